@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: train test lint benchmark figures
+
+train: .venv/installed
+	$(BIN)/python scripts/train_mnist.py --constraint gap --delta 2.5
+
+test: .venv/installed
+	$(BIN)/python -m pytest -n 2
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/installed
+	$(BIN)/pip install --quiet -e ".[benchmark]"
+	$(BIN)/python scripts/benchmark.py
+
+figures: .venv/installed
+	$(BIN)/python scripts/reproduce_paper.py
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -e ".[dev]"
+	touch $@

@@ -1,0 +1,116 @@
+"""What the weights may be. One description serves the online rules, the theory and the exact solvers."""
+
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ._checks import FLOAT32_MAX, real
+
+_INTERVALS = {
+    "threshold": "(-inf, inf)",
+    "margin": "[0, inf)",
+    "gap": "[0, inf)",
+    "inhibitory": "[0, 1]",
+    "keep": "(0, 1]",
+    "sparsity": "[0, 1)",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Constraints:
+    """Constraints on the weights J of a perceptron with N inputs, in units of the mean weight magnitude w.
+
+    A field left at None is off. Values given per input may be lists, arrays or tensors; they are kept as tuples.
+
+    Attributes:
+        threshold: the perceptron fires when J.x > threshold * N.
+        margin: an example counts as learned when it clears the threshold by margin * sqrt(N).
+        gap: a weight is 0 or at least this large. One number, or one per input.
+        signs: per input, +1 (never negative), -1 (never positive) or 0 (free).
+        inhibitory: draws `signs` from the seed, this fraction -1 and the rest +1.
+        keep: the inputs that may be connected: a fraction drawn from the seed, or a boolean mask.
+        sparsity: at least this fraction of the weights is 0, and the learner picks which.
+
+    >>> Constraints(gap=2.5, inhibitory=0.2)
+    Constraints(gap=2.5, inhibitory=0.2)
+    """
+
+    threshold: float | None = None
+    margin: float | None = None
+    gap: Any = None
+    signs: Any = None
+    inhibitory: float | None = None
+    keep: Any = None
+    sparsity: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in given(self).items():
+            single = not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
+            if name == "signs" or (name in _PER_INPUT and not single):
+                object.__setattr__(self, name, _PER_INPUT[name](_vector(name, value)))
+            else:
+                object.__setattr__(self, name, real(name, value, _INTERVALS[name]))
+        if self.signs is not None and self.inhibitory is not None:
+            raise ValueError("signs and inhibitory contradict each other: inhibitory draws the signs, so give one")
+        lengths = per_input_lengths(self)
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"constraints given per input must have one length, not {lengths}")
+
+    def __repr__(self) -> str:
+        shown = {
+            name: f"<{len(value)} values>" if isinstance(value, tuple) and len(value) > 8 else repr(value)
+            for name, value in given(self).items()
+        }
+        return f"Constraints({', '.join(f'{name}={text}' for name, text in shown.items())})"
+
+
+def given(constraints: Constraints) -> dict[str, Any]:
+    """The fields that are set, by name."""
+    values = {field.name: getattr(constraints, field.name) for field in fields(constraints)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def per_input_lengths(constraints: Constraints) -> dict[str, int]:
+    return {name: len(value) for name, value in given(constraints).items() if isinstance(value, tuple)}
+
+
+def as_constraints(constraints: Constraints | None) -> Constraints:
+    if constraints is not None and not isinstance(constraints, Constraints):
+        raise TypeError(f"constraints must be a Constraints object such as Constraints(gap=2.5), not {constraints!r}")
+    return constraints or Constraints()
+
+
+def _vector(name: str, value: Any) -> np.ndarray:
+    problem = partial(ValueError, f"{name} must be a flat, non-empty list of numbers, one per input")
+    try:
+        vector = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise problem() from None
+    if vector.ndim != 1 or not vector.size:
+        raise problem()
+    return vector
+
+
+def _gaps(vector: np.ndarray) -> tuple[float, ...]:
+    if not ((vector >= 0) & (vector <= FLOAT32_MAX)).all():
+        raise ValueError("every gap must be a finite number of at least 0")
+    return tuple(vector.tolist())
+
+
+def _signs(vector: np.ndarray) -> tuple[int, ...]:
+    if not np.isin(vector, (-1, 0, 1)).all():
+        raise ValueError("signs must hold only +1, -1 and 0 (free)")
+    return tuple(vector.astype(int).tolist())
+
+
+def _mask(vector: np.ndarray) -> tuple[bool, ...]:
+    if not np.isin(vector, (0, 1)).all():
+        raise ValueError("keep must be a fraction or a boolean mask with one entry per input")
+    if not vector.any():
+        raise ValueError("the keep mask is off everywhere, which leaves no weight to learn")
+    return tuple(vector.astype(bool).tolist())
+
+
+_PER_INPUT = {"gap": _gaps, "signs": _signs, "keep": _mask}

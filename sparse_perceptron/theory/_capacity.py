@@ -1,0 +1,111 @@
+"""Critical capacity under any combination of constraints."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import real
+from ..constraints import Constraints, as_constraints, per_input_lengths
+from ._distribution import WeightDistribution
+from ._replica import Branches, SaddlePoint, falling_root
+
+
+@dataclass(frozen=True, eq=False)
+class Capacity:
+    """The state of a perceptron with infinitely many inputs at its critical load.
+
+    Attributes:
+        capacity: the most random patterns per input that can be stored.
+        sparsity: the fraction of weights that are zero there.
+        gap: no weight lies strictly between 0 and this size. One per input if it differs between inputs.
+        distribution: the weights, over all inputs.
+    """
+
+    capacity: float
+    sparsity: float
+    gap: float | np.ndarray
+    distribution: WeightDistribution
+
+
+def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 0.5, f_out: float = 0.5) -> Capacity:
+    """Solve the replica equations for random 0/1 patterns.
+
+    `f_in` is the chance that an input is 1 (one number, or one per input), and `f_out` the chance that the output
+    should fire. With a gap or a sparsity, replica symmetry is an assumption, and the capacity may be too high.
+
+    >>> round(critical_capacity(Constraints(gap=2.5)).sparsity, 4)
+    0.6364
+    """
+    constraints = as_constraints(constraints)
+    rates = firing_rates(f_in)
+    branches = _branches(constraints, rates)
+    threshold = constraints.threshold or 0.0
+    _check_threshold(branches, threshold)
+    max_live = 1 - (constraints.sparsity or 0.0)
+    solution = SaddlePoint(branches, threshold, constraints.margin or 0.0, max_live, real("f_out", f_out, "(0, 1)"))
+    distribution = WeightDistribution(branches, solution)
+    gap = np.maximum(constraints.gap or 0.0, solution.cut / (solution.q * np.sqrt(rates * (1 - rates))))
+    uniform = np.ptp(gap) == 0
+    return Capacity(solution.capacity, distribution.atoms[0.0], float(gap[0]) if uniform else gap, distribution)
+
+
+def gap_for_sparsity(
+    sparsity: float, constraints: Constraints | None = None, f_in: ArrayLike = 0.5, f_out: float = 0.5
+) -> float:
+    """The gap that, added to the other `constraints`, makes this fraction of the weights zero at capacity.
+
+    >>> round(gap_for_sparsity(0.5), 2)
+    1.66
+    """
+    others = as_constraints(constraints)
+    sparsity = real("sparsity", sparsity, "[0, 1)")
+    if others.gap is not None:
+        raise ValueError("the gap is what is asked for, so leave it out of the constraints")
+    least = critical_capacity(others, f_in, f_out).sparsity
+    if sparsity < least - 1e-9:
+        raise ValueError(f"no gap gives sparsity {sparsity:g}: the other constraints already give {least:.6g}")
+    if sparsity <= least + 1e-9:
+        return 0.0
+    return falling_root(lambda gap: sparsity - critical_capacity(replace(others, gap=gap), f_in, f_out).sparsity, 1.0)
+
+
+def firing_rates(f_in: ArrayLike) -> np.ndarray:
+    rates = np.atleast_1d(np.asarray(f_in, dtype=np.float64))
+    if rates.ndim != 1 or not rates.size or not ((rates > 0) & (rates < 1)).all():
+        raise ValueError("f_in must be a firing rate strictly between 0 and 1, or a flat list of one per input")
+    return rates
+
+
+def _branches(constraints: Constraints, rates: np.ndarray) -> Branches:
+    for name, length in per_input_lengths(constraints).items():
+        if len(rates) not in (1, length):
+            raise ValueError(f"{name} has {length} entries, but f_in has {len(rates)}")
+    kept = 1.0 if constraints.keep is None else constraints.keep
+    rates, gaps, signs, kept = np.broadcast_arrays(rates, constraints.gap or 0.0, constraints.signs or 0, kept)
+    if constraints.inhibitory is None:
+        allowed = np.concatenate([signs >= 0, signs <= 0])
+    else:
+        allowed = np.repeat([1 - constraints.inhibitory, constraints.inhibitory], len(rates))
+    # An input that is not kept has no branch, which is all there is to the quenched constraint.
+    shares = allowed * np.tile(kept, 2) / len(rates)
+    table = np.column_stack([np.tile(rates, 2), np.repeat([1.0, -1.0], len(rates)), np.tile(gaps, 2)])
+    kinds, kind = np.unique(table[shares > 0], axis=0, return_inverse=True)
+    return Branches(kinds[:, 0], kinds[:, 1], kinds[:, 2], np.bincount(kind.ravel(), shares[shares > 0]))
+
+
+def _check_threshold(branches: Branches, threshold: float) -> None:
+    drive = branches.rate * branches.sign
+    low, high = drive.min(), drive.max()
+    if low == high:
+        if abs(threshold - low) > 1e-12:
+            raise ValueError(
+                f"the capacity is 0: with one sign and one firing rate the mean input is {low:g} whatever the "
+                f"weights, so the threshold must be {low:g}, not {threshold:g}"
+            )
+    elif not low < threshold < high:
+        reason = "the equations have only a limit" if threshold in (low, high) else "the capacity is 0"
+        raise ValueError(
+            f"{reason} at threshold {threshold:g}: with these firing rates and signs, the mean input can sit at "
+            f"the threshold only strictly between {low:g} and {high:g}"
+        )
