@@ -30,9 +30,14 @@ class Purpose(IntEnum):
     GAP = 6
 
 
-def mix(word: Any) -> Any:
+def scramble(word: Any) -> Any:
+    """Good in its high bits."""
     word = ((word ^ (word >> 16)) * FIRST_MULTIPLIER) & WORD
-    word = ((word ^ (word >> 15)) * SECOND_MULTIPLIER) & WORD
+    return ((word ^ (word >> 15)) * SECOND_MULTIPLIER) & WORD
+
+
+def mix(word: Any) -> Any:
+    word = scramble(word)
     return word ^ (word >> 15)
 
 
@@ -44,7 +49,7 @@ def draw(key: Any, counter: Any) -> Any:
 
 def input_chance(word: Any, inputs: Any) -> Any:
     """For each input index, a uniform integer below 2**CHANCE_BITS."""
-    return mix((word + inputs * INPUT_STRIDE) & WORD) >> (32 - CHANCE_BITS)
+    return scramble((word + inputs * INPUT_STRIDE) & WORD) >> (32 - CHANCE_BITS)
 
 
 def below(word: Any, count: Any) -> Any:

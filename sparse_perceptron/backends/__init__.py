@@ -1,0 +1,86 @@
+"""Three implementations of one interface, and the choice between them."""
+
+import os
+import warnings
+from typing import Any
+
+import torch
+
+from .._checks import choice
+from .._inputs import SparseRows
+from .._schedule import BACKENDS
+from .interface import Backend, Job
+from .tensor_ops import TensorBackend
+
+
+def resolve_device(device: str | torch.device, backend: str) -> torch.device:
+    """The device that `device` stands for, if it exists and `backend` can run on it."""
+    choice("backend", backend, BACKENDS)
+    if device == "auto":
+        device = "cuda" if backend != "numba" and torch.cuda.is_available() else "cpu"
+    try:
+        resolved = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"unknown device {device!r}; use auto, cpu, cuda, cuda:<index> or mps") from None
+    if resolved.type == "cpu":
+        resolved = torch.device("cpu")
+    elif resolved.type == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError(f"device {resolved} was asked for, but CUDA is not available here; use the device cpu")
+        if (resolved.index or 0) >= torch.cuda.device_count():
+            raise ValueError(f"there is no {resolved}: this machine has {torch.cuda.device_count()} CUDA devices")
+        resolved = torch.device("cuda", torch.cuda.current_device() if resolved.index is None else resolved.index)
+    elif resolved.type != "mps" or not torch.backends.mps.is_available():
+        raise ValueError(f"device {resolved} is not available here; use the device cpu")
+    if backend == "numba" and resolved.type != "cpu":
+        raise ValueError(f"the numba back end runs on the CPU only, not on {resolved}; use the back end auto")
+    if backend == "triton" and resolved.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+        raise ValueError("the triton back end needs a CUDA device, or TRITON_INTERPRET=1; use the back end auto")
+    return resolved
+
+
+def preferred(backend: str, device: torch.device) -> str:
+    return {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if backend == "auto" else backend
+
+
+def open_backend(backend: str, job: Job, threads: int | None) -> Backend:
+    device = job.labels.device
+    name = preferred(backend, device)
+    if name != "torch" and (reason := _beyond_kernel(name, job)):
+        if backend != "auto":
+            warnings.warn(f"{reason} go to the torch back end, not to {name}", stacklevel=2)
+    elif name == "numba":
+        from .numba_cpu import NumbaBackend
+
+        return NumbaBackend(job, threads or torch.get_num_threads())
+    elif name == "triton":
+        try:
+            return _checked_triton(job)
+        except Exception as error:  # an import, a compiler or a driver, each with errors of its own
+            reason = f"the Triton kernel cannot be used: {type(error).__name__}: {' '.join(str(error).split())}"
+            if backend != "auto":
+                raise ValueError(f"{reason}; use the back end torch") from error
+            warnings.warn(f"{reason}; falling back on the torch back end", stacklevel=2)
+    return TensorBackend(job, compiled=device.type == "cuda")
+
+
+# One program holds all of a lane's weights in registers.
+TRITON_MAX_INPUTS = 4096
+
+
+def _beyond_kernel(name: str, job: Job) -> str | None:
+    if job.plan.batch_size > 1:
+        return "mini-batches"
+    if name == "triton" and isinstance(job.x, SparseRows):
+        return "sparse matrices"
+    if name == "triton" and job.x.shape[1] > TRITON_MAX_INPUTS:
+        return f"more than {TRITON_MAX_INPUTS} inputs"
+    return None
+
+
+def _checked_triton(job: Job) -> Any:
+    from .triton_gpu import TritonBackend
+    from .triton_gpu.self_check import require_agreement
+
+    require_agreement(job)
+    return TritonBackend(job)

@@ -1,0 +1,159 @@
+"""The latent rule for one lane; `tensor_ops.latent` is the definition."""
+
+from typing import Any
+
+import numpy as np
+from numpy import float32
+
+from ..._jit import inlined
+from ..tensor_ops.latent import (
+    BIAS_RATE,
+    ENERGY_MEMORY,
+    FULL_DECAY_UPDATES,
+    INCUMBENCY,
+    STREAM_MEMORY,
+    STREAM_MIN_PACE,
+    TIE_BREAK,
+    TIE_CYCLE,
+    TINY,
+    LatentWeights,
+)
+from .hooks import implements, learn, settled, tidy
+from .rows import mean_size
+from .simd import (
+    WIDTH,
+    times_sign,
+    count_of,
+    load,
+    load_piece,
+    maximum,
+    minimum,
+    positions,
+    size,
+    store,
+    to_floats,
+    total,
+    where,
+    zeros,
+)
+
+_ONE = float32(1)
+_INFINITY_BITS = 0x7F800000
+
+
+@implements(learn, LatentWeights)
+def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, row: Any, push: Any) -> None:
+    limits, run, length = lanes.limits, lanes.run[lane], weights.weight.shape[1]
+    weights.energy[lane] += (_energy(rows, row) - weights.energy[lane]) / float32(
+        min(moment.updates + 1, ENERGY_MEMORY)
+    )
+    rate = rates.beta * _pace(rates, moment) * push
+    step = rate / max(weights.energy[lane], float32(TINY)) * rows.scale
+    unit, bounded = weights.strength[lane] * weights.unit[lane], limits.has_bounds[run] > 0
+    for piece in range(rows.starts[row], rows.starts[row + 1]):
+        x, column = load_piece(rows.pieces, piece), rows.columns[piece]
+        at, limit = lane * length + column, run * length + column
+        hidden = load(weights.hidden, at, x) + step * x
+        if bounded:
+            hidden = minimum(maximum(hidden, load(limits.low, limit, x)), load(limits.high, limit, x))
+        store(weights.hidden, at, hidden)
+        store(weights.weight, at, _project(hidden, load(weights.support, at, x), load(limits.gap, limit, x) * unit))
+    weights.bias[lane] += (_ONE - limits.has_threshold[run]) * float32(BIAS_RATE) * rate
+    weights.pending[lane] += _ONE
+
+
+@implements(tidy, LatentWeights)
+def _tidy(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, settling: Any) -> None:
+    limits, run, pace = lanes.limits, lanes.run[lane], _pace(rates, moment)
+    to_go = max(_ONE - float32((moment.done if rates.horizon else moment.examples) + 1) / rates.ramp, float32(0))
+    strength = _ONE if settling else max(weights.strength[lane], _ONE - to_go * to_go * to_go)
+    _decay(weights, rates, lane, pace * min(weights.pending[lane] / float32(FULL_DECAY_UPDATES), _ONE))
+    allowed = limits.quota[run] + int(float32(lanes.n_inputs - limits.quota[run]) * (_ONE - strength))
+    if allowed < lanes.n_inputs:
+        _keep_strongest(weights, lane, float32(INCUMBENCY) / pace, allowed)
+
+    unit = weights.unit[lane]
+    _project_lane(weights, limits.gap, lane, run, strength * unit)
+    unit += (mean_size(weights.weight, lane, lanes.n_inputs) - unit) / (_ONE + strength * limits.mean_gap[run] / pace)
+    if limits.mean_gap[run] > 0:
+        _project_lane(weights, limits.gap, lane, run, strength * unit)
+    if limits.has_threshold[run]:
+        weights.bias[lane] = -limits.threshold[run] * unit
+    if limits.has_margin[run]:
+        weights.margin[lane] = limits.margin[run] * unit
+    weights.unit[lane], weights.strength[lane], weights.pending[lane] = unit, strength, 0
+
+
+@implements(settled, LatentWeights)
+def _settled(weights: Any, lanes: Any, lane: Any) -> Any:
+    drift = abs(mean_size(weights.weight, lane, lanes.n_inputs) - weights.unit[lane])
+    return weights.strength[lane] == 1 and drift <= lanes.limits.tolerance[lanes.run[lane]] * weights.unit[lane]
+
+
+@inlined
+def _pace(rates: Any, moment: Any) -> Any:
+    if rates.horizon:
+        return float32(rates.horizon - moment.done) / float32(rates.horizon)
+    return max(_ONE / np.sqrt(_ONE + float32(moment.examples) / float32(STREAM_MEMORY)), float32(STREAM_MIN_PACE))
+
+
+@inlined
+def _energy(rows: Any, row: int) -> Any:
+    begin, end = rows.starts[row], rows.starts[row + 1]
+    if begin == end:
+        return float32(0)
+    x = load_piece(rows.pieces, begin)
+    squares = x * x
+    for piece in range(begin + 1, end):
+        x = load_piece(rows.pieces, piece)
+        squares = squares + x * x
+    return total(squares) * rows.scale * rows.scale
+
+
+@inlined
+def _project(hidden: Any, support: Any, edge: Any) -> Any:
+    return where(size(hidden) > edge * 0.5, support * times_sign(maximum(size(hidden), edge), hidden), 0.0)
+
+
+@inlined
+def _project_lane(weights: Any, gap: Any, lane: int, run: int, unit: Any) -> None:
+    length, zero = gap.shape[1], zeros()
+    for column in range(0, length, WIDTH):
+        at, edge = lane * length + column, load(gap, run * length + column, zero) * unit
+        store(weights.weight, at, _project(load(weights.hidden, at, zero), load(weights.support, at, zero), edge))
+
+
+@inlined
+def _decay(weights: Any, rates: Any, lane: int, exposure: Any) -> None:
+    length, zero = weights.weight.shape[1], zeros()
+    live, silent = _ONE / (_ONE + exposure * rates.decay), _ONE / (_ONE + exposure * rates.silent_decay)
+    for at in range(lane * length, (lane + 1) * length, WIDTH):
+        hidden = load(weights.hidden, at, zero) * where(load(weights.weight, at, zero) != zero, live, silent)
+        store(weights.hidden, at, where(size(hidden) < TINY, zero, hidden))
+
+
+@inlined
+def _keep_strongest(weights: Any, lane: int, head_start: Any, allowed: int) -> None:
+    """Bisects on the bits of the merits, which are ordered as their values are. `support` holds them meanwhile."""
+    support, zero, inputs = weights.support, zeros(), positions()
+    begin, end = lane * support.shape[1], (lane + 1) * support.shape[1]
+    for at in range(begin, end, WIDTH):
+        merit = size(load(weights.hidden, at, zero)) * (load(support, at, zero) * head_start + 1.0)
+        store(support, at, merit * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0))
+        inputs = inputs + WIDTH
+    low, high = -1, _INFINITY_BITS
+    while high - low > 1:
+        middle = (low + high) // 2
+        cut, above = np.int32(middle).view(np.float32), positions() & 0
+        for at in range(begin, end, 2 * WIDTH):
+            above = above + (count_of(load(support, at, zero) > cut) + count_of(load(support, at + WIDTH, zero) > cut))
+        count = total(to_floats(above))
+        if count > allowed:
+            low = middle
+        else:
+            high = middle
+            if count == allowed:
+                break
+    cut = np.int32(high).view(np.float32)
+    for at in range(begin, end, WIDTH):
+        store(support, at, where(load(support, at, zero) > cut, 1.0, 0.0))

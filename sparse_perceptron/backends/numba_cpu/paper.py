@@ -1,0 +1,73 @@
+"""The paper's rule for one lane; `tensor_ops.paper` is the definition."""
+
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from ..._jit import inlined
+from ...sampling import INPUT_STRIDE, draw, input_chance
+from ..tensor_ops.paper import PaperWeights
+from .hooks import implements, learn, settled, tidy
+from .rows import mean_size
+from .simd import WIDTH, any_of, times_sign, load, load_piece, maximum, minimum, positions, size, store, where, zeros
+
+_BLOCK = 64 * WIDTH
+
+
+@implements(learn, PaperWeights)
+def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, row: Any, push: Any) -> None:
+    weight, limits, run = weights.weight, lanes.limits, lanes.run[lane]
+    rate, bounded, length = rates.beta * push * rows.scale, limits.has_bounds[run] > 0, weight.shape[1]
+    for piece in range(rows.starts[row], rows.starts[row + 1]):
+        x, column = load_piece(rows.pieces, piece), rows.columns[piece]
+        at, limit = lane * length + column, run * length + column
+        j = load(weight, at, x) + rate * x
+        if bounded:
+            j = minimum(maximum(j, load(limits.low, limit, x)), load(limits.high, limit, x))
+        store(weight, at, j)
+
+
+@implements(tidy, PaperWeights)
+def _tidy(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, settling: Any) -> None:
+    weight, limits, run, zero = weights.weight, lanes.limits, lanes.run[lane], zeros()
+    pull = rates.beta_w * (np.float32(1) - mean_size(weight, lane, lanes.n_inputs))
+    word, length = draw(moment.gap_key, moment.examples), weight.shape[1]
+    for block in range(0, length, _BLOCK):
+        last = min(block + _BLOCK, length) - WIDTH
+        # Constant flags give the common case a shorter loop of its own.
+        if limits.has_bounds[run] or not rates.pin_edges:
+            inside = _pull_block(weight, limits, lane, run, block, last, pull, np.float32(rates.pin_edges), True)
+        else:
+            inside = _pull_block(weight, limits, lane, run, block, last, pull, np.float32(1), False)
+        while inside:
+            column, inside = last - WIDTH * trailing_zeros(inside), inside & (inside - 1)
+            j, gap = load(weight, lane * length + column, zero), load(limits.gap, run * length + column, zero)
+            lifted = (input_chance(word + column * INPUT_STRIDE, positions()) > rates.drop_below - 1) & (j != zero)
+            # A plain choice between old and new would become a masked store, which is slow on AMD.
+            kept = where(size(j) < gap, where(lifted, gap, zero), size(j))
+            store(weight, lane * length + column, times_sign(kept, j))
+
+
+@inlined
+def _pull_block(
+    weight: Any, limits: Any, lane: int, run: int, first: int, last: int, pull: Any, pinning: Any, bounded: bool
+) -> int:
+    """Steps 3 and 4. Returns a bit for each vector with a weight inside the gap; only those need random numbers."""
+    inside, length, zero = 0, weight.shape[1], zeros()
+    for column in range(first, last + 1, WIDTH):
+        at, limit = lane * length + column, run * length + column
+        j, gap = load(weight, at, zero), load(limits.gap, limit, zero)
+        moving = (j != zero) & (size(j) != gap * pinning)
+        j = j + where(moving, times_sign(pull, j), zero)
+        if bounded:
+            j = minimum(maximum(j, load(limits.low, limit, zero)), load(limits.high, limit, zero))
+        store(weight, at, j)
+        inside = 2 * inside + any_of(moving & (size(j) < gap))
+    return inside
+
+
+@implements(settled, PaperWeights)
+def _settled(weights: Any, lanes: Any, lane: Any) -> Any:
+    drift = abs(mean_size(weights.weight, lane, lanes.n_inputs) - np.float32(1))
+    return drift <= lanes.limits.tolerance[lanes.run[lane]]

@@ -1,0 +1,95 @@
+"""Rows as lists of non-zero pieces, so that scoring and learning cost what a row holds.
+
+A dense row is cut into pieces of one vector, and the empty ones are dropped: MNIST shrinks to half, which matters
+since drawing rows at random is bound by memory. A CSR matrix is already such a list, with pieces of one value.
+"""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._inputs import Rows, SparseRows
+from ..._jit import inlined, kernel
+from . import simd
+from .simd import WIDTH, load, size, total, zeros
+
+PADDING = 4 * WIDTH  # a lane's weights are padded with zeros to a multiple of this
+
+
+class PieceRows(NamedTuple):
+    starts: np.ndarray
+    columns: np.ndarray  # the first input of each piece
+    pieces: np.ndarray
+    scale: np.float32  # still to be applied; floats already have it, since their raw sums could overflow
+
+
+def cut_into_pieces(x: Rows, scale: float, parts: int, run: Callable[..., Iterable[Any]]) -> PieceRows:
+    """`run` is `map`, or a thread pool's, and gets the work in `parts`."""
+    if isinstance(x, SparseRows):
+        starts, columns, pieces = x.starts.contiguous().numpy(), x.columns.contiguous().numpy(), x.values.numpy()
+        pieces = pieces * np.float32(scale)
+    else:
+        dense = x.numpy()
+        bounds = [(len(dense) * part // parts, len(dense) * (part + 1) // parts) for part in range(parts)]
+        starts = np.zeros(len(dense) + 1, dtype=np.int64)
+        list(run(lambda rows: _count(dense, *rows, starts), bounds))
+        starts = starts.cumsum()
+        columns = np.zeros(starts[-1], dtype=np.uint16 if dense.shape[1] <= 2**16 else np.int32)
+        pieces = np.zeros((starts[-1], WIDTH), dtype=dense.dtype)
+        list(run(lambda rows: _fill(dense, *rows, starts, columns, pieces), bounds))
+        if pieces.dtype == np.float32:
+            pieces *= np.float32(scale)
+    return PieceRows(starts, columns, pieces, np.float32(scale if pieces.dtype == np.uint8 else 1))
+
+
+@inlined
+def _is_filled(x: Any, row: int, column: int) -> Any:
+    return simd.any_set(x, row * x.shape[1] + column)
+
+
+@kernel(Path(simd.__file__))
+def _count(x: Any, top: int, bottom: int, starts: Any) -> None:
+    for row in range(top, bottom):
+        count = int(x.shape[1] % WIDTH > 0)  # a partial last piece is always kept
+        for column in range(0, x.shape[1] - WIDTH + 1, WIDTH):
+            count += _is_filled(x, row, column)
+        # An empty piece rounds the count up to even, which saves the scoring loop a branch it cannot predict.
+        starts[row + 1] = count + count % 2
+
+
+@kernel(Path(simd.__file__))
+def _fill(x: Any, top: int, bottom: int, starts: Any, columns: Any, pieces: Any) -> None:
+    whole = x.shape[1] - x.shape[1] % WIDTH
+    for row in range(top, bottom):
+        piece, end = starts[row], starts[row + 1]
+        for column in range(0, whole, WIDTH):
+            if piece == end:
+                break
+            # An empty piece is written too, and then overwritten: that is cheaper than a branch.
+            columns[piece] = column
+            simd.copy_piece(x, row * x.shape[1] + column, pieces, piece)
+            piece += _is_filled(x, row, column)
+        for column in range(whole, x.shape[1]):
+            columns[piece] = whole
+            pieces[piece, column - whole] = x[row, column]
+
+
+@inlined
+def prefetch_row(rows: PieceRows, row: int) -> None:
+    """From both ends, which covers a typical row without a loop. The hardware takes over on longer ones."""
+    begin, end = rows.starts[np.uint64(row)], rows.starts[np.uint64(row + 1)]
+    simd.prefetch(rows.columns, begin, 64)
+    simd.prefetch(rows.columns, end - 1, 1)
+    simd.prefetch(rows.pieces, begin, 32)
+    simd.prefetch(rows.pieces, end - 25, 32)
+
+
+@inlined
+def mean_size(weight: Any, lane: int, n_inputs: int) -> Any:
+    a = b = c = d = zeros()  # four sums hide the latency of an addition
+    for at in range(lane * weight.shape[1], (lane + 1) * weight.shape[1], PADDING):
+        a, b = a + size(load(weight, at, a)), b + size(load(weight, at + WIDTH, a))
+        c, d = c + size(load(weight, at + 2 * WIDTH, a)), d + size(load(weight, at + 3 * WIDTH, a))
+    return total((a + b) + (c + d)) / np.float32(n_inputs)

@@ -1,0 +1,71 @@
+"""The `torch` back end: the reference for the kernels, and the path for mini-batches and for any other device."""
+
+import functools
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._inputs import SparseRows
+from ..interface import Job, State, map_tensors, rule_module
+from .cuda_graph import GRAPH_TICKS, GraphedTicks
+from .step import step
+
+
+class TensorBackend:
+    name = "torch"
+    first_ticks = 4
+
+    def __init__(self, job: Job, *, compiled: bool) -> None:
+        device = job.labels.device
+        self._rule = rule_module("tensor_ops", job.rule)
+        # As tensors, these are inputs of the compiled step, and new values need no new compilation.
+        rates = job.rates._make(scalar_tensor(rate, device) for rate in job.rates)
+        self._job = job._replace(rates=rates, scale=scalar_tensor(job.scale, device))
+        self._stop = scalar_tensor(0, device)
+        longest = int(job.x.starts.diff().max()) if isinstance(job.x, SparseRows) else 0
+        self._row_slots = torch.arange(longest, device=device)
+        self._step = _compiled_step(job.rule, job.plan, job.x.shape[1]) if compiled else step
+        self._wants_graph = device.type == "cuda"
+        self._graph: GraphedTicks | None = None
+
+    @property
+    def compiled(self) -> bool:
+        return self._step is not step
+
+    @torch.no_grad()
+    def advance(self, state: State, stop: int, ticks: int) -> State:
+        self._stop.fill_(stop)
+        with torch.autocast(self._stop.device.type, enabled=False):
+            if self._wants_graph and ticks >= 2 * GRAPH_TICKS:
+                self._wants_graph, self._graph = False, GraphedTicks.capture(self._tick, state)
+            if self._graph is not None:
+                state, ticks = self._graph.replay(state, ticks // GRAPH_TICKS), ticks % GRAPH_TICKS
+            if self.compiled:  # a state whose tensors alias one another would compile a second time
+                state = map_tensors(Tensor.clone, state)
+            for _ in range(ticks):
+                state = self._tick(state)
+        return state
+
+    def _tick(self, state: State) -> State:
+        try:
+            return self._step(self._rule, self._job, state, self._stop, self._row_slots)
+        except Exception as error:  # the compiler's errors have no common public base
+            if not self.compiled:
+                raise
+            warnings.warn(f"torch.compile failed, so the step runs eagerly: {str(error).strip()[:200]}", stacklevel=2)
+            self._step = step
+            return self._tick(state)
+
+
+def scalar_tensor(value: float, device: torch.device) -> Tensor:
+    return torch.full((), value, dtype=torch.int64 if isinstance(value, int) else torch.float32, device=device)
+
+
+@functools.cache
+def _compiled_step(*variant: Any) -> Callable[..., State]:
+    # torch.compile allows only a few variants of one code object, so each gets a copy of its own.
+    return torch.compile(types.FunctionType(step.__code__.replace(), step.__globals__), fullgraph=True)

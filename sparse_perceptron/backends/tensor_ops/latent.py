@@ -1,0 +1,167 @@
+"""The latent rule as tensor ops: the definition that the kernels follow.
+
+The hidden weights learn with a hinge loss at margin 1, and their size is free. `unit` follows the mean magnitude w
+of the live weights, and the constraints are scaled by it. A model is handed out in units of w.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._limits import InputLimits
+from ..._schedule import Schedule
+from ...rules import LatentRule
+from ..interface import Limits
+from .step import NORM_TOLERANCE, Drive, Moment
+
+PERIOD = 128  # examples between two tidies; the kernels need a power of two
+EXAMPLES_PER_UPDATE = 8  # typical; converts the period where steps are updates or batches
+BIAS_RATE = 0.1
+RATE_INPUTS = 300  # with few inputs a full step is too noisy, so rates scale with N / (N + this)
+ENERGY_MEMORY = 1000  # updates
+FULL_DECAY_UPDATES = 4  # with fewer in a period the decay fades out, so a solved problem stays solved
+INCUMBENCY = 0.15  # head start of a live weight; it grows as the pace falls, which freezes the support
+TIE_BREAK = 2.0**-20
+TIE_CYCLE = 1024
+TINY = 1e-30  # keeps the arithmetic away from slow subnormal numbers
+STREAM_MEMORY = 1000  # rows
+STREAM_MIN_PACE = 0.05  # a stream never stops adapting
+STREAM_RAMP_PER_INPUT = 20
+STREAM_MAX_RAMP = 20_000
+_BISECTIONS = 40
+
+
+class LatentWeights(NamedTuple):
+    weight: Tensor
+    bias: Tensor
+    margin: Tensor
+    hidden: Tensor
+    support: Tensor  # 1 where the sparsity lets a weight live
+    unit: Tensor
+    strength: Tensor  # of gap and sparsity, rising from 0 to 1
+    energy: Tensor  # the running mean of |x|^2
+    pending: Tensor  # updates since the last tidy
+
+
+class LatentRates(NamedTuple):
+    beta: Any
+    decay: Any  # per period, at full pace
+    silent_decay: Any
+    ramp: Any  # in steps
+    horizon: Any  # the steps of this fit, or 0 on a stream
+
+
+def learn(weights: LatentWeights, drive: Drive, rates: LatentRates, limits: Limits, moment: Moment) -> LatentWeights:
+    energy = weights.energy + (drive.energy - weights.energy) / (moment.updates + 1).clamp(max=ENERGY_MEMORY)
+    rate = rates.beta * _pace(rates, moment)
+    hidden = weights.hidden + (rate / energy.clamp(min=TINY))[..., None] * drive.inputs
+    hidden = hidden.clamp(limits.low, limits.high)
+    return weights._replace(
+        weight=_project(hidden, weights.support, limits.gap, weights.strength * weights.unit),
+        bias=weights.bias + (1 - limits.has_threshold) * BIAS_RATE * rate * drive.sign,
+        hidden=hidden,
+        energy=energy,
+        pending=weights.pending + 1,
+    )
+
+
+def tidy(weights: LatentWeights, settling: Tensor, rates: LatentRates, limits: Limits, moment: Moment) -> LatentWeights:
+    pace = _pace(rates, moment)
+    to_go = (1 - (torch.where(rates.horizon > 0, moment.done, moment.examples) + 1) / rates.ramp).clamp(min=0)
+    strength = torch.where(settling, 1, torch.maximum(weights.strength, 1 - to_go * to_go * to_go))
+
+    exposure = (pace * (weights.pending / FULL_DECAY_UPDATES).clamp(max=1))[..., None]
+    hidden = weights.hidden / (1 + exposure * torch.where(weights.weight != 0, rates.decay, rates.silent_decay))
+    hidden = torch.where(hidden.abs() < TINY, 0, hidden)
+
+    allowed = limits.quota + ((hidden.shape[-1] - limits.quota) * (1 - strength)).long()
+    support = _strongest(hidden.abs() * (1 + (INCUMBENCY / pace)[..., None] * weights.support), allowed)
+
+    # A wider gap changes the mean that it is measured by, so the unit follows with more damping.
+    mean = _project(hidden, support, limits.gap, strength * weights.unit).abs().mean(-1)
+    unit = weights.unit + (mean - weights.unit) / (1 + strength * limits.mean_gap / pace)
+    return LatentWeights(
+        weight=_project(hidden, support, limits.gap, strength * unit),
+        bias=torch.where(limits.has_threshold > 0, -limits.threshold * unit, weights.bias),
+        margin=torch.where(limits.has_margin > 0, limits.margin * unit, 1),
+        hidden=hidden,
+        support=support,
+        unit=unit,
+        strength=strength,
+        energy=weights.energy,
+        pending=torch.zeros_like(unit),
+    )
+
+
+def settled(weights: LatentWeights, limits: Limits) -> Tensor:
+    drift = (weights.weight.abs().mean(-1) - weights.unit).abs()
+    return (weights.strength == 1) & (drift <= limits.tolerance * weights.unit)
+
+
+def start(rule: LatentRule, limits: Limits, keys: Tensor) -> LatentWeights:
+    zeros = limits.gap.new_zeros(*keys.shape, limits.gap.shape[-1])
+    zero = limits.gap.new_zeros(keys.shape)
+    return LatentWeights(zeros, zero, zero + 1 - limits.has_margin, zeros, zeros + 1, zero, zero, zero, zero)
+
+
+def hand_out(weights: LatentWeights, limits: Limits) -> tuple[Tensor, Tensor]:
+    """The live model if its constraints are at full strength, and else the hidden weights cut to fit them."""
+    support, unit, ready = weights.support, weights.unit, settled(weights, limits)
+    if not ready.all():
+        cut = _strongest(weights.hidden.abs() * support, limits.quota.expand_as(unit))
+        support = torch.where(weights.strength[..., None] == 1, support, cut)
+        unit = torch.where(ready, unit, _consistent_unit(weights.hidden, support, limits.gap))
+    live = _project(weights.hidden, support, limits.gap, unit)
+    unit = torch.where(unit > TINY, unit, 1)
+    weight = live.sign() * torch.maximum(live.abs() / unit[..., None], limits.gap)
+    return weight, torch.where(limits.has_threshold > 0, -limits.threshold, weights.bias / unit)
+
+
+def rates(rule: LatentRule, n_inputs: int, steps: int | None) -> LatentRates:
+    per_input = rule.beta / (n_inputs + RATE_INPUTS)
+    ramp = min(STREAM_RAMP_PER_INPUT * n_inputs, STREAM_MAX_RAMP) if steps is None else rule.ramp * steps
+    decays = (PERIOD * per_input * decay for decay in (rule.decay, rule.silent_decay))
+    return LatentRates._make((per_input * n_inputs, *decays, float(max(ramp, 1)), steps or 0))
+
+
+def period(schedule: Schedule) -> int:
+    if schedule.count == "updates":
+        return max(1, PERIOD // EXAMPLES_PER_UPDATE)
+    return max(1, PERIOD // min(schedule.batch_size, EXAMPLES_PER_UPDATE)) * schedule.batch_size
+
+
+def tolerance(inputs: InputLimits) -> float:
+    # One weight that crosses the gap moves the mean by this much, so no unit may fit more closely.
+    return NORM_TOLERANCE + float(inputs.gap.mean()) / len(inputs.gap)
+
+
+def _pace(rates: LatentRates, moment: Moment) -> Tensor:
+    on_stream = (1 + moment.examples.float() / STREAM_MEMORY).rsqrt().clamp(min=STREAM_MIN_PACE)
+    return torch.where(rates.horizon > 0, (rates.horizon - moment.done).float() / rates.horizon, on_stream)
+
+
+def _project(hidden: Tensor, support: Tensor, gap: Tensor, unit: Tensor) -> Tensor:
+    size, edge = hidden.abs(), gap * unit[..., None]
+    return torch.where(size > edge / 2, support * hidden.sign() * torch.maximum(size, edge), 0)
+
+
+def _strongest(merit: Tensor, count: Tensor) -> Tensor:
+    """1 for at most `count` inputs of each lane. A tiny tilt keeps copies of one input from tying."""
+    n_inputs = merit.shape[-1]
+    merit = merit * (1 + TIE_BREAK * (torch.arange(n_inputs, device=merit.device) % TIE_CYCLE).float())
+    best_left_out = merit.sort(descending=True).values.gather(-1, count.clamp(max=n_inputs - 1)[..., None])
+    return ((merit > best_left_out) | (count >= n_inputs)[..., None]).float()
+
+
+def _consistent_unit(hidden: Tensor, support: Tensor, gap: Tensor) -> Tensor:
+    """The largest unit that is not above the mean magnitude that its gap leaves."""
+    high = 2 * (hidden.abs() * support).mean(-1)  # the gap at most doubles a weight
+    if not gap.any():
+        return high / 2
+    low = torch.zeros_like(high)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        fits = _project(hidden, support, gap, middle).abs().mean(-1) >= middle
+        low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
+    return torch.where(gap.any(-1), low, (hidden.abs() * support).mean(-1))

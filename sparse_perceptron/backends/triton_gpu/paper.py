@@ -1,0 +1,46 @@
+"""The paper's rule for one lane; `tensor_ops.paper` is the definition."""
+
+import triton
+import triton.language as tl
+
+from ..tensor_ops.paper import PaperRates, PaperWeights
+from .hashing import draw, input_chance
+from ..interface import Limits
+from ..tensor_ops.step import Moment
+from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
+
+
+@triton.jit
+def load(stored: PaperWeights, rates: PaperRates, lane: Lane) -> tl.tuple:
+    bias, margin = tl.load(stored.bias + lane.index), tl.load(stored.margin + lane.index)
+    loaded = PaperRates(tl.load(rates.beta), tl.load(rates.beta_w), tl.load(rates.drop_below), tl.load(rates.pin_edges))
+    return PaperWeights(load_row(stored.weight, lane), bias, margin), loaded
+
+
+@triton.jit
+def store(stored: PaperWeights, lane: Lane, weights: PaperWeights) -> None:
+    store_row(stored.weight, lane, weights.weight)
+
+
+@triton.jit
+def learn(
+    weights: PaperWeights, rates: PaperRates, limits: Limits, lane: Lane, moment: Moment, x: tl.tensor, push: tl.tensor
+) -> PaperWeights:
+    return PaperWeights(clip(weights.weight + rates.beta * push * x, lane), weights.bias, weights.margin)
+
+
+@triton.jit
+def tidy(
+    weights: PaperWeights, rates: PaperRates, limits: Limits, lane: Lane, moment: Moment, settling: tl.tensor
+) -> PaperWeights:
+    j = weights.weight
+    pinned = (tl.abs(j) == lane.gap) & (rates.pin_edges != 0)
+    j = clip(tl.where(pinned, j, j + times_sign(rates.beta_w * (1 - mean_size(j, lane)), j)), lane)
+    dropped = input_chance(draw(moment.gap_key, moment.examples), lane.inputs) < rates.drop_below
+    j = tl.where(tl.abs(j) < lane.gap, tl.where(dropped, 0.0, times_sign(lane.gap, j)), j)
+    return PaperWeights(j, weights.bias, weights.margin)
+
+
+@triton.jit
+def settled(weights: PaperWeights, limits: Limits, lane: Lane) -> tl.tensor:
+    return tl.abs(mean_size(weights.weight, lane) - 1) <= tl.load(limits.tolerance + lane.run)

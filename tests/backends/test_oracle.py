@@ -1,0 +1,148 @@
+"""Every back end against the plain oracle, compared after each step."""
+
+import numpy as np
+import pytest
+from oracle import LatentOracle, PaperOracle
+from scipy import sparse
+from support import EVERYWHERE, NUMBA, RULES, TORCH, problem
+
+from sparse_perceptron import Constraints, PaperRule, Trainer
+from sparse_perceptron.backends.tensor_ops import latent
+
+
+@pytest.fixture(autouse=True)
+def short_period(monkeypatch):
+    """So that a few steps reach all of the latent rule."""
+    monkeypatch.setattr(latent, "PERIOD", 2)
+    monkeypatch.setattr(LatentOracle, "PERIOD", 2)
+
+
+def constraint_cases(n):
+    per_input = {"gap": np.linspace(0.25, 2, n), "signs": np.arange(n) % 3 - 1, "keep": np.arange(n) % 4 != 2}
+    return {
+        "none": {},
+        "threshold": {"threshold": 0.05},
+        "margin": {"margin": 0.5},
+        "sign": {"inhibitory": 0.3},
+        "quenched": {"keep": 0.6},
+        "gap": {"gap": 1.5},
+        "all": {"threshold": 0.05, "margin": 0.3, "inhibitory": 0.3, "keep": 0.8, "gap": 1.25},
+        "per-input": {"margin": 0.4, **per_input},
+        "l0": {"sparsity": 0.6 * (n > 1)},
+        "l0-all": {"sparsity": 0.6 * (n > 1), **per_input},
+    }
+
+
+def pair(n, outputs, constraints, rule, where):
+    trainer = Trainer(n, outputs, constraints, rule, seed=7, input_scale=1 / 255, **where)
+    kind = PaperOracle if trainer.rule.name == "paper" else LatentOracle
+    return trainer, [kind(n, constraints, trainer.rule, 7, output) for output in range(outputs)]
+
+
+def assert_agree(trainer, oracles):
+    weights = trainer._now.state.weights
+    for name in {"weight", "bias", "margin", "hidden", "unit"} & set(weights._fields):
+        expected = np.array([getattr(oracle, name) for oracle in oracles])
+        found = getattr(weights, name)[0].cpu().numpy()
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=2e-5 * abs(expected).max(), err_msg=name)
+    assert trainer.updates.tolist() == [oracle.updates for oracle in oracles]
+    assert trainer.converged.tolist() == [oracle.converged for oracle in oracles]
+
+
+def assert_fits_agree(trainer, oracles, x, y, steps, x_given=None, **schedule):
+    runs = [oracle.fit(x / 255, y, steps, **schedule) for oracle in oracles]
+
+    def compare(trainer):
+        for run in runs:
+            next(run, None)
+        if trainer.converged.all():  # the last callback stands for all remaining steps
+            for run in runs:
+                list(run)
+        assert_agree(trainer, oracles)
+
+    trainer.fit(x if x_given is None else x_given, y, steps, **schedule, callback=compare, callback_every=1)
+    assert trainer.updates.sum() > 0
+
+
+def is_slow(where):
+    return where == {"backend": "triton", "device": "cpu"}
+
+
+@pytest.mark.parametrize("where", EVERYWHERE)
+@pytest.mark.parametrize("n", [1, 3, 784, 785])
+@pytest.mark.parametrize(
+    ("rule", "case"),
+    [(rule, case) for rule in RULES for case in constraint_cases(1) if rule == "latent" or "l0" not in case],
+)
+def test_each_constraint_on_a_stream(rule, case, n, where):
+    x, y = problem(5 if is_slow(where) else 20, n, 2, seed=n)
+    trainer, oracles = pair(n, 1 if is_slow(where) else 2, Constraints(**constraint_cases(n)[case]), rule, where)
+    assert_agree(trainer, oracles)
+    for row, label in zip(x, y, strict=True):
+        trainer.partial_fit(row[None], np.array([[label == 0, label == 1]])[:, : len(oracles)])
+        for oracle in oracles:
+            oracle.stream(row / 255, 1 if label == oracle.output else -1, "rate")
+        assert_agree(trainer, oracles)
+    assert trainer.updates.sum() > 0
+
+
+@pytest.mark.parametrize("where", EVERYWHERE)
+@pytest.mark.parametrize("count", ["examples", "updates"])
+@pytest.mark.parametrize("balance", ["sample", "rate", "none"])
+@pytest.mark.parametrize("rule", RULES)
+def test_each_schedule(rule, balance, count, where):
+    constraints = Constraints(**constraint_cases(21)["l0-all" if rule == "latent" else "all"])
+    x, y = problem(60, 21, 3)
+    assert_fits_agree(
+        *pair(21, 3, constraints, rule, where), x, y, 7 if is_slow(where) else 40, balance=balance, count=count
+    )
+
+
+@pytest.mark.parametrize("where", EVERYWHERE)
+@pytest.mark.parametrize("rule", [PaperRule(beta=0.5, beta_w=0.8), "latent"], ids=RULES)
+def test_the_way_to_convergence(rule, where):
+    x, y = (255 * np.eye(3, 400 if rule == "latent" else 5)).astype(np.uint8), np.array([0, 1, 1])
+    trainer, oracles = pair(x.shape[1], 2, Constraints(), rule, where)
+    trainer.fit(x, y, 200, count="updates")
+    for oracle in oracles:
+        list(oracle.fit(x / 255, y, 200, count="updates"))
+    assert_agree(trainer, oracles)
+    assert trainer.converged.all()
+
+
+@pytest.mark.parametrize("where", EVERYWHERE)
+def test_the_printed_rule_and_a_target_matrix(where):
+    x, y = problem(30, 19, 2)[0], np.random.default_rng(1).integers(0, 2, (30, 2))
+    rule = PaperRule(beta=0.3, beta_w=0.2, p_gap=0.5, pin_edges=False)
+    assert_fits_agree(*pair(19, 2, Constraints(gap=1.5, margin=1), rule, where), x, y, 10)
+
+
+@pytest.mark.parametrize("count", ["examples", "updates"])
+@pytest.mark.parametrize("balance", ["sample", "rate"])
+@pytest.mark.parametrize("rule", RULES)
+def test_mini_batches(rule, balance, count):
+    x, y = problem(60, 21, 3)
+    trainer, oracles = pair(21, 3, Constraints(gap=1.5, inhibitory=0.4), rule, {})
+    assert_fits_agree(trainer, oracles, x, y, 43, balance=balance, count=count, batch_size=4)
+    assert (trainer.backend, trainer.steps) == ("torch", 43)
+
+
+@pytest.mark.parametrize("where", [NUMBA, TORCH])
+@pytest.mark.parametrize("form", [np.float32, sparse.csr_array])
+@pytest.mark.parametrize("rule", RULES)
+def test_floats_and_sparse_rows(rule, form, where):
+    x, y = problem(40, 37, 7)
+    x[3] = 0
+    constraints = Constraints(**constraint_cases(37)["per-input"])
+    assert_fits_agree(*pair(37, 7, constraints, rule, where), x, y, 40, x_given=form(x), balance="rate")
+
+
+@pytest.mark.parametrize("balance", ["sample", "rate"])
+def test_the_real_period_in_one_chunk(monkeypatch, balance):
+    monkeypatch.undo()
+    x, y = problem(30, 50, 3)
+    trainer, oracles = pair(50, 3, Constraints(sparsity=0.5, gap=1), "latent", {"backend": "numba"})
+    trainer.fit(x, y, 700, balance)
+    for oracle in oracles:
+        list(oracle.fit(x / 255, y, 700, balance))
+    assert_agree(trainer, oracles)

@@ -1,0 +1,103 @@
+"""The tensor step compiles whole, stays on its device, and replays as a graph."""
+
+import contextlib
+
+import pytest
+import torch
+from scipy import sparse
+from support import RULES, needs_cuda, problem
+from torch._subclasses import FakeTensorMode
+
+from sparse_perceptron import Constraints, Trainer
+from sparse_perceptron._schedule import Schedule
+from sparse_perceptron.backends import tensor_ops
+from sparse_perceptron.backends.interface import map_tensors, rule_module
+from sparse_perceptron.backends.tensor_ops import TensorBackend, cuda_graph, scalar_tensor
+from sparse_perceptron.backends.tensor_ops.step import step
+
+MODES = [
+    {},
+    {"balance": "rate", "count": "updates", "batch_size": 4},
+    {"balance": "rate", "stream": True, "form": sparse.csr_array},
+]
+
+
+def job_and_state(rule, device="cpu", stream=False, form=lambda x: x, **schedule):
+    x, y = problem(50, 33, 3)
+    constraints = Constraints(gap=1.5, inhibitory=0.4, margin=0.3, sparsity=0.5 if rule == "latent" else None)
+    trainer = Trainer(33, 3, constraints, rule, device=device)
+    job = trainer._bank.job(trainer._examples(form(x), y), 1 / 255, Schedule(50, **schedule), stream=stream)
+    return job._replace(plan=job.plan._replace(period=min(job.plan.period, 8))), trainer._now.state
+
+
+@pytest.mark.filterwarnings("error:torch.compile failed", "error:no CUDA graph")
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+@pytest.mark.parametrize("rule", RULES)
+def test_compiled_equals_eager(rule, device):
+    job, state = job_and_state(rule, device)
+    found = TensorBackend(job, compiled=True).advance(state, 40, 40)
+    expected = TensorBackend(job, compiled=False).advance(state, 40, 40)
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
+    assert expected.counters.updates.min() > 5
+
+
+@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("rule", RULES)
+def test_one_graph_and_no_recompiling(rule, mode, monkeypatch):
+    graphs = []
+    torch.compiler.reset()
+    counting = torch.compile(step, fullgraph=True, backend=lambda graph, inputs: graphs.append(graph) or graph)
+    monkeypatch.setattr(tensor_ops, "_compiled_step", lambda *variant: counting)
+    job, state = job_and_state(rule, **mode)
+    backend = TensorBackend(job, compiled=True)
+    backend.advance(backend.advance(state, 5, 5), 9, 3)
+    assert backend.compiled
+    assert len(graphs) == 1
+
+
+@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("rule", RULES)
+def test_runs_on_fake_cuda_tensors(rule, mode):
+    """Fake tensors hold no values, so reading one on the host raises, as does mixing in a CPU tensor."""
+    job, state = job_and_state(rule, **mode)
+    with FakeTensorMode():
+        cuda = torch.device("cuda", 0)
+        job, state = (
+            map_tensors(lambda part: torch.empty(part.shape, dtype=part.dtype, device=cuda), parts)
+            for parts in (job, state)
+        )
+        job = job._replace(rates=job.rates._make(scalar_tensor(rate, cuda) for rate in job.rates))
+        after = step(rule_module("tensor_ops", rule), job, state, scalar_tensor(9, cuda), torch.arange(33, device=cuda))
+    for new, old in zip((*after.weights, *after.counters), (*state.weights, *state.counters), strict=True):
+        assert (new.device, new.shape, new.dtype) == (cuda, old.shape, old.dtype)
+
+
+def test_without_a_compiler_it_runs_eagerly(monkeypatch):
+    def no_compiler(*arguments):
+        raise RuntimeError("no C++ compiler")
+
+    monkeypatch.setattr(tensor_ops, "_compiled_step", lambda *variant: no_compiler)
+    job, state = job_and_state("paper")
+    with pytest.warns(UserWarning, match="runs eagerly: no C"):
+        found = TensorBackend(job, compiled=True).advance(state, 9, 9)
+    torch.testing.assert_close(found, TensorBackend(job, compiled=False).advance(state, 9, 9), rtol=0, atol=0)
+
+
+def test_graph_replay_keeps_count(monkeypatch):
+    """The bookkeeping around a CUDA graph, with a stand-in whose replay runs the recorded ticks again."""
+    job, state = job_and_state("latent")
+    backend, replays = TensorBackend(job, compiled=False), []
+
+    class StandIn:
+        def replay(self):
+            replays.append(backend._graph._run_in_place(backend._tick))
+
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", StandIn)
+    for name in ("device", "graph", "Stream"):
+        monkeypatch.setattr(torch.cuda, name, lambda *arguments, **options: contextlib.nullcontext())
+    backend._wants_graph = True
+    first = backend.advance(state, 20, 37)
+    found = backend.advance(first, 50, 17)
+    assert len(replays) == 37 // cuda_graph.GRAPH_TICKS + 1
+    assert first.counters.done.unique().tolist() == [20]
+    torch.testing.assert_close(found, TensorBackend(job, compiled=False).advance(state, 37, 37), rtol=0, atol=0)
