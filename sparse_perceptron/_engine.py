@@ -4,13 +4,12 @@ import copy
 import hashlib
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._checks import FLOAT32_MAX
-from ._inputs import Examples, SparseRows, as_examples
+from ._inputs import Examples, SparseRows
 from ._schedule import Schedule
 from .backends.bank import Bank
 from .backends.interface import Backend, State
@@ -23,13 +22,6 @@ _CHUNK_GROWTH = 8
 
 class DivergedError(ValueError):
     pass
-
-
-def prepared_examples(frame: SparsePerceptron, x: Any, y: Any, device: torch.device) -> Examples:
-    """`frame` is the model to be, without its weights: it knows how inputs are cut or standardised."""
-    if frame.input_cut is not None or frame.input_mean is not None:
-        x = torch.cat(list(frame._prepared_blocks(frame._checked(x))))
-    return as_examples(x, y, frame.n_inputs, frame.n_outputs, device)
 
 
 def fitted_scale(examples: Examples) -> float:
@@ -66,10 +58,9 @@ def steps_done(state: State, schedule: Schedule) -> int:
 
 
 def models(frame: SparsePerceptron, bank: Bank, state: State) -> Iterator[SparsePerceptron]:
-    """One for each run of the bank."""
+    """One for each run of the bank. `frame` is the model to be, without its weights."""
     for weight, bias in zip(*bank.hand_out(state), strict=True):
-        model = copy.deepcopy(frame)
-        model = (model.float() if bank.device.type == "mps" else model).to(bank.device)  # MPS has no float64
+        model = copy.deepcopy(frame)._on(bank.device)
         model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # copies, without negative zeros
         yield model
 

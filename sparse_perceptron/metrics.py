@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import as_labels, targets
+from ._inputs import Rows, as_labels, targets
 from .model import CompactPerceptron, SparsePerceptron
 
 
@@ -29,11 +29,14 @@ class Evaluation:
     true_negative_rate: Tensor
 
 
-@torch.no_grad()
 def evaluate(model: SparsePerceptron | CompactPerceptron, x: Any, y: Any) -> Evaluation:
     """Score `x` on the model's device and compare with `y`, which holds class indices or a 0/1 matrix."""
     rows = model._checked(x)
-    labels = as_labels(y, rows.shape[0], model.n_outputs).to(model.bias.device)
+    return evaluate_examples(model, rows, as_labels(y, rows.shape[0], model.n_outputs).to(model.bias.device))
+
+
+@torch.no_grad()
+def evaluate_examples(model: SparsePerceptron | CompactPerceptron, rows: Rows, labels: Tensor) -> Evaluation:
     has_one_class = labels.shape[1] < model.n_outputs and not model.multilabel
     counts = torch.zeros(3, model.n_outputs, dtype=torch.int64, device=labels.device)
     right, top = counts.new_zeros(()), 0
@@ -50,6 +53,6 @@ def evaluate(model: SparsePerceptron | CompactPerceptron, x: Any, y: Any) -> Eva
         warnings.warn(
             f"balanced accuracy is undefined for outputs {undefined}, which lack a positive or a negative example; "
             "the mean leaves them out",
-            stacklevel=3,
+            stacklevel=4,
         )
     return Evaluation(float(balanced.nanmean()), int(right) / top, balanced, positive_rate, negative_rate)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -63,6 +63,9 @@ class _Perceptrons(nn.Module):
     def extra_repr(self) -> str:
         return f"n_inputs={self.n_inputs}, n_outputs={self.n_outputs}"
 
+    def _on(self, device: torch.device) -> Self:
+        return (self.float() if device.type == "mps" else self).to(device)  # MPS has no float64
+
     def _decide(self, scores: Tensor) -> Tensor:
         if self.n_outputs == 1:
             return (scores[:, 0] > 0).long()
@@ -89,6 +92,12 @@ class _Perceptrons(nn.Module):
             yield sums + self.bias
             return
         yield from map(self._scores, self._prepared_blocks(rows))
+
+    def _prepared_rows(self, x: Any) -> Any:
+        """x as the weights see it, but for `input_scale`."""
+        if self.input_cut is None and self.input_mean is None:
+            return x
+        return torch.cat(list(self._prepared_blocks(self._checked(x))))
 
     def _prepared_blocks(self, rows: Rows) -> Iterator[Tensor]:
         size = self._block_rows()
@@ -133,6 +142,11 @@ class SparsePerceptron(_Perceptrons):
     def sparsity(self) -> float:
         """The fraction of weights that are exactly 0."""
         return int((self.weight == 0).sum()) / self.weight.numel()
+
+    @property
+    def mean_weight(self) -> float:
+        """The mean magnitude of the weights, which training holds near 1."""
+        return float(self.weight.detach().cpu().double().abs().numpy().mean())
 
     def compact(self) -> "CompactPerceptron":
         """A copy that stores and scores only the live weights."""

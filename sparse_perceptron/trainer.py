@@ -13,7 +13,7 @@ from . import _engine, backends, storage
 from ._checkpoint import Fit, Standing, read_standing, with_standing
 from ._checks import choice, real, whole
 from ._files import PathLike, require_writable
-from ._inputs import Examples
+from ._inputs import Examples, as_examples
 from ._progress import progress_bar
 from ._schedule import DEFAULT_STEPS, Schedule
 from .backends.bank import Bank, Run, begin
@@ -259,14 +259,14 @@ class Trainer:
             bank = self._bank
             self._now = map_tensors(lambda part: part.to(x.device), self._now)
             self._bank = Bank(bank.rule, bank.runs, bank.n_inputs, bank.n_outputs, x.device)
-        return _engine.prepared_examples(self._frame, x, y, self.device)
+        return as_examples(self._frame._prepared_rows(x), y, self._bank.n_inputs, self._bank.n_outputs, self.device)
 
     def _begun(self, examples: Examples, scale: float) -> Standing:
         multilabel = self._now.multilabel or _engine.is_multilabel(examples)
         return Standing(begin(self._now.state), scale, multilabel, self.steps)
 
     def _open(self, job: Job) -> backends.Backend:
-        return backends.open_backend(self._requested["backend"], job, self._threads)
+        return backends.open_backend(self._requested["backend"], job, self._now.state, self._threads)
 
     def _run_fit(
         self,

@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import importlib.util
+import time
 from pathlib import Path
 
 import numpy as np
@@ -38,3 +39,11 @@ def same_bits(first, second):
     """Of two trainers or two models."""
     first, second = (getattr(either, "model", either).state_dict() for either in (first, second))
     return first.keys() == second.keys() and all(torch.equal(first[name].cpu(), second[name].cpu()) for name in first)
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, "the process ended too early"
+        assert time.monotonic() < deadline
+        time.sleep(0.002)

@@ -9,7 +9,7 @@ import torch
 from .._checks import choice
 from .._inputs import SparseRows
 from .._schedule import BACKENDS
-from .interface import Backend, Job
+from .interface import Backend, Job, State
 from .tensor_ops import TensorBackend
 
 
@@ -43,7 +43,7 @@ def preferred(backend: str, device: torch.device) -> str:
     return {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if backend == "auto" else backend
 
 
-def open_backend(backend: str, job: Job, threads: int | None) -> Backend:
+def open_backend(backend: str, job: Job, state: State, threads: int | None) -> Backend:
     device = job.labels.device
     name = preferred(backend, device)
     if name != "torch" and (reason := _beyond_kernel(name, job)):
@@ -52,7 +52,7 @@ def open_backend(backend: str, job: Job, threads: int | None) -> Backend:
     elif name == "numba":
         from .numba_cpu import NumbaBackend
 
-        return NumbaBackend(job, threads or torch.get_num_threads())
+        return NumbaBackend(job, state, threads or torch.get_num_threads())
     elif name == "triton":
         try:
             return _checked_triton(job)

@@ -31,8 +31,9 @@ from .interface import (
 )
 
 MAX_WEIGHTS = 2**28
-# A gap above the number of inputs rules out a mean magnitude of 1. The norm is soft, so toy sizes still train.
-_ALWAYS_ALLOWED_GAP = 16
+_MAX_SCALED_INPUT = 1e15
+# A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.
+_TOY_INPUTS = 16
 
 
 class Run(NamedTuple):
@@ -77,6 +78,10 @@ class Bank:
         return rule_module("tensor_ops", self.rule.name).hand_out(state.weights, self.limits)
 
     def job(self, examples: Examples, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
+        if examples.peak * scale > _MAX_SCALED_INPUT:
+            raise ValueError(
+                f"x reaches {examples.peak * scale:g} after scaling, so its scores would overflow float32; give a smaller input_scale"
+            )
         reference = rule_module("tensor_ops", self.rule.name)
         order = IN_ORDER if stream else OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
         plan = Plan(
@@ -93,7 +98,7 @@ class Bank:
         pools = _pools(examples.labels, self.n_outputs, listed=order == OWN_DRAWS)
         if not stream:
             _check_sides(pools.positives, len(examples.labels))
-            self._check_reach(examples.peak * scale)
+            self.check_reach(examples.peak * scale)
         return Job(self.rule.name, rates, plan, self.limits, keys, examples.x, scale, examples.labels, pools)
 
     def _limits_of(self, run: Run) -> Limits:
@@ -116,7 +121,7 @@ class Bank:
             )
         )
 
-    def _check_reach(self, peak: float) -> None:
+    def check_reach(self, peak: float) -> None:
         if peak == 0:
             raise ValueError("x is 0 everywhere, so there is nothing to learn from")
         for run in self.runs:
@@ -124,6 +129,10 @@ class Bank:
                 raise ValueError(
                     f"threshold {run.constraints.threshold:g} is impossible: it is in units of N w, and scaled inputs "
                     f"of at most {peak:g} cannot reach it; choose one between {-peak:g} and {peak:g}"
+                )
+            if (run.constraints.margin or 0.0) > (widest := peak * math.sqrt(max(self.n_inputs, _TOY_INPUTS))):
+                raise ValueError(
+                    f"margin {run.constraints.margin:g} is impossible with these inputs; keep it well below {widest:g}"
                 )
 
 
@@ -139,7 +148,7 @@ def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int
     if not inputs.quota:
         raise ValueError(f"sparsity {constraints.sparsity:g} leaves none of the {n_inputs} weights; lower it")
     smallest = inputs.gap[inputs.positive | inputs.negative].min()
-    if smallest > max(n_inputs, _ALWAYS_ALLOWED_GAP):
+    if smallest > max(n_inputs, _TOY_INPUTS):
         raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")
     if max(abs(constraints.threshold or 0), constraints.margin or 0) * n_inputs > FLOAT32_MAX:
         raise ValueError("the threshold or the margin overflows float32 at this number of inputs")

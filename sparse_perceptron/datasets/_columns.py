@@ -33,7 +33,7 @@ def name_key(name: str) -> str:
 def find_columns(grid: Grid, options: ReadOptions, layout: Layout | None) -> Columns:
     blank = [column for column in range(grid.width) if not any(_cells(grid, column))]
     used = [column for column in range(grid.width) if column not in blank]
-    has_header = _has_header(grid, used, options, layout) if options.header is None else options.header
+    has_header = _has_header(grid, options, layout) if options.header is None else options.header
     names = _header_names(grid) if has_header else None
     if names is not None and not names[used[0]] and _numbered(options.label, used) != used[0]:
         _check_index(grid, used.pop(0))
@@ -49,40 +49,37 @@ def _cells(grid: Grid, column: int, start: int = 0) -> list[str]:
     return [row.cells[column].strip() for row in grid.sample[start:] if len(row.cells) == grid.width]
 
 
-def _has_header(grid: Grid, used: list[int], options: ReadOptions, layout: Layout | None) -> bool:
+def _has_header(grid: Grid, options: ReadOptions, layout: Layout | None) -> bool:
     first = grid.sample[0]
-    cells = [cell.strip() for cell in first.filled]
-    texts = [cell for cell in cells if not is_number(cell) and cell.lower() not in _MISSING]
-    keys = set(map(name_key, cells))
+    cells = {column: cell.strip() for column, cell in enumerate(first.cells) if cell.strip()}
+    keys = set(map(name_key, cells.values()))
     if layout is not None and layout.input_names and keys >= set(map(name_key, layout.input_names)):
         return True
-    label_named = options.label is not None and not is_number(options.label) and name_key(options.label) in keys
-    if label_named or len(texts) == len(cells) or (len(texts) > 1 and len(texts) >= len(cells) / 2):
+    if options.label is not None and not is_number(options.label) and name_key(options.label) in keys:
         return True
-    numbers = [cell for cell in cells if cell not in texts]
-    if len(numbers) > 3 and numbers == [str(index) for index in range(len(numbers))]:
-        note(
-            grid.path,
-            f"took the count 0, 1, 2, ... in row {first.number} for a header; if it is data, give --header no",
-        )
+    texts = {column: cell for column, cell in cells.items() if not is_number(cell) and cell.lower() not in _MISSING}
+    numbers = [cell for column, cell in cells.items() if column not in texts]
+    if len(numbers) > 2 and numbers == [str(index) for index in range(len(numbers))] and (texts or len(numbers) > 4):
+        note(grid.path, f"took 0, 1, 2, ... in row {first.number} for a header; if it is data, give --header no")
         return True
     if not texts or len(first.cells) != grid.width:
+        return len(texts) > len(numbers)
+    over_numbers = [column for column in texts if any(map(is_number, _cells(grid, column, 1)))]
+    if any(_is_class(grid, column, texts[column], layout) for column in texts if column not in over_numbers):
         return False
-    column = next(column for column in used if first.cells[column].strip() == texts[-1])
-    if len(texts) == 1:
-        known = layout.class_names or [] if layout else []
-        below = ("".join(row.cells[column : column + 1]).strip() for row in islice(grid.rows(), 1, None))
-        if texts[0] in known or texts[0] in below:
-            return False  # a class that comes again
-        if name_key(texts[0]) in _LABEL_NAMES:
-            return True
-    column = next(
-        (c for c in used if first.cells[c].strip() in texts and all(map(is_number, _cells(grid, c, 1)))), column
-    )
+    if not numbers or len(over_numbers) > len(numbers) or keys & set(_LABEL_NAMES):
+        return True
+    column = (over_numbers or list(texts))[0]
     raise ValueError(
-        f"{grid.path}, row {first.number}, column {column + 1}: {first.cells[column].strip()!r} is text among "
-        "numbers, so this row may be a header or data; fix the cell, or give --header yes or --header no"
+        f"{grid.path}, row {first.number}, column {column + 1}: {texts[column]!r} is text among numbers, so this row "
+        "may be a header or data; fix the cell, or give --header yes or --header no"
     )
+
+
+def _is_class(grid: Grid, column: int, text: str, layout: Layout | None) -> bool:
+    """Whether the text at the top of a column is a known label, or comes again further down."""
+    below = ("".join(row.cells[column : column + 1]).strip() for row in islice(grid.rows(), 1, None))
+    return (layout is not None and text in layout.classes) or (name_key(text) not in _LABEL_NAMES and text in below)
 
 
 def _header_names(grid: Grid) -> list[str]:
@@ -141,10 +138,12 @@ def _training_label(grid: Grid, names: list[str] | None, used: list[int], label:
         raise ValueError(f"{grid.path} has one column; training needs a label and at least one input")
     if label is not None:
         return _chosen_label(grid, names, used, label)
-    named = [column for name in _LABEL_NAMES if (column := _named(names, used, name)) is not None]
-    textual = [column for column in used if not any(map(is_number, _cells(grid, column, 1) or ["0"]))]
-    column = textual[0] if len(textual) == 1 else named[0] if named else used[-1]
-    if named[:1] != [column] or column != used[-1]:
+    ends = (used[-1], used[0])
+    # In the middle of a table, y is more likely a coordinate.
+    named = [c for name in _LABEL_NAMES if (c := _named(names, used, name)) is not None and (name != "y" or c in ends)]
+    textual = [column for column in ends if not any(map(is_number, _cells(grid, column, 1) or ["0"]))]
+    column = (named or textual or ends)[0]
+    if not named or column != used[-1]:
         note(grid.path, f"took {Columns(names, [], None, []).describe(column)} as the label; --label picks another")
     return column
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from ._numbers import is_number
 from ._source import note
 
-_DELIMITERS = "\t;|, "  # a tie goes to the earlier one
+# With a head start or a handicap, since commas also occur inside numbers, and spaces inside labels.
+_DELIMITERS = {"\t": 0.25, ";": 0.25, "|": 0.25, ",": 0.0, " ": -0.2}
 _SAMPLE_ROWS = 50
 _SAMPLE_CELLS = 100
 
@@ -58,19 +59,17 @@ class Grid:
         except csv.Error as error:
             raise ValueError(f"{self.path}, row {number}: {error}; is a quote left open?") from None
 
-    def _fit(self, delimiter: str) -> tuple[bool, float]:
+    def _fit(self, delimiter: str) -> float:
         """The right delimiter splits the rows, and leaves the largest share of numbers."""
         try:
             rows = list(islice(self.rows(delimiter), _SAMPLE_ROWS))
         except ValueError:
-            return False, -1.0
-        if not rows:
-            return False, -1.0
-        width = _usual_width(rows)
+            return -1
+        if not rows or _usual_width(rows) == 1:
+            return 0
         cells = [cell for row in rows for cell in row.cells[:_SAMPLE_CELLS] if cell.strip()]
-        share = sum(map(is_number, cells)) / len(cells)
-        # Spaces also part the words of a label, so they must leave a clear majority of numbers.
-        return width > 1 and share > (0.4 if delimiter == " " else 0), share - 0.2 * (delimiter == " ")
+        share = sum(map(is_number, cells)) / max(1, len(cells))
+        return share + _DELIMITERS[delimiter] * (share > 0) + 0.01 * (delimiter != " ")
 
     def _count_titles(self) -> int:
         def is_title(row: Row) -> bool:

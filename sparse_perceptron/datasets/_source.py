@@ -39,8 +39,8 @@ class Layout:
     """What the training file was like, which later files are read against."""
 
     n_inputs: int
-    input_names: list[str] | None = None
-    class_names: list[str] | None = None
+    input_names: list[str] | None
+    classes: list[str]
     reading: dict[str, Any] = field(default_factory=dict)
 
 
@@ -100,7 +100,7 @@ def read_text(path: Path, encoding: str | None, fallback: str | None = None) -> 
         try:
             text = content.decode(known or "utf-8")
         except UnicodeDecodeError:
-            if known:
+            if known or not (fallback or content.decode(errors="ignore").isascii()):  # UTF-8 with a stray byte
                 raise
             text = content.decode(fallback or "cp1252")
             if fallback is None:

@@ -1,6 +1,7 @@
 """The tensor step compiles whole, stays on its device, and replays as a graph."""
 
 import contextlib
+import functools
 
 import pytest
 import torch
@@ -33,7 +34,9 @@ def job_and_state(rule, device="cpu", stream=False, form=lambda x: x, **schedule
 @pytest.mark.filterwarnings("error:torch.compile failed", "error:no CUDA graph")
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 @pytest.mark.parametrize("rule", RULES)
-def test_compiled_equals_eager(rule, device):
+def test_compiled_equals_eager(rule, device, monkeypatch):
+    if (rule, device) == ("latent", "cpu"):  # traced alike, but spared most of a minute in the C++ compiler
+        monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
     job, state = job_and_state(rule, device)
     found = TensorBackend(job, compiled=True).advance(state, 40, 40)
     expected = TensorBackend(job, compiled=False).advance(state, 40, 40)

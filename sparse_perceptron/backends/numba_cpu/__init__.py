@@ -19,11 +19,13 @@ _TASKS_PER_THREAD = 8  # lanes differ in how often they update, and small tasks 
 _THREAD_WORK = 2**23  # lanes * inputs * ticks below which threads cost more than they save
 _FIRST_WORK = 2**28
 
+_warm_variants: set[tuple[Any, ...]] = set()
+
 
 class NumbaBackend:
     name = "numba"
 
-    def __init__(self, job: Job, threads: int) -> None:
+    def __init__(self, job: Job, state: State, threads: int) -> None:
         rule_module("numba_cpu", job.rule)  # registers the rule's hooks
         n_rows, self._n_inputs = job.x.shape
         self._length = -(-self._n_inputs // PADDING) * PADDING
@@ -33,10 +35,17 @@ class NumbaBackend:
         self._threads = 1 if is_short else threads
         self._plan = job.plan
         self._rates = job.rates._make(np.float32(rate) if isinstance(rate, float) else rate for rate in job.rates)
+        variant = (job.rule, getattr(job.x, "dtype", None), self._n_inputs)
+        # A first call may compile for seconds. On another thread, that leaves this one free to see Ctrl-C.
+        self._may_compile = variant not in _warm_variants
         rows = cut_into_pieces(job.x, job.scale, self._threads, self._map)
         self._source = loop.Source(rows, job.labels.numpy(), map_tensors(Tensor.numpy, job.pools))
         limits = map_tensors(lambda part: self._padded(part, slice(None)), job.limits)
         self._tasks = [self._task(job, groups, limits) for groups in _tasks(job, self._threads)]
+        if self._may_compile:
+            self.advance(state, 0, 0)
+            self._may_compile = False
+            _warm_variants.add(variant)
 
     def advance(self, state: State, stop: int, ticks: int) -> State:
         def run(task: tuple[np.ndarray, loop.Lanes]) -> State:
@@ -52,7 +61,7 @@ class NumbaBackend:
         return advanced
 
     def _map(self, function: Callable[[Any], Any], items: list[Any]) -> Iterable[Any]:
-        if min(self._threads, len(items)) == 1:
+        if min(self._threads, len(items)) == 1 and not self._may_compile:
             return map(function, items)
         # A pool for each call leaves no thread behind to upset a fork.
         pool = ThreadPoolExecutor(self._threads)

@@ -22,7 +22,6 @@ from .hooks import implements, learn, settled, tidy
 from .rows import mean_size
 from .simd import (
     WIDTH,
-    times_sign,
     count_of,
     load,
     load_piece,
@@ -31,6 +30,7 @@ from .simd import (
     positions,
     size,
     store,
+    times_sign,
     to_floats,
     total,
     where,

@@ -152,7 +152,7 @@ def _passes(weights: Any, lanes: Any, source: Any, first: int, end: int, pick: A
     prefetch_row(source.rows, lanes.picks[pick + np.uint64(AHEAD)])
     row = lanes.picks[pick]
     _score(weights.weight, first, end, source.rows, row, lanes.sums)
-    for lane in range(first, end):
+    for lane in range(first, end):  # noqa: SIM110 (Numba has no generator expressions)
         if _judge(weights, lanes, source, np.uint64(lane), row)[2]:
             return False
     return True

@@ -10,7 +10,7 @@ from ...sampling import INPUT_STRIDE, draw, input_chance
 from ..tensor_ops.paper import PaperWeights
 from .hooks import implements, learn, settled, tidy
 from .rows import mean_size
-from .simd import WIDTH, any_of, times_sign, load, load_piece, maximum, minimum, positions, size, store, where, zeros
+from .simd import WIDTH, any_of, load, load_piece, maximum, minimum, positions, size, store, times_sign, where, zeros
 
 _BLOCK = 64 * WIDTH
 

@@ -29,7 +29,7 @@ class TensorBackend:
         longest = int(job.x.starts.diff().max()) if isinstance(job.x, SparseRows) else 0
         self._row_slots = torch.arange(longest, device=device)
         self._step = _compiled_step(job.rule, job.plan, job.x.shape[1]) if compiled else step
-        self._wants_graph = device.type == "cuda"
+        self._wants_graph = compiled and device.type == "cuda"
         self._graph: GraphedTicks | None = None
 
     @property

@@ -3,9 +3,9 @@
 import triton
 import triton.language as tl
 
+from ..interface import Limits
 from ..tensor_ops import latent
 from ..tensor_ops.latent import LatentRates, LatentWeights
-from ..interface import Limits
 from ..tensor_ops.step import Moment
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 

@@ -145,7 +145,9 @@ def _pick(draws: tl.tuple, n_rows: tl.tensor, examples: tl.tensor, done: tl.tens
 @triton.jit
 def _fetch(source: tl.tuple, row: tl.tensor, lane: Lane) -> tl.tuple:
     x_pointer, labels, label_columns = source
-    return tl.load(x_pointer + row * lane.n_inputs + lane.inputs, lane.exists, 0), tl.load(labels + row * label_columns)
+    # Four bytes a thread, like the floats: wider loads would have to be reshuffled through shared memory.
+    values = tl.load(tl.max_contiguous(x_pointer + row * lane.n_inputs + lane.inputs, 4), lane.exists, 0)
+    return values, tl.load(labels + row * label_columns)
 
 
 @triton.jit

@@ -3,10 +3,10 @@
 import triton
 import triton.language as tl
 
-from ..tensor_ops.paper import PaperRates, PaperWeights
-from .hashing import draw, input_chance
 from ..interface import Limits
+from ..tensor_ops.paper import PaperRates, PaperWeights
 from ..tensor_ops.step import Moment
+from .hashing import draw, input_chance
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 
 

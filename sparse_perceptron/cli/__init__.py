@@ -1,0 +1,82 @@
+"""The command line. Each command has a module with `configure` and `run`, and loads torch only when it runs."""
+
+import argparse
+import gc
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from . import capacity, evaluate, predict, sweep, train
+
+_PROGRAM = "sparse-perceptron"
+_COMMANDS = {"train": train, "predict": predict, "evaluate": evaluate, "sweep": sweep, "capacity": capacity}
+_USER_MISTAKE = 2
+_SIGNALLED = 128
+# Importing torch and Numba makes millions of objects that never die, and the collector would walk them again and again.
+_RARE_COLLECTIONS = 2_000_000
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Without `arguments`, it takes those of the process, and owns it."""
+    if arguments is not None:
+        return _run(arguments)
+    gc.set_threshold(_RARE_COLLECTIONS)
+    signal.signal(signal.SIGTERM, _terminate)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    status = _run(sys.argv[1:])
+    if status > _SIGNALLED:  # do not wait for a thread that is still compiling
+        sys.stderr.flush()
+        os._exit(status)
+    gc.freeze()  # spares the collection at exit
+    return status
+
+
+def _run(arguments: Sequence[str]) -> int:
+    parser = _Parser(prog=_PROGRAM, description="Sparse online learning with constrained perceptrons.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        # No abbreviations: a later flag would change what they mean.
+        module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options = parser.parse_args(arguments)
+            _COMMANDS[options.command].run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _SIGNALLED + 13
+    except (ValueError, OSError, MemoryError) as error:
+        reason = (
+            f"out of memory; use less data or fewer perceptrons. {error}" if isinstance(error, MemoryError) else error
+        )
+        print(f"{_PROGRAM}: error: {' '.join(str(reason).splitlines())}", file=sys.stderr)
+        return _USER_MISTAKE
+    except KeyboardInterrupt as interrupt:
+        print(f"{_PROGRAM}: interrupted", *getattr(interrupt, "__notes__", ()), sep="; ", file=sys.stderr)
+        return _SIGNALLED + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+    return 0
+
+
+def _terminate(*_: Any) -> NoReturn:
+    raise _Terminated
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"note: {message}", file=sys.stderr)

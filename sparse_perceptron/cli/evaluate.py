@@ -1,0 +1,36 @@
+"""Measure a saved model on labelled data: a file, or the test part of a named data set."""
+
+import argparse
+from pathlib import Path
+
+from ..datasets._task import labelled, named_task
+from . import _flags, _loading, _report
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, help="a model or checkpoint file")
+    _flags.add_data_flags(parser, with_test=False)
+    _flags.add_json_flag(parser)
+
+
+def run(options: _flags.Options) -> None:
+    reading = _flags.read_options(options)
+    model, layout = _loading.load_model(options)
+    from ..metrics import evaluate
+
+    if options.data is None:
+        x, y = named_task(options.dataset or "", options.data_dir).test
+    else:
+        x, y = labelled(options.data, reading, layout)
+    evaluation = evaluate(model, x, y)
+    names = layout.classes[-model.n_outputs :]  # a single output answers for the second of two classes
+    if options.json:
+        _report.print_json({**_report.figures(evaluation), "sparsity": model.sparsity, "class_names": names})
+        return
+    rates = (evaluation.output_balanced_accuracy, evaluation.true_positive_rate, evaluation.true_negative_rate)
+    rows = list(zip(names, *(rate.tolist() for rate in rates), strict=True))
+    _report.print_table(["class", "balanced accuracy", "true positive rate", "true negative rate"], rows)
+    print(
+        f"\nbalanced accuracy {evaluation.balanced_accuracy:.4f}, accuracy {evaluation.accuracy:.4f}, "
+        f"sparsity {model.sparsity:.4f}, on {len(y):,} examples"
+    )

@@ -1,0 +1,1 @@
+"""Sweeps, their sharding over ranks, and plots."""

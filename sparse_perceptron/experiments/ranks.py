@@ -1,0 +1,63 @@
+"""The processes that share a sweep. They exchange only small Python objects, so Gloo serves GPUs too."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, NamedTuple, TypeVar
+
+from torch import distributed
+
+_Result = TypeVar("_Result")
+# Ranks wait for each other's training. A rank that dies closes its connections, which is noticed at once.
+_PATIENCE = timedelta(days=7)
+
+
+class Ranks(NamedTuple):
+    rank: int = 0
+    size: int = 1
+    group: Any = None
+
+    def gather(self, work: Callable[[], _Result]) -> list[_Result]:
+        """The result of `work` on every rank. A refusal on one is raised on all, so that none is left waiting."""
+        if self.size == 1:
+            return [work()]
+        outcome: Any
+        try:
+            outcome = work()
+        except (ValueError, OSError) as error:
+            outcome = error
+        outcomes: list[Any] = [None] * self.size
+        try:
+            distributed.all_gather_object(outcomes, outcome, self.group)
+        except RuntimeError as error:
+            raise ConnectionError("lost contact with another rank; run the sweep again to go on") from error
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome
+        return outcomes
+
+    def on_first(self, work: Callable[[], _Result]) -> _Result:
+        """Only the first rank touches files, so machines need no shared folder."""
+        results: list[Any] = self.gather(work if self.rank == 0 else lambda: None)
+        return results[0]
+
+
+def launched_rank() -> int:
+    return int(os.environ.get("RANK", 0))
+
+
+@contextmanager
+def joined() -> Iterator[Ranks]:
+    """The caller's process group, or the one that torchrun describes, or this process alone."""
+    if distributed.is_available() and distributed.is_initialized():
+        group = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+    elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        group = distributed.init_process_group("gloo", timeout=_PATIENCE)
+    else:
+        yield Ranks()
+        return
+    try:
+        yield Ranks(distributed.get_rank(), distributed.get_world_size(), group)
+    finally:
+        distributed.destroy_process_group(group)

@@ -1,0 +1,105 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from sklearn import metrics
+from support import problem, same_bits
+from torch import nn
+
+from sparse_perceptron import CompactPerceptron, Constraints, SparsePerceptron, Trainer, evaluate
+
+X, Y = problem(203, 36, 4)
+
+
+@pytest.fixture
+def model():
+    return Trainer(36, 4, Constraints(sparsity=0.9), "latent", device="cpu").fit(X, Y, 2000).model
+
+
+@pytest.fixture
+def standardising(model):
+    model.input_mean, model.input_std = torch.arange(36.0).double(), torch.full((36,), 2.0).double()
+    return model
+
+
+def by_hand(model, x):
+    return x / 255 @ model.weight.double().numpy().T + model.bias.numpy()
+
+
+@pytest.mark.parametrize(
+    "form", [np.copy, np.float32, torch.tensor, sparse.csr_array, lambda x: torch.tensor(x).double()]
+)
+def test_dense_and_compact_scores(model, form):
+    for either in (model, model.compact()):
+        np.testing.assert_allclose(either(form(X)), by_hand(model, X), atol=1e-4)
+        assert either.predict(form(X)).tolist() == by_hand(model, X).argmax(1).tolist()
+    assert model.compact().values.numel() == 4 * 3
+    assert model.sparsity == 33 / 36
+
+
+def test_shapes_of_tensors(model):
+    x = torch.tensor(X[:6])
+    for either in (model, model.compact()):
+        torch.testing.assert_close(either(x.view(6, 1, 6, 6)), model(x))
+        torch.testing.assert_close(either(x.view(2, 3, 36)), model(x).view(2, 3, 4))
+        torch.testing.assert_close(either(x[0]), model(x)[0])
+        with pytest.raises(ValueError, match="36 inputs"):
+            either(x[:, 1:])
+
+
+def test_large_batches_of_a_very_sparse_model_go_through_the_compact_form(model, monkeypatch):
+    x, calls, score = np.tile(X, (600, 1)), [], CompactPerceptron._scores
+    monkeypatch.setattr(CompactPerceptron, "_scores", lambda *arguments: calls.append(1) or score(*arguments))
+    assert model.predict(x).tolist() == by_hand(model, x).argmax(1).tolist()
+    assert calls
+
+
+def test_standardising(standardising):
+    for x in (X, torch.tensor(X), sparse.csr_array(X)):
+        np.testing.assert_allclose(standardising(x), by_hand(standardising, (X - np.arange(36)) / 2), atol=1e-4)
+
+
+def test_survives_copying_pickling_state_dict_and_export(standardising):
+    model, blank, x = standardising, SparsePerceptron(36, 4), torch.tensor(X).float()
+    blank.load_state_dict(model.state_dict())
+    assert all(same_bits(model, twin) for twin in (blank, copy.deepcopy(model), pickle.loads(pickle.dumps(model))))
+    for either in (model, model.compact()):
+        exported = torch.export.export(either, (x,), dynamic_shapes=({0: torch.export.Dim.AUTO},)).module()
+        torch.testing.assert_close(exported(x[:9]), model(x[:9]), atol=1e-4, rtol=1e-4)
+    assert model.to("meta")(x.to("meta")).shape == (203, 4)
+
+
+@pytest.mark.parametrize("compact", [False, True])
+def test_as_a_layer_it_passes_gradients_and_keeps_its_zeros(model, compact):
+    before = copy.deepcopy(model)
+    network = nn.Sequential(nn.Linear(5, 36), model.compact() if compact else model)
+    network(torch.ones(1, 5)).sum().backward()
+    torch.optim.SGD(network.parameters(), 1.0).step()
+    torch.testing.assert_close(network[0].bias.grad, model.weight.sum(0) / 255)
+    assert same_bits(model, before)
+
+
+def test_metrics_match_scikit_learn(model):
+    result, scores = evaluate(model, X, Y), by_hand(model, X)
+    expected = [metrics.balanced_accuracy_score(digit == Y, scores[:, digit] > 0) for digit in range(4)]
+    assert result.output_balanced_accuracy.tolist() == pytest.approx(expected)
+    assert result.true_positive_rate[0] == pytest.approx(metrics.recall_score(Y == 0, scores[:, 0] > 0))
+    assert result.balanced_accuracy == pytest.approx(np.mean(expected))
+    assert result.accuracy == pytest.approx(metrics.accuracy_score(Y, scores.argmax(1)))
+
+
+def test_an_output_without_examples_is_left_out(model):
+    with pytest.warns(UserWarning, match=r"undefined for outputs \[3\]"):
+        result = evaluate(model, X[Y < 3], Y[Y < 3])
+    assert result.output_balanced_accuracy[3].isnan()
+    assert result.balanced_accuracy == pytest.approx(result.output_balanced_accuracy[:3].mean())
+
+
+@pytest.mark.parametrize("y", [X[:, :3] > 100, X[:, 0] > 100], ids=["multi-label", "one output"])
+def test_predictions_have_the_form_of_the_targets(y):
+    model = Trainer(36, y[0].size, rule="latent", device="cpu").fit(X, y, 20_000).model
+    assert model.predict(X).shape == y.shape
+    assert evaluate(model, X, y).accuracy == metrics.accuracy_score(y, model.predict(X)) > 0.9

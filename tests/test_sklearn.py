@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_wine, make_multilabel_classification
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from sparse_perceptron import Constraints, Trainer
+from sparse_perceptron.sklearn import SparsePerceptronClassifier
+
+WINE = load_wine(as_frame=True)
+X = StandardScaler().set_output(transform="pandas").fit_transform(WINE.data)
+NAMES = WINE.target_names[WINE.target]
+
+
+def classifier(**parameters):
+    return SparsePerceptronClassifier(**{"steps": 20_000, "random_state": 0, **parameters})
+
+
+@parametrize_with_checks([classifier()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_is_the_trainer_with_text_labels():
+    fitted = classifier(sparsity=0.5).fit(X, NAMES)
+    model = Trainer(13, 3, Constraints(sparsity=0.5), "latent").fit(X, WINE.target, 20_000).model.cpu()
+    np.testing.assert_allclose(fitted.decision_function(X), model(X), atol=1e-4)
+    assert fitted.predict(X).tolist() == WINE.target_names[model.predict(X)].tolist()
+
+
+def test_grid_search_over_a_pipeline():
+    grid = {"sparseperceptronclassifier__sparsity": [0.9, 0.5]}
+    search = GridSearchCV(make_pipeline(StandardScaler(), classifier()), grid, cv=3, n_jobs=2).fit(WINE.data, NAMES)
+    assert list(search.best_params_.values()) == [0.5]
+    assert search.best_score_ > 0.9
+
+
+def test_selects_features_for_a_binary_target():
+    selector = SelectFromModel(classifier(sparsity=0.8)).fit(X, X["hue"] + X["ash"] > 0)
+    assert selector.estimator_.coef_.shape == (1, 13)
+    assert selector.get_feature_names_out().tolist() == ["ash", "hue"]
+
+
+def test_multi_label():
+    x, y = make_multilabel_classification(300, 60, n_classes=3, length=300, random_state=0)
+    assert (classifier().fit(x, y).predict(x) == y).mean() > 0.9
+
+
+def test_partial_fit_keeps_its_state_on_an_undeclared_label():
+    streamed = classifier().partial_fit(X[:20], NAMES[:20], classes=WINE.target_names)
+    with pytest.raises(ValueError, match="vinegar"):
+        streamed.partial_fit(X[:1], ["vinegar"])
+    streamed.partial_fit(X[20:], NAMES[20:])
+    np.testing.assert_array_equal(streamed.coef_, classifier().partial_fit(X, NAMES, WINE.target_names).coef_)
