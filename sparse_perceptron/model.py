@@ -1,7 +1,8 @@
 """The trained perceptrons as torch modules: a dense form, and a compact one that holds only the live weights."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ _DESCRIPTION = ("multilabel", "input_names", "class_names", "_reading")
 # Rows are scored in blocks of about this many values, so that bytes never become floats all at once.
 _BLOCK = 2**19
 # Where `predict` and `evaluate` switch to the compact form; docs/benchmarks.md has the measurements.
-_COMPACT_MAX_LIVE_PER_INPUT = 0.5
+_COMPACT_MAX_LIVE_PER_INPUT = 1.5
 _COMPACT_MIN_VALUES = 2**22
 
 
@@ -223,6 +224,10 @@ class CompactPerceptron(_Perceptrons):
         buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
         for name, tensor in (buffers | _live_parts(model.weight.detach())).items():
             self.register_buffer(name, tensor)
+        self._bound: tuple[int, Callable[[np.ndarray], np.ndarray]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_bound": None}  # a copy's arrays would no longer be views
 
     def _scores(self, x: Tensor) -> Tensor:
         values = self.values
@@ -231,13 +236,17 @@ class CompactPerceptron(_Perceptrons):
             terms = x.index_select(-1, self.columns.long()).to(values.dtype) * self.input_scale * values
             outputs = _entry_rows(self.starts, len(values))
             return self.bias.expand(*x.shape[:-1], -1).index_add(-1, outputs, terms)
-        from ._live_scores import live_scores
+        # Making the views takes longer than scoring a row, so they are kept until the storage moves.
+        if self._bound is None or self._bound[0] != values.data_ptr():
+            from ._live_scores import LiveWeights, live_scores
 
-        scores = np.empty((*x.shape[:-1], self.n_outputs), dtype=np.float32)
-        parts = (self.starts, self.columns, values, self.input_scale, self.bias)
-        rows = x.contiguous().numpy().reshape(-1, self.n_inputs)
-        live_scores(rows, *(part.numpy() for part in parts), scores.reshape(-1, self.n_outputs))
-        return torch.from_numpy(scores)
+            parts = (self.starts, self.columns, values, self.input_scale, self.bias)
+            weights = LiveWeights._make(part.detach().numpy() for part in parts)
+            self._bound = (values.data_ptr(), partial(live_scores, weights=weights))
+        rows = np.ascontiguousarray(x.numpy())
+        return torch.from_numpy(
+            self._bound[1](rows.reshape(-1, self.n_inputs)).reshape(*rows.shape[:-1], self.n_outputs)
+        )
 
     def _block_rows(self) -> int:
         return max(1, 8 * _BLOCK // max(self.n_inputs, self.n_outputs, len(self.values)))

@@ -106,7 +106,7 @@ def sparse(options: Options) -> None:
             Trainer(50_000, 1, Constraints(sparsity=0.9), "latent", device="cpu").fit(*train).model
         ),
         "paper rule, gap 2.5": lambda: Trainer(50_000, 1, _GAP, device="cpu").fit(*train).model,
-        "SGDClassifier, l1": lambda: SGDClassifier(penalty="l1", alpha=2e-5, max_iter=10, tol=None, random_state=0).fit(
+        "SGDClassifier, l1": lambda: SGDClassifier(penalty="l1", alpha=8e-5, max_iter=10, tol=None, random_state=0).fit(
             *train
         ),
     }

@@ -29,14 +29,12 @@ def online_learning(quick: bool) -> Made:
         for rule, rows in table.groupby("rule", sort=False):
             by_strength = rows.groupby(name)[["train_balanced_accuracy", "test_balanced_accuracy", "sparsity"]]
             mean, spread, colour = by_strength.mean(), by_strength.std(), plots.RULE_COLOURS[rule]
-            for axis, along, measure in (
-                (accuracy, mean.index, "test_balanced_accuracy"),
-                (sparsity, mean.index, "sparsity"),
-                (tradeoff, mean["sparsity"], "test_balanced_accuracy"),
-            ):
-                axis.plot(along, mean[measure], ".-", color=colour, label=f"{rule} rule, test")
+            for axis, measure in ((accuracy, "test_balanced_accuracy"), (sparsity, "sparsity")):
+                axis.plot(mean.index, mean[measure], ".-", color=colour, label=f"{rule} rule, test")
                 low, high = mean[measure] - spread[measure], mean[measure] + spread[measure]
-                axis.fill_between(along, low, high, color=colour, alpha=0.2, linewidth=0)
+                axis.fill_between(mean.index, low, high, color=colour, alpha=0.2, linewidth=0)
+            points = mean["sparsity"], mean["test_balanced_accuracy"], spread["test_balanced_accuracy"]
+            tradeoff.errorbar(*points, fmt=".-", color=colour, linewidth=1)
             accuracy.plot(
                 mean.index,
                 mean["train_balanced_accuracy"],

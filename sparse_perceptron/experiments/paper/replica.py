@@ -20,7 +20,14 @@ _STRENGTHS = {
     "keep": 1 - 0.998 * _RISING,
 }
 # Figure 4 follows these two further, toward a sparsity of 1.
-_FAR_STRENGTHS = _STRENGTHS | {"margin": 40 * _RISING**4, "gap": 200 * _RISING**4}
+_FAR_STRENGTHS = _STRENGTHS | {
+    name: np.append(0, np.geomspace(0.02, end, 150)) for name, end in (("margin", 40), ("gap", 200))
+}
+_ON_ONE_LINE: dict[str, dict[str, Any]] = {
+    "threshold": {"linewidth": 4},
+    "inhibitory": {"linewidth": 4},
+    "keep": {"linestyle": ":", "color": "black"},
+}
 _EXAMPLES = {"threshold": 0.4, "margin": 0.5, "inhibitory": 0.2, "sparsity": 0.5, "gap": 2.5}
 
 
@@ -46,9 +53,7 @@ def capacity_against_sparsity(quick: bool) -> Made:
     curves = _curves(_FAR_STRENGTHS)
     figure, (cost, width) = plots.panels(1, 2, 10, 4.2)
     for name, rows in curves.groupby("constraint", sort=False):
-        style = {"color": FAMILIES[name].colour, "label": FAMILIES[name].title}
-        if name in ("threshold", "inhibitory", "keep"):  # these three lie on one line
-            style |= {"keep": {"linestyle": ":", "color": "black"}}.get(name, {"linewidth": 4})  # type: ignore[arg-type]
+        style = {"color": FAMILIES[name].colour, "label": FAMILIES[name].title} | _ON_ONE_LINE.get(name, {})
         cost.plot(rows["sparsity"], rows["capacity"], **style)
         if name in ("sparsity", "gap"):
             width.plot(rows["gap"], rows["sparsity"], **style)
