@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint benchmark figures
+.PHONY: train test lint gpu benchmark figures
 
 train: .venv/installed
 	$(BIN)/python scripts/train_mnist.py --constraint gap --delta 2.5
@@ -13,6 +13,9 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+gpu: test
+	$(BIN)/python scripts/benchmark.py --device cuda
 
 benchmark: .venv/installed
 	$(BIN)/pip install --quiet -e ".[benchmark]"

@@ -28,9 +28,9 @@ def real(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
 def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     """Return `value` as an int. Whole floats such as 1e6 pass."""
     if not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value):
-        number = math.floor(value)
+        number = int(math.floor(value))  # noqa: RUF046 (NumPy's floor is a float)
         if number == value and least <= number <= most:
-            return int(number)
+            return number
     limits = f"of at least {least}" if most == 2**62 else f"from {least} to {most}"
     raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
 

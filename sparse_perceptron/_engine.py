@@ -35,7 +35,7 @@ def is_multilabel(examples: Examples) -> bool:
 
 
 def chunks(backend: Backend, state: State, schedule: Schedule, every: int | None = None) -> Iterator[tuple[State, int]]:
-    """Advance to the end of the schedule. Yields each new state and the steps done, among them all multiples of `every`."""
+    """Advance to the end. Yields each new state and the steps done, which include all multiples of `every`."""
     ticks, done = backend.first_ticks, steps_done(state, schedule)
     per_tick = schedule.batch_size if schedule.count == "examples" else 1
     every = -(-(every or schedule.steps) // per_tick) * per_tick  # a stop must not split a batch

@@ -18,6 +18,7 @@ _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 _SUPPORTED = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *_TRANSPOSED)
 # Finding the gaps costs a few training steps, and they move slowly.
 _RESIZE_EVERY = 32
+_MIN_RESIZES = 25
 _BISECTIONS = 24
 
 
@@ -48,7 +49,9 @@ class Sparsifier:
         seed: int = 0,
     ) -> None:
         self._constraints = _meaningful(as_constraints(constraints))
-        self._ramp_steps = real("ramp", ramp, "[0, 1]") * whole("total_steps", total_steps)
+        total_steps = whole("total_steps", total_steps)
+        self._ramp_steps = real("ramp", ramp, "[0, 1]") * total_steps
+        self._resize_every = min(_RESIZE_EVERY, max(1, total_steps // _MIN_RESIZES))
         seed = whole("seed", seed, 0, MAX_SEED)
         # Everything is checked before the first module is changed.
         self._weights = [
@@ -66,7 +69,7 @@ class Sparsifier:
         steps = self._weights[0].projection.steps + 1
         for weight in self._weights:
             weight.projection.steps = steps
-        self._project(self._strength(steps) if steps % _RESIZE_EVERY == 0 else None)
+        self._project(self._strength(steps) if steps % self._resize_every == 0 else None)
 
     def finish(self) -> None:
         """Apply the constraints at full strength, and give the network back its plain modules."""

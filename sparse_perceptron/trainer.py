@@ -25,7 +25,7 @@ from .sampling import MAX_SEED
 
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_TIME_SHARE = 0.05
-_LARGE_STREAM_VALUE = 16
+_FAR_ABOVE_ONE = 16
 
 
 class Trainer:
@@ -130,11 +130,6 @@ class Trainer:
         choice("the balance of a stream", balance, ("rate", "none"))
         examples = self._examples(x, y)
         scale = self._now.input_scale or 1.0
-        if examples.peak * scale > _LARGE_STREAM_VALUE and not self._scale_given:
-            warnings.warn(
-                "the stream has values far above 1 after scaling; give the Trainer an input_scale such as 1/max|x|",
-                stacklevel=2,
-            )
         standing, schedule = self._begun(examples, scale), Schedule(len(examples.labels), balance)
         backend = self._open(self._bank.job(examples, scale, schedule, stream=True))
         for state, _ in _engine.chunks(backend, standing.state, schedule):
@@ -262,6 +257,9 @@ class Trainer:
         return as_examples(self._frame._prepared_rows(x), y, self._bank.n_inputs, self._bank.n_outputs, self.device)
 
     def _begun(self, examples: Examples, scale: float) -> Standing:
+        if examples.peak * scale > _FAR_ABOVE_ONE and not self._scale_given:
+            advice = "give the Trainer an input_scale such as 1/max|x|"
+            warnings.warn(f"x has values far above 1 after scaling by {scale:g}; {advice}", stacklevel=3)
         multilabel = self._now.multilabel or _engine.is_multilabel(examples)
         return Standing(begin(self._now.state), scale, multilabel, self.steps)
 
@@ -303,7 +301,7 @@ class Trainer:
                             _CHECKPOINT_SECONDS, (time.monotonic() - started) / _CHECKPOINT_TIME_SHARE
                         )
         except _engine.DivergedError:
-            self._now = before
+            self._now, checkpoint = before, None
             raise
         except BaseException:
             self._now = self._now._replace(fit=Fit(schedule, backend.name, data or _engine.fingerprint(examples)))

@@ -80,7 +80,8 @@ class Bank:
     def job(self, examples: Examples, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
         if examples.peak * scale > _MAX_SCALED_INPUT:
             raise ValueError(
-                f"x reaches {examples.peak * scale:g} after scaling, so its scores would overflow float32; give a smaller input_scale"
+                f"x reaches {examples.peak * scale:g} after scaling, so its scores would overflow float32; "
+                "give a smaller input_scale"
             )
         reference = rule_module("tensor_ops", self.rule.name)
         order = IN_ORDER if stream else OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS

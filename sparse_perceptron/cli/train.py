@@ -2,7 +2,6 @@
 
 import argparse
 import time
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -85,6 +84,7 @@ def _train(
     trainer: "Trainer", task: Task, options: Options, curve: list[tuple[int, float, float]]
 ) -> tuple["Trainer", float]:
     from ..metrics import evaluate
+    from ._resuming import saved_trainer
 
     aside = 0.0
 
@@ -99,15 +99,15 @@ def _train(
     if options.plot is not None:
         curve_parts = [_thinned(*part) for part in (task.train, task.test)]
         watching |= {"callback": measure, "callback_every": max(1, options.steps // _CURVE_POINTS)}
-    saved = _saved_trainer(trainer, options)
+    saved, (x, y) = saved_trainer(trainer, options), task.train
     if options.plot is not None:
         measure(saved or trainer)
     started, aside = time.perf_counter(), 0.0
     try:
         if saved is None:
-            trainer.fit(*task.train, **asdict(_flags.schedule(options)), **watching)
+            trainer.fit(x, y, **asdict(_flags.schedule(options)), **watching)
         else:
-            trainer = saved.resume(*task.train, **watching)
+            trainer = saved.resume(x, y, **watching)
     except KeyboardInterrupt as interrupt:
         if options.checkpoint is not None:
             interrupt.add_note("run the same command with --resume to go on")
@@ -118,47 +118,6 @@ def _train(
 def _thinned(x: Any, y: np.ndarray) -> tuple[Any, np.ndarray]:
     rows = np.random.default_rng(0).permutation(len(y))[:_CURVE_ROWS]
     return x[rows], y[rows]
-
-
-def _saved_trainer(fresh: "Trainer", options: Options) -> "Trainer | None":
-    """The trainer to resume, if there is one and the flags describe its run."""
-    from .._engine import steps_done
-    from ..trainer import Trainer
-
-    path = options.checkpoint
-    if path is None or not path.is_file() or not path.stat().st_size:
-        if options.resume:
-            warnings.warn(f"there is no checkpoint at {path} yet, so training starts afresh", stacklevel=1)
-        return None
-    saved = Trainer.load(path, device=options.device, backend=options.backend)
-    fit = saved._now.fit
-    if fit is None:
-        raise ValueError(
-            f"{path} holds a trainer from a stream, not a run of this command; choose another --checkpoint"
-        )
-    if not options.resume:
-        if steps_done(saved._now.state, fit.schedule) < fit.schedule.steps:
-            raise ValueError(f"{path} holds an unfinished run; add --resume to go on with it, or delete it")
-        return None
-
-    def settings(trainer: "Trainer") -> dict[str, Any]:
-        frame = trainer._frame
-        return {
-            **{name: getattr(trainer, name) for name in ("constraints", "rule", "seed")},
-            "binarize": frame.input_cut is not None,
-            "data of shape": (frame.n_inputs, frame.n_outputs),
-            "data with the names": (frame.input_names, frame.class_names),
-        }
-
-    then, now = settings(saved) | asdict(fit.schedule), settings(fresh) | asdict(_flags.schedule(options))
-    if options.batch_size == 1 and fresh.device.type == "cpu":  # elsewhere the back end is known only once it runs
-        then["backend"], now["backend"] = fit.backend, fresh.backend
-    for name, value in then.items():
-        if now[name] != value:
-            raise ValueError(
-                f"cannot resume {path}: it has {name} {value}, not {now[name]}; use the same data and flags"
-            )
-    return saved
 
 
 def _config(trainer: "Trainer", options: Options) -> dict[str, Any]:
@@ -203,7 +162,8 @@ def _print(result: dict[str, Any], model: "SparsePerceptron", options: Options) 
     _report.print_table(header, list(zip(*columns, strict=True)))
     kind = "exact-match" if model.multilabel else "top-1"
     print(
-        f"\n{kind} accuracy: train {train['accuracy']:.4f}, test {test['accuracy']:.4f}; mean |weight| {result['mean_weight']:.3f}"
+        f"\n{kind} accuracy: train {train['accuracy']:.4f}, test {test['accuracy']:.4f}; "
+        f"mean |weight| {result['mean_weight']:.3f}"
     )
     converged = f", {result['converged']} converged" if options.count == "updates" else ""
     print(

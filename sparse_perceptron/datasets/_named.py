@@ -25,7 +25,7 @@ NAMES = ("mnist", *_TORCHVISION_CLASSES)
 
 
 class Dataset(NamedTuple):
-    """Images as the rows of `x`, in the type of their file, and their class indices `y`."""
+    """Images as the rows of `x`, in the type of their file, and their labels `y`."""
 
     x: "Tensor"
     y: "Tensor"
@@ -34,7 +34,7 @@ class Dataset(NamedTuple):
 class ImageSet(NamedTuple):
     train: tuple[np.ndarray, np.ndarray]
     test: tuple[np.ndarray, np.ndarray]
-    class_names: list[str]
+    classes: np.ndarray  # the label behind each index
 
 
 def load_dataset(name: str = "mnist", data_dir: PathLike | None = None) -> tuple[Dataset, Dataset]:
@@ -46,7 +46,8 @@ def load_dataset(name: str = "mnist", data_dir: PathLike | None = None) -> tuple
     import torch
 
     images = read_named(name, data_dir)
-    train, test = (Dataset(torch.from_numpy(x), torch.from_numpy(y)) for x, y in (images.train, images.test))
+    labels = images.classes.astype(np.int64)
+    train, test = (Dataset(torch.from_numpy(x), torch.from_numpy(labels[y])) for x, y in (images.train, images.test))
     return train, test
 
 
@@ -70,7 +71,8 @@ def read_named(name: str, data_dir: PathLike | None) -> ImageSet:
         upright = x.swapaxes(1, -1) if name.startswith("emnist") else x  # EMNIST stores its images transposed
         return upright.reshape(len(x), -1), np.searchsorted(classes, labels)
 
-    return ImageSet(part(train.x, train.labels), part(test.x, test.labels), [str(label) for label in classes])
+    first_label = int(name == "emnist-letters")  # A is 1 there
+    return ImageSet(part(train.x, train.labels), part(test.x, test.labels), classes - first_label)
 
 
 def _locate(name: str, data_dir: Path | None) -> tuple[Path, Path]:

@@ -22,7 +22,7 @@ class Task(NamedTuple):
 
 def named_task(name: str, data_dir: Path | None) -> Task:
     images = read_named(name, data_dir)
-    return Task(images.train, images.test, Layout(images.train[0].shape[1], None, images.class_names))
+    return Task(images.train, images.test, Layout(images.train[0].shape[1], None, list(map(str, images.classes))))
 
 
 def file_task(path: Path, test_path: Path | None, options: ReadOptions) -> Task:

@@ -59,7 +59,7 @@ def training_figure(
     """`curve` holds steps, and the train and test balanced accuracy after them."""
     weight = model.weight.cpu().numpy()
     figure = Figure(figsize=(10, 7.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.2, 1])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.2, 1]).ravel()
     _draw_weights(top, weight, model.class_names or [], model.input_names)
     histogram, learning = plain(bottom.subplots(1, 2))
 

@@ -50,10 +50,12 @@ def launched_rank() -> int:
 @contextmanager
 def joined() -> Iterator[Ranks]:
     """The caller's process group, or the one that torchrun describes, or this process alone."""
+    group: Any
     if distributed.is_available() and distributed.is_initialized():
         group = distributed.new_group(backend="gloo", timeout=_PATIENCE)
     elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        group = distributed.init_process_group("gloo", timeout=_PATIENCE)
+        distributed.init_process_group("gloo", timeout=_PATIENCE)
+        group = None  # the default group
     else:
         yield Ranks()
         return

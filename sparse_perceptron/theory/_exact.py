@@ -111,8 +111,10 @@ class MarginProblem:
             [np.hstack([self._fields, -self._fields]), -np.ones((len(self._fields), 1))],
             [np.ones((1, 2 * n)), None],
         ]
-        row_low, row_high = [self._offsets, [n]], [np.full(len(self._fields), np.inf), [n]]
-        low, high = [lower, [-np.inf if floor is None else floor]], [n * allowed, [np.inf]]
+        row_low: list[Any] = [self._offsets, [n]]
+        row_high: list[Any] = [np.full(len(self._fields), np.inf), [n]]
+        low: list[Any] = [lower, [-np.inf if floor is None else floor]]
+        high: list[Any] = [n * allowed, [np.inf]]
         if switches:
             parts, inputs = sparse.identity(2 * n), sparse.identity(n)
             blocks = [[*row, None] for row in blocks] + [

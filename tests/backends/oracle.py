@@ -173,7 +173,7 @@ class LatentOracle(Oracle):
         if self.horizon:
             progress = (self.done + 1) / max(1, self.rule.ramp * self.horizon)
         else:
-            progress = (self.examples + 1) / min(20 * self.n, 20_000)
+            progress = (self.examples + 1) / min(2 * self.n, 20_000)
         self.strength = 1 if settling else max(self.strength, 1 - max(0, 1 - progress) ** 3)
         exposure = self.PERIOD * self.rule.beta / (self.n + 300) * self.pace() * min(1, self.pending / 4)
         self.hidden /= 1 + exposure * np.where(self.weight != 0, self.rule.decay, self.rule.silent_decay)

@@ -6,11 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from scipy import sparse
 from support import HAS_CUDA, RULES, needs_triton, problem, same_bits
 
-from sparse_perceptron import Constraints, Trainer, backends
+from sparse_perceptron import Constraints, Trainer, backends, sweep
 
 pytestmark = needs_triton
 DEVICE = "cuda" if HAS_CUDA else "cpu"
@@ -38,6 +39,15 @@ def test_ones_and_huge_counts_share_one_binary_and_odd_sizes_compile():
     assert len({kernel["hash"] for kernel in kernels[:3]}) == 1
     assert set(kernels[2]["x_offsets"]) == {"i64"}  # 2**23 rows of 784 are more than 2**31 values
     assert all(kernel["local"] == kernel["stack"] == 0 for kernel in kernels)
+
+
+def test_the_runs_of_a_sweep_keep_their_own_limits_and_seeds():
+    data = problem(12, 9, 2)
+    found, expected = (
+        sweep(data, data, gap=[0.5, 2], keep=0.7, seeds=2, steps=5, backend=backend, device=DEVICE)
+        for backend in ("triton", "torch")
+    )
+    pd.testing.assert_frame_equal(found, expected)
 
 
 @pytest.fixture(params=["does not compile", "disagrees"])

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torchvision
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 from support import problem
@@ -76,7 +75,7 @@ def test_relatives_come_through_torchvision(tmp_path, monkeypatch):
     def download(dataset):
         write_set(Path(dataset.raw_folder), "emnist-letters-", "test", y=Y + 1)
 
-    monkeypatch.setattr(torchvision.datasets.EMNIST, "download", download)
+    monkeypatch.setattr("torchvision.datasets.EMNIST.download", download)
     train, _ = load_dataset("emnist-letters", tmp_path)
     assert train.x.tolist() == X.reshape(-1, 2, 3).transpose(0, 2, 1).reshape(-1, 6).tolist()
     assert train.y.tolist() == Y.tolist()
@@ -86,7 +85,7 @@ def test_a_failed_download_says_which_files_go_where(tmp_path, monkeypatch):
     def offline(dataset):
         raise RuntimeError("no network")
 
-    monkeypatch.setattr(torchvision.datasets.FashionMNIST, "download", offline)
+    monkeypatch.setattr("torchvision.datasets.FashionMNIST.download", offline)
     with pytest.raises(OSError, match=f"no network.*{IMAGES}.*{tmp_path}.FashionMNIST.raw"):
         load_dataset("fashion-mnist", tmp_path)
     write_set(tmp_path / "FashionMNIST" / "raw", pack=gzip.compress, suffix=".gz")

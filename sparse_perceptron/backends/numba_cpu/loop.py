@@ -135,7 +135,7 @@ def _pick_rows(lanes: Any, source: Any, order: int, lane: int, examples: int, do
 
 
 @inlined
-def _skim(weights: Any, lanes: Any, source: Any, first: int, end: int, start: int, most: int) -> int:
+def _skim(weights: Any, lanes: Any, source: Any, first: int, end: int, start: int, most: int) -> Any:
     """Pass over at most `most` picks that all lanes have learned. The sums of the next one are left in `lanes`."""
     pick, last = np.uint64(start), np.uint64(start + most)
     if end - first == 1:  # the same loop, from which the compiler can drop all handling of groups

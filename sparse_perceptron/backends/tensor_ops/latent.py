@@ -27,7 +27,7 @@ TIE_CYCLE = 1024
 TINY = 1e-30  # keeps the arithmetic away from slow subnormal numbers
 STREAM_MEMORY = 1000  # rows
 STREAM_MIN_PACE = 0.05  # a stream never stops adapting
-STREAM_RAMP_PER_INPUT = 20
+STREAM_RAMP_PER_INPUT = 2
 STREAM_MAX_RAMP = 20_000
 _BISECTIONS = 40
 

@@ -114,7 +114,7 @@ def advance(
             weights = tidy(weights, rates, limits, lane, moment, settling)
         examples, updates, done = examples + 1, updates + (updating | settling), done + steps
 
-    # Every thread has read the scalars above, and one writes them; without a step in between, nothing orders that.
+    # All threads read the scalars at the top and one writes them here. If no step ran, only this orders the two.
     tl.debug_barrier()
     store(stored, lane, weights)
     tl.store(counters.examples + index, examples)

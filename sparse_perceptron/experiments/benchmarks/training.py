@@ -34,7 +34,7 @@ def speed(options: Options) -> None:
     def ours(rule: str = "paper", constraints: Constraints = _GAP, **schedule: Any) -> Callable[[], Any]:
         return lambda: Trainer(784, 10, constraints, rule, device="cpu").fit(*train, _STEPS, **schedule)
 
-    contenders = {
+    contenders: dict[str, Callable[[], Any]] = {
         "sample": ours(),
         "rate": ours(balance="rate"),
         "updates": ours(count="updates"),
@@ -135,8 +135,11 @@ def sweep(options: Options) -> None:
             for part in (train, test):
                 evaluate(model, *part)
 
-    contenders = {"together": partial(sweeps.sweep, train, test, gap=gaps, seeds=1, device="cpu"), "alone": one_by_one}
-    together, alone = side_by_side(contenders, options.rounds).values()  # type: ignore[arg-type]
+    contenders: dict[str, Callable[[], Any]] = {
+        "together": partial(sweeps.sweep, train, test, gap=gaps, seeds=1, device="cpu"),
+        "alone": one_by_one,
+    }
+    together, alone = side_by_side(contenders, options.rounds).values()
     row = (
         spread(together / len(gaps)),
         spread(alone / len(gaps)),
