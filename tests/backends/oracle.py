@@ -43,7 +43,7 @@ class Oracle:
         if isinstance(constraints.keep, float):
             self.mask = drawn_inputs(seed, MASK, n, max(1, round(constraints.keep * n)))
         self.h, self.kappa = (constraints.threshold or 0) * n, (constraints.margin or 0) * math.sqrt(n)
-        self.examples = self.updates = self.done = 0
+        self.examples = self.updates = self.done = self.failed_walks = 0
         self.seen, self.converged = {1: 0, -1: 0}, False
         self.start()
 
@@ -87,8 +87,9 @@ class Oracle:
                 self.examples += size * ((unlearned[0] if unlearned else m - 1) // size)
                 if unlearned:
                     misses, self.examples = 0, self.examples + size
+                    self.failed_walks += 1
                 elif self.settled():
-                    self.converged = True
+                    self.converged, self.examples = True, self.examples + size
                     return
                 else:
                     self.tick([], size, period, counts_updates=True, settling=True)

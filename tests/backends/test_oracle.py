@@ -46,6 +46,7 @@ def assert_agree(trainer, oracles):
         found = getattr(weights, name)[0].cpu().numpy()
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=2e-5 * abs(expected).max(), err_msg=name)
     assert trainer.updates.tolist() == [oracle.updates for oracle in oracles]
+    assert trainer._now.state.counters.examples[0].tolist() == [oracle.examples for oracle in oracles]
     assert trainer.converged.tolist() == [oracle.converged for oracle in oracles]
 
 
@@ -99,7 +100,7 @@ def test_each_schedule(rule, balance, count, where):
 
 
 @pytest.mark.parametrize("where", EVERYWHERE)
-@pytest.mark.parametrize("rule", [PaperRule(beta=0.5, beta_w=0.8), "latent"], ids=RULES)
+@pytest.mark.parametrize("rule", [PaperRule(beta=0.15, beta_w=0.8), "latent"], ids=RULES)
 def test_the_way_to_convergence(rule, where):
     x, y = (255 * np.eye(3, 400 if rule == "latent" else 5)).astype(np.uint8), np.array([0, 1, 1])
     trainer, oracles = pair(x.shape[1], 2, Constraints(), rule, where)
@@ -108,6 +109,7 @@ def test_the_way_to_convergence(rule, where):
         list(oracle.fit(x / 255, y, 200, count="updates"))
     assert_agree(trainer, oracles)
     assert trainer.converged.all()
+    assert rule == "latent" or any(oracle.failed_walks for oracle in oracles)
 
 
 @pytest.mark.parametrize("where", EVERYWHERE)
