@@ -147,7 +147,9 @@ def begin(state: State) -> State:
 
 def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int) -> None:
     if not inputs.quota:
-        raise ValueError(f"sparsity {constraints.sparsity:g} leaves none of the {n_inputs} weights; lower it")
+        raise ValueError(
+            f"sparsity {constraints.sparsity:g} leaves none of the weights of {n_inputs} feature(s); lower it"
+        )
     smallest = inputs.gap[inputs.positive | inputs.negative].min()
     if smallest > max(n_inputs, _TOY_INPUTS):
         raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")
