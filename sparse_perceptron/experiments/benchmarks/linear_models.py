@@ -101,7 +101,7 @@ def tradeoff(options: Options) -> None:
     logistic = partial(
         LogisticRegression, solver="liblinear", class_weight="balanced", tol=1e-3, intercept_scaling=10, random_state=0
     )
-    for c in (0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1.5e-4):
+    for c in (0.1, 0.03, 0.01, 3e-3, 1e-3, 5e-4, 3e-4):
         model, taken = record("liblinear, l1", c, partial(per_class, partial(logistic, l1_ratio=1, C=c)))
         record("liblinear, l1, refitted", c, partial(per_class, logistic, model.weight.numpy() != 0), taken)
 
@@ -131,6 +131,8 @@ def _one_against_the_rest(
 
     def fit(digit: int) -> None:
         used = slice(None) if support is None else np.flatnonzero(support[digit])
+        if support is not None and not support[digit].any():
+            return  # the penalty left nothing to refit
         classifier = make().fit(x if support is None else x[:, used], y == digit)
         model.weight[digit, used] = torch.from_numpy(classifier.coef_[0]).float()
         model.bias[digit] = float(classifier.intercept_[0])
