@@ -113,15 +113,16 @@ class Sparsifier:
             weight.projection.gap.copy_(torch.maximum(common.to(size.device), _own_gap(size, relative)))
 
 
-def _snapped_size(size: Tensor, gap: Tensor) -> Tensor:
-    # The sign of the excess is the 0/1 mask; boolean masks are several times slower on a CPU.
-    return (size - gap / 2).relu_().sign_().mul_(torch.maximum(size, gap))
+def _snapped_size(hidden: Tensor, gap: Tensor) -> Tensor:
+    size = hidden.abs()
+    outside = torch.maximum(size, gap)
+    return size.gt_(gap / 2).mul_(outside)  # in place, the mask is made of floats, which is much faster on a CPU
 
 
 class _StraightThrough(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, hidden: Tensor, gap: Tensor) -> Tensor:
-        return _snapped_size(hidden.abs(), gap).copysign_(hidden)
+        return _snapped_size(hidden, gap).copysign_(hidden)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:

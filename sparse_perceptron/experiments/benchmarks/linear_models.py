@@ -168,6 +168,7 @@ def _figure(means: pd.DataFrame) -> Any:
     axis.set_xticks(live, [f"{1 - share:.0%}" for share in live])
     axis.minorticks_off()
     axis.invert_xaxis()
+    axis.set_ylim(0.83, 0.965)  # the paper's rule falls far lower, and would flatten the rest
     axis.grid(alpha=0.2)
     axis.set(xlabel="weights that are zero", ylabel="test balanced accuracy", title="MNIST, ten linear classifiers")
     axis.legend(frameon=False, title="method (median training time)", loc="lower left", alignment="left", fontsize=9)
