@@ -91,7 +91,7 @@ def test_what_is_skipped_or_guessed_is_said(read, variant, note):
         ("a,b,kind\n", "no rows"),
         ("\n\n", "empty"),
         (b"\x89PNG\0\0\0\x01", "not a text file"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
     ],
 )
 def test_doubt_gets_a_message_with_its_place(read, content, message):
