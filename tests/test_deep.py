@@ -24,7 +24,7 @@ def zeros(net):
 
 
 def train(net, sparsifier, steps, optimizer=None, seed=0):
-    optimizer = optimizer or torch.optim.Adam(net.parameters(), 0.01)
+    optimizer = optimizer or torch.optim.Adam(net.parameters(), 0.005)
     x = torch.randn(64, 4, 4, 4, generator=torch.Generator().manual_seed(seed))
     for _ in range(steps):
         optimizer.zero_grad()
@@ -46,7 +46,7 @@ def same(first, second):
 )
 def test_learns_and_finishes_with_plain_modules_within_the_constraints(constraints):
     net = network()
-    classes, keys, optimizer = list(map(type, net)), list(net.state_dict()), torch.optim.Adam(net.parameters(), 0.02)
+    classes, keys, optimizer = list(map(type, net)), list(net.state_dict()), torch.optim.Adam(net.parameters(), 0.005)
     sparsifier = Sparsifier(net, constraints, 200)
     assert train(net, sparsifier, 200, optimizer) < 0.2
     sparsifier.finish()
@@ -124,9 +124,10 @@ def test_autocast_and_compile():
     sparsifier = Sparsifier(net, Constraints(sparsity=0.8), 40)
     loss = train(torch.compile(net, fullgraph=True, backend="aot_eager"), sparsifier, 40)
     assert loss == pytest.approx(train(eager, Sparsifier(eager, Constraints(sparsity=0.8), 40), 40), abs=1e-4)
-    for _ in range(40):
+    optimizer = torch.optim.Adam(net.parameters(), 0.005)
+    for _ in range(80):
         with torch.autocast("cpu", dtype=torch.bfloat16):
-            later = train(net, sparsifier, 1)
+            later = train(net, sparsifier, 1, optimizer)
     sparsifier.finish()
     assert later < loss
     assert zeros(net) >= 0.8
