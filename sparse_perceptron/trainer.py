@@ -41,8 +41,8 @@ class Trainer:
         threads: for the numba back end; by default as many as torch uses.
 
     >>> trainer = Trainer(n_inputs=3, n_outputs=2, rule="latent")
-    >>> trainer.fit([[1, 0, 1], [0, 1, 1]], [0, 1], steps=1000).model.predict([[0, 1, 1]])
-    tensor([1])
+    >>> trainer.fit([[1, 0, 1], [0, 1, 1]], [0, 1], steps=1000).model.predict([[0, 1, 1]]).tolist()
+    [1]
     """
 
     def __init__(
@@ -283,12 +283,9 @@ class Trainer:
         backend = self._open(self._bank.job(examples, standing.input_scale, schedule))
         data = standing.fit.data or (_engine.fingerprint(examples) if checkpoint or callback else None)
         self._now, self._backend = standing._replace(fit=Fit(schedule, backend.name, data)), backend.name
-        next_save = 0.0
+        next_save, reported = 0.0, _engine.steps_done(standing.state, schedule)
         try:
-            with progress_bar(
-                progress, schedule.steps, schedule.count, _engine.steps_done(standing.state, schedule)
-            ) as bar:
-                reported = _engine.steps_done(standing.state, schedule)
+            with progress_bar(progress, schedule.steps, schedule.count, reported) as bar:
                 for state, done in _engine.chunks(backend, standing.state, schedule, every):
                     self._now = self._now._replace(state=state)
                     bar.update(done - bar.n)
@@ -297,9 +294,8 @@ class Trainer:
                         callback(self)
                     if checkpoint is not None and (started := time.monotonic()) >= next_save:
                         self.save(checkpoint)
-                        next_save = started + max(
-                            _CHECKPOINT_SECONDS, (time.monotonic() - started) / _CHECKPOINT_TIME_SHARE
-                        )
+                        taken = time.monotonic() - started
+                        next_save = started + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_TIME_SHARE)
         except _engine.DivergedError:
             self._now, checkpoint = before, None
             raise

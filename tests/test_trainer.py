@@ -1,4 +1,5 @@
 import copy
+import itertools
 import pickle
 import random
 import tracemalloc
@@ -90,6 +91,20 @@ def test_the_cut_of_a_stream_does_not_change_the_bits(rule, where):
 def test_threads_do_not_change_a_stream(monkeypatch):
     monkeypatch.setattr(numba_cpu, "_THREAD_WORK", 0)
     assert same_bits(*(constrained("latent", threads=threads).partial_fit(X, Y) for threads in (1, 2)))
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_one_very_wide_perceptron_is_the_same_on_any_threads_and_back_end(rule):
+    x, y = problem(6, 70_001, 2)
+    before, models = torch.get_num_threads(), {}
+    try:
+        for backend, threads in itertools.product(("torch", "numba"), (1, 2)):
+            torch.set_num_threads(threads)
+            models[backend, threads] = Trainer(70_001, 1, None, rule, 0, "cpu", backend).fit(x, y, 12).model
+    finally:
+        torch.set_num_threads(before)
+    assert all(same_bits(models[backend, 1], models[backend, 2]) for backend in ("torch", "numba"))
+    torch.testing.assert_close(models["numba", 1].weight, models["torch", 1].weight, atol=1e-3, rtol=1e-3)
 
 
 def test_a_second_fit_goes_on_from_the_first():

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from typing import Any
 
 import torch
 
@@ -11,6 +10,8 @@ from .._inputs import SparseRows
 from .._schedule import BACKENDS
 from .interface import Backend, Job, State
 from .tensor_ops import TensorBackend
+
+TRITON_MAX_INPUTS = 4096  # one program holds all of a lane's weights in registers
 
 
 def resolve_device(device: str | torch.device, backend: str) -> torch.device:
@@ -64,10 +65,6 @@ def open_backend(backend: str, job: Job, state: State, threads: int | None) -> B
     return TensorBackend(job, compiled=device.type == "cuda")
 
 
-# One program holds all of a lane's weights in registers.
-TRITON_MAX_INPUTS = 4096
-
-
 def _beyond_kernel(name: str, job: Job) -> str | None:
     if job.plan.batch_size > 1:
         return "mini-batches"
@@ -78,7 +75,7 @@ def _beyond_kernel(name: str, job: Job) -> str | None:
     return None
 
 
-def _checked_triton(job: Job) -> Any:
+def _checked_triton(job: Job) -> Backend:
     from .triton_gpu import TritonBackend
     from .triton_gpu.self_check import require_agreement
 

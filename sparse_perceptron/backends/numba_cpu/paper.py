@@ -12,7 +12,7 @@ from .hooks import implements, learn, settled, tidy
 from .rows import mean_size
 from .simd import WIDTH, any_of, load, load_piece, maximum, minimum, positions, size, store, times_sign, where, zeros
 
-_BLOCK = 64 * WIDTH
+_BLOCK = 63 * WIDTH  # one bit of a signed 64-bit integer for each vector
 
 
 @implements(learn, PaperWeights)

@@ -13,7 +13,7 @@ from ..._limits import InputLimits
 from ..._schedule import Schedule
 from ...rules import LatentRule
 from ..interface import Limits
-from .step import NORM_TOLERANCE, Drive, Moment
+from .step import NORM_TOLERANCE, Drive, Moment, mean_size
 
 PERIOD = 128  # examples between two tidies; the kernels need a power of two
 EXAMPLES_PER_UPDATE = 8  # typical; converts the period where steps are updates or batches
@@ -79,7 +79,7 @@ def tidy(weights: LatentWeights, settling: Tensor, rates: LatentRates, limits: L
     support = _strongest(hidden.abs() * (1 + (INCUMBENCY / pace)[..., None] * weights.support), allowed)
 
     # A wider gap changes the mean that it is measured by, so the unit follows with more damping.
-    mean = _project(hidden, support, limits.gap, strength * weights.unit).abs().mean(-1)
+    mean = mean_size(_project(hidden, support, limits.gap, strength * weights.unit))
     unit = weights.unit + (mean - weights.unit) / (1 + strength * limits.mean_gap / pace)
     return LatentWeights(
         weight=_project(hidden, support, limits.gap, strength * unit),
@@ -95,7 +95,7 @@ def tidy(weights: LatentWeights, settling: Tensor, rates: LatentRates, limits: L
 
 
 def settled(weights: LatentWeights, limits: Limits) -> Tensor:
-    drift = (weights.weight.abs().mean(-1) - weights.unit).abs()
+    drift = (mean_size(weights.weight) - weights.unit).abs()
     return (weights.strength == 1) & (drift <= limits.tolerance * weights.unit)
 
 
@@ -156,12 +156,12 @@ def _strongest(merit: Tensor, count: Tensor) -> Tensor:
 
 def _consistent_unit(hidden: Tensor, support: Tensor, gap: Tensor) -> Tensor:
     """The largest unit that is not above the mean magnitude that its gap leaves."""
-    high = 2 * (hidden.abs() * support).mean(-1)  # the gap at most doubles a weight
+    gapless = mean_size(hidden * support)
     if not gap.any():
-        return high / 2
-    low = torch.zeros_like(high)
+        return gapless
+    low, high = torch.zeros_like(gapless), 2 * gapless  # the gap at most doubles a weight
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        fits = _project(hidden, support, gap, middle).abs().mean(-1) >= middle
+        fits = mean_size(_project(hidden, support, gap, middle)) >= middle
         low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
-    return torch.where(gap.any(-1), low, (hidden.abs() * support).mean(-1))
+    return torch.where(gap.any(-1), low, gapless)

@@ -10,7 +10,7 @@ from ..._schedule import Schedule
 from ...rules import PaperRule
 from ...sampling import CHANCE_BITS, draw, input_chance
 from ..interface import Limits
-from .step import NORM_TOLERANCE, Drive, Moment
+from .step import NORM_TOLERANCE, Drive, Moment, mean_size
 
 
 class PaperWeights(NamedTuple):
@@ -34,14 +34,14 @@ def learn(weights: PaperWeights, drive: Drive, rates: PaperRates, limits: Limits
 def tidy(weights: PaperWeights, settling: Tensor, rates: PaperRates, limits: Limits, moment: Moment) -> PaperWeights:
     j = weights.weight
     pinned = (j.abs() == limits.gap) & (rates.pin_edges != 0)
-    j = torch.where(pinned, j, j + rates.beta_w * j.sign() * (1 - j.abs().mean(-1, keepdim=True)))  # 3
+    j = torch.where(pinned, j, j + rates.beta_w * j.sign() * (1 - mean_size(j)[..., None]))  # 3
     j = j.clamp(limits.low, limits.high)  # 4
     j = _leave_gap(j, limits.gap, draw(moment.gap_key, moment.examples), rates.drop_below)  # 5
     return weights._replace(weight=j)
 
 
 def settled(weights: PaperWeights, limits: Limits) -> Tensor:
-    return (weights.weight.abs().mean(-1) - 1).abs() <= limits.tolerance
+    return (mean_size(weights.weight) - 1).abs() <= limits.tolerance
 
 
 def start(rule: PaperRule, limits: Limits, keys: Tensor) -> PaperWeights:

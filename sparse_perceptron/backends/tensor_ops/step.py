@@ -16,6 +16,7 @@ from ...sampling import below, draw
 from ..interface import IN_ORDER, OWN_DRAWS, Counters, Job, State
 
 NORM_TOLERANCE = 1e-3
+_LONGEST_SUM = 2**14
 
 
 class Drive(NamedTuple):
@@ -46,7 +47,7 @@ def step(rule: Any, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> 
     rows = _pick_rows(job, counters, batch, outputs)
     x = _gather(job, rows, row_slots) * job.scale
     wanted = job.labels[rows, outputs.clamp(max=job.labels.shape[1] - 1)] == outputs
-    score = (weights.weight[:, :, None] * x).sum(-1) + weights.bias[..., None]
+    score = input_sum(weights.weight[:, :, None] * x) + weights.bias[..., None]
     failed = shown & (torch.where(wanted, score, -score) <= weights.margin[..., None])
     if plan.order == IN_ORDER:
         counters = _tally(counters, active, wanted[..., 0], score[..., 0] > 0)
@@ -66,7 +67,7 @@ def step(rule: Any, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> 
 
     share = failed.float() / failed.sum(-1, keepdim=True).clamp(min=1)
     push = torch.where(wanted, share, -share) * _gain(job, counters, wanted)
-    drive = Drive((push[..., None] * x).sum(2), push.sum(-1), (share * (x * x).sum(-1)).sum(-1))
+    drive = Drive((push[..., None] * x).sum(2), push.sum(-1), (share * input_sum(x * x)).sum(-1))
     moment = Moment(counters.examples, counters.updates, counters.done, job.keys.gap)
     weights = _where(updating, rule.learn(weights, drive, job.rates, job.limits, moment), weights)
 
@@ -78,6 +79,18 @@ def step(rule: Any, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> 
         examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )
     return State(weights, counters)
+
+
+def input_sum(values: Tensor) -> Tensor:
+    """Over the last axis. Torch would split one long sum among its threads, and the bits would depend on them."""
+    if values.shape[-1] > _LONGEST_SUM:
+        padded = torch.nn.functional.pad(values, (0, -values.shape[-1] % _LONGEST_SUM))
+        values = padded.unflatten(-1, (-1, _LONGEST_SUM)).sum(-1)
+    return values.sum(-1)
+
+
+def mean_size(weight: Tensor) -> Tensor:
+    return input_sum(weight.abs()) / weight.shape[-1]
 
 
 def _pick_rows(job: Job, counters: Counters, batch: Tensor, outputs: Tensor) -> Tensor:
