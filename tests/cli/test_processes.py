@@ -22,7 +22,7 @@ PROGRAM = [sys.executable, "-m", "sparse_perceptron"]
     [("paper", signal.SIGKILL), ("latent", signal.SIGKILL), ("latent", signal.SIGTERM), ("paper", signal.SIGINT)],
 )
 def test_a_killed_run_resumes_with_the_same_bits(command, wine, rule, signal_number):
-    line = f"train --data wine.csv --rule {rule} --margin 0.1 --delta 1.5 --steps 6e6 --threads 1 --device cpu"
+    line = f"train --data wine.csv --rule {rule} --margin 0.1 --delta 1.5 --steps 1.2e7 --threads 1 --device cpu"
     assert command(f"{line} --out unbroken".replace(" --threads 1", ""))[0] == 0
     with subprocess.Popen([*PROGRAM, *line.split(), "--checkpoint", "c"], stderr=subprocess.PIPE, text=True) as process:
         wait_until(Path("c").exists, process)
@@ -31,7 +31,7 @@ def test_a_killed_run_resumes_with_the_same_bits(command, wine, rule, signal_num
     if signal_number != signal.SIGKILL:
         assert process.returncode == 128 + signal_number
         assert "--resume" in errors
-    assert 0 < Trainer.load("c").steps < 6e6
+    assert 0 < Trainer.load("c").steps < 1.2e7
     line = line.replace(" --threads 1", "")
     assert "unfinished run" in command(f"{line} --checkpoint c")[2]
     assert command(f"{line} --checkpoint c --resume --out resumed")[0] == 0

@@ -84,7 +84,7 @@ def test_results_of_version_1_are_kept_whole(tmp_path):
 
 def test_two_ranks_match_one_process_even_after_one_is_killed(command):
     np.savez("d.npz", x=TRAIN[0], y=TRAIN[1])
-    line = "sweep --data d.npz --rule paper --delta 0,1,2 --seeds 12 --steps 1e5 --device cpu"
+    line = "sweep --data d.npz --rule paper --delta 0,1,2 --seeds 12 --steps 4e5 --device cpu"
     assert command(f"{line} --out one")[0] == 0
 
     def launch():
