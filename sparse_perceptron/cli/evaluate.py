@@ -3,6 +3,9 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+
+from ..datasets._labels import class_indices
 from ..datasets._task import labelled, named_task
 from . import _flags, _loading, _report
 
@@ -19,7 +22,10 @@ def run(options: _flags.Options) -> None:
     from ..metrics import evaluate
 
     if options.data is None:
-        x, y = named_task(options.dataset or "", options.data_dir).test
+        task = named_task(options.dataset or "", options.data_dir)
+        x, y = task.test
+        # The data set may number its classes otherwise than the model does.
+        y = class_indices(Path(options.data_dir or options.dataset), np.array(task.layout.classes)[y], layout.classes)
     else:
         x, y = labelled(options.data, reading, layout)
     evaluation = evaluate(model, x, y)

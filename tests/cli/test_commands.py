@@ -75,6 +75,15 @@ def test_resuming_refuses_other_data_or_settings(command, wine, change, cause):
     assert cause in errors
 
 
+def test_evaluate_matches_a_data_sets_classes_by_name(command, mnist):
+    train, test = mnist
+    model = Trainer(784, 10).fit(train.x, 9 - train.y, 2000).model
+    model.class_names = list("9876543210")
+    model.save("m")
+    result = json.loads(command("evaluate m --dataset mnist --json")[1])
+    assert result["accuracy"] == evaluate(model, test.x, 9 - test.y).accuracy > 0.5
+
+
 def test_capacity_both_ways(command):
     assert json.loads(command("capacity --delta 2.5 --json")[1])["capacity"] == pytest.approx(1.645849, abs=1e-6)
     assert "gap       2.500000" in command("capacity --gap-for-sparsity 0.6363591571")[1]
