@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._checks import FLOAT32_MAX
+
 MAX_ROWS = 2**31 - 1
 
 
@@ -59,9 +61,13 @@ def as_rows(x: Any, n_inputs: int, device: torch.device, *, keep_double: bool = 
     return values.to(device).contiguous(), peak
 
 
-def as_labels(y: Any, n_rows: int, n_outputs: int) -> Tensor:
+def dense_y(y: Any) -> Tensor:
     labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
-    labels = labels.to_dense() if is_sparse(labels) else labels
+    return labels.to_dense() if is_sparse(labels) else labels
+
+
+def as_labels(y: Any, n_rows: int, n_outputs: int) -> Tensor:
+    labels = dense_y(y)
     if labels.ndim not in (1, 2) or len(labels) != n_rows:
         raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(labels.shape)}")
     labels = labels.reshape(n_rows, -1)
@@ -141,7 +147,7 @@ def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:
         return values, 0.0
     low, high = (float(end) for end in torch.aminmax(values))
     peak = max(-low, high)
-    if not peak <= torch.finfo(torch.float32).max:
+    if not peak <= FLOAT32_MAX:
         place = tuple((~values.float().isfinite()).nonzero()[0].tolist())
         value = source[place].item()
         what = (

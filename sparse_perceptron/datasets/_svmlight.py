@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import FLOAT32_MAX
 from ._source import MAX_INPUTS, FileData, Layout, note
 
 _ROW = re.compile(r"[ \t]*([^\s:,;]\S*[ \t]+)?(qid:\d+[ \t]+)?(\d+:[^\s:,;]+([ \t]+|$))+")
@@ -62,7 +63,7 @@ def _check_entries(place: str, row: str) -> None:
             raise ValueError(f"{place}: index {index} is beyond the limit of {MAX_INPUTS:,} inputs; is it a typo?")
         if int(index) <= previous:
             raise ValueError(f"{place}: index {index} follows {previous}, but indices must rise along a row")
-        if abs(float(value)) > float(np.finfo(np.float32).max):
+        if abs(float(value)) > FLOAT32_MAX:
             raise ValueError(f"{place}: {value} overflows float32")
         previous = int(index)
 

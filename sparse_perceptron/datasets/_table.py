@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._checks import FLOAT32_MAX
 from . import _numbers
 from ._columns import Columns, find_columns
 from ._grid import Grid, Row
@@ -75,7 +76,7 @@ def _values(grid: Grid, columns: Columns, block: list[Row], mark: str | None, *,
     if "_" not in joined and (mark == "." or "." not in joined):
         with suppress(ValueError):
             values = np.array(joined.replace(",", ".").split("\n") if mark == "," else cells, dtype=np.float64)
-            if len(values) == len(cells) and (abs(values) <= np.finfo(np.float32).max).all():
+            if len(values) == len(cells) and (abs(values) <= FLOAT32_MAX).all():
                 return values.reshape(len(block), -1)
     values = np.empty((len(block), len(columns.inputs)))
     for row, numbers in zip(block, values, strict=True):

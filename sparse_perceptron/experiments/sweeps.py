@@ -16,7 +16,7 @@ import torch
 from .. import _engine, backends
 from .._checks import whole
 from .._files import PathLike
-from .._inputs import Examples, as_examples, as_tensor
+from .._inputs import Examples, as_examples, dense_y
 from .._progress import progress_bar
 from .._schedule import DEFAULT_STEPS, Schedule
 from ..backends.bank import Bank, Run
@@ -78,18 +78,8 @@ def sweep(
     folder = None if out is None else Path(out)
     with ranks.joined() as group:
         rows = {results.run_key(row): row for row in _finished_rows(worker, rules, folder, group)}
-        pending = [
-            (
-                each,
-                [
-                    run
-                    for seed in seed_list
-                    for run in (Run(setting, seed) for setting in settings)
-                    if _key(each, run) not in rows
-                ],
-            )
-            for each in rules
-        ]
+        all_runs = [Run(setting, seed) for seed in seed_list for setting in settings]
+        pending = [(each, [run for run in all_runs if _key(each, run) not in rows]) for each in rules]
         total = sum(len(runs) for _, runs in pending)
         size = min(worker.runs_per_bank(len(settings)), math.ceil(total / group.size) or 1)
         banks = [(each, runs[first : first + size]) for each, runs in pending for first in range(0, len(runs), size)]
@@ -125,7 +115,7 @@ class _Worker:
         cls, train: Any, test: Any, schedule: Schedule, device: torch.device, backend: str, threads: int
     ) -> "_Worker":
         x, y = train
-        labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
+        labels = dense_y(y)
         if not labels.numel() or not labels.isfinite().all():
             raise ValueError("y is empty, or contains NaN or infinity")
         frame = SparsePerceptron(
@@ -152,9 +142,8 @@ class _Worker:
             return []
         bank = self.bank(rule, runs)
         job, state = bank.job(self.train, _engine.fitted_scale(self.train), self.schedule), bank.start()
-        for advanced, done in _engine.chunks(
-            backends.open_backend(self.backend, job, state, self.threads), state, self.schedule
-        ):
+        backend = backends.open_backend(self.backend, job, state, self.threads)
+        for advanced, done in _engine.chunks(backend, state, self.schedule):
             state = advanced
             report(done)
         rows = []

@@ -29,9 +29,9 @@ class NumbaBackend:
         rule_module("numba_cpu", job.rule)  # registers the rule's hooks
         n_rows, self._n_inputs = job.x.shape
         self._length = -(-self._n_inputs // PADDING) * PADDING
-        self._work_per_tick = job.keys.order.numel() * (self._n_inputs + 256)
-        self.first_ticks = max(1, _FIRST_WORK // self._work_per_tick)
-        is_short = job.plan.order == IN_ORDER and n_rows * self._work_per_tick < _THREAD_WORK
+        work_per_tick = job.keys.order.numel() * (self._n_inputs + 256)
+        self.first_ticks = max(1, _FIRST_WORK // work_per_tick)
+        is_short = job.plan.order == IN_ORDER and n_rows * work_per_tick < _THREAD_WORK
         self._threads = 1 if is_short else threads
         self._plan = job.plan
         self._rates = job.rates._make(np.float32(rate) if isinstance(rate, float) else rate for rate in job.rates)
