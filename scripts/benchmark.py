@@ -1,6 +1,6 @@
 """Measure speed, memory and accuracy beside the peers; see --help."""
 
-from sparse_perceptron.experiments.benchmarks import main
+from benchmarks import main
 
 if __name__ == "__main__":
     main()

@@ -1,6 +1,6 @@
 """Redraw the paper's figures; see --help."""
 
-from sparse_perceptron.experiments.paper import main
+from figures import main
 
 if __name__ == "__main__":
     main()

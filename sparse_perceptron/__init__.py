@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .constraints import Constraints
-    from .datasets import Dataset, load_dataset
-    from .experiments.sweeps import sweep
-    from .metrics import Evaluation, evaluate
+    from .data import Dataset, load_dataset
     from .model import CompactPerceptron, SparsePerceptron
+    from .model.metrics import Evaluation, evaluate
     from .rules import LatentRule, PaperRule
+    from .sweeps import sweep
     from .trainer import Trainer
 
 __version__ = "0.1.0"
@@ -31,15 +31,15 @@ __all__ = [
 _MODULES = {
     "CompactPerceptron": "model",
     "Constraints": "constraints",
-    "Dataset": "datasets",
-    "Evaluation": "metrics",
+    "Dataset": "data",
+    "Evaluation": "model.metrics",
     "LatentRule": "rules",
     "PaperRule": "rules",
     "SparsePerceptron": "model",
     "Trainer": "trainer",
-    "evaluate": "metrics",
-    "load_dataset": "datasets",
-    "sweep": "experiments.sweeps",
+    "evaluate": "model.metrics",
+    "load_dataset": "data",
+    "sweep": "sweeps",
 }
 
 

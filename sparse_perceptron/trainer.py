@@ -9,19 +9,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from . import _engine, backends, storage
-from ._checkpoint import Fit, Standing, read_standing, with_standing
-from ._checks import choice, real, whole
-from ._files import PathLike, require_writable
-from ._inputs import Examples, as_examples
-from ._progress import progress_bar
-from ._schedule import DEFAULT_STEPS, Schedule
-from .backends.bank import Bank, Run, begin
-from .backends.interface import Job, map_tensors
+from . import backends
+from .backends.contract import Job, map_tensors
+from .common import storage
+from .common.checks import choice, real, whole
+from .common.files import PathLike, require_writable
+from .common.progress import progress_bar
+from .common.sampling import MAX_SEED
 from .constraints import Constraints, as_constraints, given
-from .model import SparsePerceptron
+from .data.arrays import Examples, as_examples
+from .engine import chunks as _engine
+from .engine.bank import Bank, Run, begin
+from .engine.checkpoints import Fit, Standing, read_standing, with_standing
+from .engine.schedule import DEFAULT_STEPS, Schedule
+from .model.dense import SparsePerceptron
 from .rules import RULES, Rule, as_rule
-from .sampling import MAX_SEED
 
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_TIME_SHARE = 0.05

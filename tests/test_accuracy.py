@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sparse_perceptron import Constraints, Trainer, evaluate, sweep
-from sparse_perceptron.sklearn import SparsePerceptronClassifier
+from sparse_perceptron.sklearn.perceptron import SparsePerceptronClassifier
 
 # By gap: test balanced accuracy and sparsity, from six seeds of an independent implementation of the paper's rule.
 REFERENCE = {0: (0.929, 0), 1.1: (0.925, 0.593), 2.5: (0.916, 0.774), 4.8: (0.898, 0.848)}

@@ -6,7 +6,7 @@ import torch
 from torch import distributed, nn
 
 from sparse_perceptron import Constraints
-from sparse_perceptron.deep import Sparsifier
+from sparse_perceptron.deep.sparsifier import Sparsifier
 
 
 def network(seed=0):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sparse_perceptron import sampling
+from sparse_perceptron.common import sampling
 
 KEY = sampling.sequence_key(0, sampling.Purpose.OWN_ORDER)
 COUNTERS = np.arange(200_000)

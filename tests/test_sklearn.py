@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sparse_perceptron import Constraints, Trainer
-from sparse_perceptron.sklearn import SparsePerceptronClassifier
+from sparse_perceptron.sklearn.perceptron import SparsePerceptronClassifier
 
 WINE = load_wine(as_frame=True)
 X = StandardScaler().set_output(transform="pandas").fit_transform(WINE.data)

@@ -5,10 +5,10 @@ import warnings
 
 import torch
 
-from .._checks import choice
-from .._inputs import SparseRows
-from .._schedule import BACKENDS
-from .interface import Backend, Job, State
+from ..common.checks import choice
+from ..data.arrays import SparseRows
+from ..engine.schedule import BACKENDS
+from .contract import Backend, Job, State
 from .tensor_ops import TensorBackend
 
 TRITON_MAX_INPUTS = 4096  # one program holds all of a lane's weights in registers

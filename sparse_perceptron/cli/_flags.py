@@ -7,12 +7,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._checks import whole
-from .._files import require_writable
-from .._schedule import BACKENDS, BALANCES, COUNTS, DEFAULT_STEPS, Schedule
-from ..datasets._named import NAMES
-from ..datasets._numbers import MARKS
-from ..datasets._source import ReadOptions
+from ..common.checks import whole
+from ..common.files import require_writable
+from ..data.files.numbers import MARKS
+from ..data.files.source import ReadOptions
+from ..data.named import NAMES
+from ..engine.schedule import BACKENDS, BALANCES, COUNTS, DEFAULT_STEPS, Schedule
 from ..rules import RULES, Rule, as_rule
 
 Options = argparse.Namespace

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._checks import whole
-from ..datasets._source import Layout
-from ..datasets._task import Task, file_task, named_task
+from ..common.checks import whole
+from ..data.files.source import Layout
+from ..data.task import Task, file_task, named_task
 from . import _flags
 from ._flags import Options
 
 if TYPE_CHECKING:
-    from ..model import SparsePerceptron
+    from ..model.dense import SparsePerceptron
 
 
 def load_task(options: Options) -> Task:
@@ -42,7 +42,7 @@ def model_frame(task: Task, *, binarize: bool) -> "SparsePerceptron":
     """A model without weights that knows the task's names, and how to prepare its inputs."""
     import torch
 
-    from ..model import SparsePerceptron
+    from ..model.dense import SparsePerceptron
 
     x, layout = task.train[0], task.layout
     frame = SparsePerceptron(layout.n_inputs, len(layout.classes))
@@ -60,7 +60,7 @@ def model_frame(task: Task, *, binarize: bool) -> "SparsePerceptron":
 def load_model(options: Options) -> tuple["SparsePerceptron", Layout]:
     start_torch(options)
     from ..backends import resolve_device
-    from ..model import SparsePerceptron
+    from ..model.dense import SparsePerceptron
 
     model = SparsePerceptron.load(options.model)._on(resolve_device(options.device, "auto"))
     names = model.class_names or [str(index) for index in range(max(2, model.n_outputs))]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..metrics import Evaluation
+    from ..model.metrics import Evaluation
 
 
 def print_json(result: dict[str, Any]) -> None:

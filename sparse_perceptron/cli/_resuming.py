@@ -4,7 +4,7 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-from .._engine import steps_done
+from ..engine.chunks import steps_done
 from ..trainer import Trainer
 from . import _flags
 from ._flags import Options

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..datasets._labels import class_indices
-from ..datasets._task import labelled, named_task
+from ..data.labels import class_indices
+from ..data.task import labelled, named_task
 from . import _flags, _loading, _report
 
 
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     reading = _flags.read_options(options)
     model, layout = _loading.load_model(options)
-    from ..metrics import evaluate
+    from ..model.metrics import evaluate
 
     if options.data is None:
         task = named_task(options.dataset or "", options.data_dir)

@@ -6,10 +6,10 @@ import io
 import sys
 from pathlib import Path
 
-from .._files import write_atomically
-from ..datasets._labels import spreadsheet_safe
-from ..datasets._reader import read_file
-from ..datasets._task import named_task
+from ..common.files import write_atomically
+from ..data.files.reader import read_file
+from ..data.labels import spreadsheet_safe
+from ..data.task import named_task
 from . import _flags, _loading, _report
 
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..constraints import Constraints, given
-from ..datasets._task import Task
+from ..data.task import Task
 from . import _flags, _loading, _report
 from ._flags import Options
 
 if TYPE_CHECKING:
-    from ..model import SparsePerceptron
+    from ..model.dense import SparsePerceptron
     from ..trainer import Trainer
 
 _CURVE_POINTS = 40
@@ -41,11 +41,11 @@ def run(options: Options) -> None:
         raise ValueError("--resume needs --checkpoint FILE")
     _flags.check_outputs(options, "out", "checkpoint", "plot")
     if options.plot is not None:
-        from ..experiments import plots
+        from .. import plots
 
         plots.check_format(options.plot)
     task = _loading.load_task(options)
-    from ..metrics import evaluate
+    from ..model.metrics import evaluate
     from ..trainer import Trainer
 
     sizes = task.layout.n_inputs, len(task.layout.classes)
@@ -83,7 +83,7 @@ def run(options: Options) -> None:
 def _train(
     trainer: "Trainer", task: Task, options: Options, curve: list[tuple[int, float, float]]
 ) -> tuple["Trainer", float]:
-    from ..metrics import evaluate
+    from ..model.metrics import evaluate
     from ._resuming import saved_trainer
 
     aside = 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import real
+from ..common.checks import real
 from ..constraints import Constraints, as_constraints, per_input_lengths
 from ._distribution import WeightDistribution
 from ._replica import Branches, SaddlePoint, falling_root

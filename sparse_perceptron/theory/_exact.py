@@ -9,10 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from .._checks import real, whole
-from .._limits import InputLimits, resolve
-from ..constraints import Constraints, as_constraints
-from ..sampling import MAX_SEED
+from ..common.checks import real, whole
+from ..common.sampling import MAX_SEED
+from ..constraints import Constraints, InputLimits, as_constraints, resolve
 
 # Success must be strict: J = 0 and ties on 0/1 inputs both give a margin of exactly 0.
 _STRICT = 1e-7

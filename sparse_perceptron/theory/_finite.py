@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import real, whole
+from ..common.checks import real, whole
+from ..common.sampling import MAX_SEED
 from ..constraints import Constraints, as_constraints
-from ..sampling import MAX_SEED
 from ._capacity import firing_rates
 from ._exact import MarginProblem
 

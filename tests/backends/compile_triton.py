@@ -15,8 +15,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from sparse_perceptron import Constraints, Trainer
-from sparse_perceptron._schedule import Schedule
 from sparse_perceptron.backends.triton_gpu import TritonBackend, loop
+from sparse_perceptron.engine.schedule import Schedule
 
 
 class AbsentGpu:

@@ -7,7 +7,7 @@ from scipy import sparse
 from support import EVERYWHERE, NUMBA, RULES, TORCH, problem
 
 from sparse_perceptron import Constraints, PaperRule, Trainer
-from sparse_perceptron.backends.tensor_ops import latent
+from sparse_perceptron.rules import latent
 
 
 @pytest.fixture(autouse=True)

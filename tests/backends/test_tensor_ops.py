@@ -10,11 +10,12 @@ from support import RULES, needs_cuda, problem
 from torch._subclasses import FakeTensorMode
 
 from sparse_perceptron import Constraints, Trainer
-from sparse_perceptron._schedule import Schedule
 from sparse_perceptron.backends import tensor_ops
-from sparse_perceptron.backends.interface import map_tensors, rule_module
+from sparse_perceptron.backends.contract import map_tensors
 from sparse_perceptron.backends.tensor_ops import TensorBackend, cuda_graph, scalar_tensor
 from sparse_perceptron.backends.tensor_ops.step import step
+from sparse_perceptron.engine.schedule import Schedule
+from sparse_perceptron.rules.definitions import PERCEPTRON_RULES
 
 MODES = [
     {},
@@ -70,7 +71,7 @@ def test_runs_on_fake_cuda_tensors(rule, mode):
             for parts in (job, state)
         )
         job = job._replace(rates=job.rates._make(scalar_tensor(rate, cuda) for rate in job.rates))
-        after = step(rule_module("tensor_ops", rule), job, state, scalar_tensor(9, cuda), torch.arange(33, device=cuda))
+        after = step(PERCEPTRON_RULES[rule], job, state, scalar_tensor(9, cuda), torch.arange(33, device=cuda))
     for new, old in zip((*after.weights, *after.counters), (*state.weights, *state.counters), strict=True):
         assert (new.device, new.shape, new.dtype) == (cuda, old.shape, old.dtype)
 

@@ -56,7 +56,7 @@ def test_the_wheel_trains_mnist_with_no_writable_folder(tmp_path):
     wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
     site, blocked = tmp_path / "site", tmp_path / "a-file"
     zipfile.ZipFile(wheel).extractall(site)
-    assert "Attribution-Share Alike" in (site / "sparse_perceptron/datasets/mnist/README.md").read_text()
+    assert "Attribution-Share Alike" in (site / "sparse_perceptron/data/mnist/README.md").read_text()
     # Files where the cache folders would go stop even root, whom permissions would not.
     for place in [blocked, *(package.with_name("__pycache__") for package in site.rglob("__init__.py"))]:
         place.touch()

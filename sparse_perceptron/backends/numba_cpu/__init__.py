@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..interface import IN_ORDER, OWN_DRAWS, Job, Keys, State, map_tensors, rule_module
-from . import loop
+from ..contract import IN_ORDER, OWN_DRAWS, Job, Keys, State, map_tensors
+from . import latent, loop, paper  # noqa: F401 (importing a rule registers its hooks)
 from .rows import PADDING, cut_into_pieces
 from .simd import CACHE_LINE
 
@@ -26,7 +26,6 @@ class NumbaBackend:
     name = "numba"
 
     def __init__(self, job: Job, state: State, threads: int) -> None:
-        rule_module("numba_cpu", job.rule)  # registers the rule's hooks
         n_rows, self._n_inputs = job.x.shape
         self._length = -(-self._n_inputs // PADDING) * PADDING
         work_per_tick = job.keys.order.numel() * (self._n_inputs + 256)

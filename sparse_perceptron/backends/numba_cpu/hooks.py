@@ -5,7 +5,7 @@ from typing import Any
 
 from numba.extending import overload
 
-from ..._jit import INLINE_OPTIONS
+from ...common.jit import INLINE_OPTIONS
 
 
 def learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, row: Any, push: Any) -> None:

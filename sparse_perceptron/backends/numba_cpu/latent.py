@@ -1,12 +1,12 @@
-"""The latent rule for one lane; `tensor_ops.latent` is the definition."""
+"""The latent rule for one lane; `rules.latent` is the definition."""
 
 from typing import Any
 
 import numpy as np
 from numpy import float32
 
-from ..._jit import inlined
-from ..tensor_ops.latent import (
+from ...common.jit import inlined
+from ...rules.latent import (
     BIAS_RATE,
     ENERGY_MEMORY,
     FULL_DECAY_UPDATES,

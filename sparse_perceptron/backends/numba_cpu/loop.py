@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ... import _jit, sampling
-from ..._jit import INLINE_OPTIONS, inlined, kernel
-from ...sampling import below, draw
-from ..interface import IN_ORDER, OWN_DRAWS, Keys, Limits, Pools
-from ..tensor_ops.step import Moment
+from ... import rules
+from ...common import jit, sampling
+from ...common.jit import INLINE_OPTIONS, inlined, kernel
+from ...common.sampling import below, draw
+from ...rules.protocol import Limits, Moment
+from ..contract import IN_ORDER, OWN_DRAWS, Keys, Pools
 from .hooks import learn, settled, tidy
 from .rows import prefetch_row
 from .simd import dot_lanes, prefetch
@@ -18,7 +19,12 @@ from .simd import dot_lanes, prefetch
 BLOCK_LANES = 5  # their ten sums, a piece and a weight fill the 16 registers of AVX2
 PICKS = 256  # rows are picked this many at a time, so that the lookups overlap
 AHEAD = 10  # how many rows ahead the prefetch runs
-_SOURCES = (*Path(__file__).parents[1].rglob("*.py"), Path(sampling.__file__), Path(_jit.__file__))
+_SOURCES = (
+    *Path(__file__).parents[1].rglob("*.py"),
+    *Path(rules.__file__).parent.glob("*.py"),
+    Path(sampling.__file__),
+    Path(jit.__file__),
+)
 
 for _function in (sampling.scramble, sampling.mix, sampling.input_chance, draw, below):
     register_jitable(**INLINE_OPTIONS)(_function)

@@ -1,13 +1,13 @@
-"""The paper's rule for one lane; `tensor_ops.paper` is the definition."""
+"""The paper's rule for one lane; `rules.paper` is the definition."""
 
 from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from ..._jit import inlined
-from ...sampling import INPUT_STRIDE, draw, input_chance
-from ..tensor_ops.paper import PaperWeights
+from ...common.jit import inlined
+from ...common.sampling import INPUT_STRIDE, draw, input_chance
+from ...rules.paper import PaperWeights
 from .hooks import implements, learn, settled, tidy
 from .rows import mean_size
 from .simd import WIDTH, any_of, load, load_piece, maximum, minimum, positions, size, store, times_sign, where, zeros

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs import Rows, SparseRows
-from ..._jit import inlined, kernel
+from ...common.jit import inlined, kernel
+from ...data.arrays import Rows, SparseRows
 from . import simd
 from .simd import WIDTH, load, size, total, zeros
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._inputs import SparseRows
-from ..interface import Job, State, map_tensors, rule_module
+from ...data.arrays import SparseRows
+from ...rules.definitions import PERCEPTRON_RULES
+from ..contract import Job, State, map_tensors
 from .cuda_graph import GRAPH_TICKS, GraphedTicks
 from .step import step
 
@@ -21,7 +22,7 @@ class TensorBackend:
 
     def __init__(self, job: Job, *, compiled: bool) -> None:
         device = job.labels.device
-        self._rule = rule_module("tensor_ops", job.rule)
+        self._rule = PERCEPTRON_RULES[job.rule]
         # As tensors, these are inputs of the compiled step, and new values need no new compilation.
         rates = job.rates._make(scalar_tensor(rate, device) for rate in job.rates)
         self._job = job._replace(rates=rates, scale=scalar_tensor(job.scale, device))

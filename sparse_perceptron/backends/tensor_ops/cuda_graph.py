@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..interface import State, map_tensors
+from ..contract import State, map_tensors
 
 GRAPH_TICKS = 16
 

@@ -6,37 +6,19 @@ lane back to drawing, so the pick stays uniform. At 2M all is learned: the lane 
 settled, and otherwise tidies, which counts as an update, and walks again.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._inputs import SparseRows
-from ...sampling import below, draw
-from ..interface import IN_ORDER, OWN_DRAWS, Counters, Job, State
-
-NORM_TOLERANCE = 1e-3
-_LONGEST_SUM = 2**14
-
-
-class Drive(NamedTuple):
-    """Means over the unlearned examples of a batch."""
-
-    inputs: Tensor  # gain * t * x
-    sign: Tensor  # gain * t
-    energy: Tensor  # |x|^2
+from ...common.sampling import below, draw
+from ...data.arrays import SparseRows
+from ...rules.protocol import Drive, Moment, PerceptronDefinition
+from ...rules.sums import input_sum
+from ..contract import IN_ORDER, OWN_DRAWS, Counters, Job, State
 
 
-class Moment(NamedTuple):
-    """A lane's counters as the tick begins, and the key of its gap step."""
-
-    examples: Any
-    updates: Any
-    done: Any
-    gap_key: Any
-
-
-def step(rule: Any, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> State:
+def step(rule: PerceptronDefinition, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> State:
     """`row_slots` counts up to the most entries in one sparse row."""
     (weights, counters), plan, n_rows = state, job.plan, job.labels.shape[0]
     batch = torch.arange(plan.batch_size, device=stop.device)
@@ -79,18 +61,6 @@ def step(rule: Any, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> 
         examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )
     return State(weights, counters)
-
-
-def input_sum(values: Tensor) -> Tensor:
-    """Over the last axis. Torch would split one long sum among its threads, and the bits would depend on them."""
-    if values.shape[-1] > _LONGEST_SUM:
-        padded = torch.nn.functional.pad(values, (0, -values.shape[-1] % _LONGEST_SUM))
-        values = padded.unflatten(-1, (-1, _LONGEST_SUM)).sum(-1)
-    return values.sum(-1)
-
-
-def mean_size(weight: Tensor) -> Tensor:
-    return input_sum(weight.abs()) / weight.shape[-1]
 
 
 def _pick_rows(job: Job, counters: Counters, batch: Tensor, outputs: Tensor) -> Tensor:

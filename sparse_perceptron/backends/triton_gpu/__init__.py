@@ -7,12 +7,13 @@ import torch
 import triton
 from torch import Tensor
 
-from ..interface import Job, State, map_tensors, rule_module
+from ..contract import Job, State, map_tensors
 from ..tensor_ops import scalar_tensor
-from . import loop
+from . import latent, loop, paper
 
 _INPUTS_PER_WARP = 256  # eight per thread leave room in the registers for both rules
 _THREAD_REGISTERS, _BLOCK_REGISTERS = 168, 65536
+_RULES = {"paper": paper, "latent": latent}
 _HOOKS = ("load", "store", "learn", "tidy", "settled")
 
 
@@ -36,7 +37,7 @@ class TritonBackend:
         return state
 
     def arguments(self, state: State, stop: int, ticks: int) -> dict[str, Any]:
-        job, rule = self._job, rule_module("triton_gpu", self._job.rule)
+        job, rule = self._job, _RULES[self._job.rule]
         n_rows, n_inputs = job.x.shape
         block = max(32, triton.next_power_of_2(n_inputs))
         warps = max(1, block // _INPUTS_PER_WARP)

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ... import sampling
+from ...common import sampling
 
 _FIRST = tl.constexpr(sampling.FIRST_MULTIPLIER)
 _SECOND = tl.constexpr(sampling.SECOND_MULTIPLIER)

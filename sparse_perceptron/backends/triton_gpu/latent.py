@@ -1,12 +1,11 @@
-"""The latent rule for one lane; `tensor_ops.latent` is the definition."""
+"""The latent rule for one lane; `rules.latent` is the definition."""
 
 import triton
 import triton.language as tl
 
-from ..interface import Limits
-from ..tensor_ops import latent
-from ..tensor_ops.latent import LatentRates, LatentWeights
-from ..tensor_ops.step import Moment
+from ...rules import latent
+from ...rules.latent import LatentRates, LatentWeights
+from ...rules.protocol import Limits, Moment
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 
 _BIAS_RATE = tl.constexpr(latent.BIAS_RATE)

@@ -7,14 +7,14 @@ and the number of the one after it are on their way.
 import triton
 import triton.language as tl
 
-from .. import interface
-from ..interface import Counters, Keys, Limits, Pools
-from ..tensor_ops.step import Moment
+from ...rules.protocol import Limits, Moment
+from .. import contract
+from ..contract import Counters, Keys, Pools
 from .hashing import below, draw
 from .lane import Lane
 
-_IN_ORDER = tl.constexpr(interface.IN_ORDER)
-_OWN_DRAWS = tl.constexpr(interface.OWN_DRAWS)
+_IN_ORDER = tl.constexpr(contract.IN_ORDER)
+_OWN_DRAWS = tl.constexpr(contract.OWN_DRAWS)
 
 
 # Specialising on these would compile anew for sizes and counts that happen to be 1 or a multiple of 16.

@@ -1,11 +1,10 @@
-"""The paper's rule for one lane; `tensor_ops.paper` is the definition."""
+"""The paper's rule for one lane; `rules.paper` is the definition."""
 
 import triton
 import triton.language as tl
 
-from ..interface import Limits
-from ..tensor_ops.paper import PaperRates, PaperWeights
-from ..tensor_ops.step import Moment
+from ...rules.paper import PaperRates, PaperWeights
+from ...rules.protocol import Limits, Moment
 from .hashing import draw, input_chance
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 

@@ -4,13 +4,13 @@ import functools
 
 import torch
 
-from ..._inputs import as_examples
-from ..._schedule import Schedule
+from ...common.sampling import draw
 from ...constraints import Constraints
+from ...data.arrays import as_examples
+from ...engine.bank import Bank, Run
+from ...engine.schedule import Schedule
 from ...rules import RULES
-from ...sampling import draw
-from ..bank import Bank, Run
-from ..interface import IN_ORDER, OWN_DRAWS, Job, Plan
+from ..contract import IN_ORDER, OWN_DRAWS, Job, Plan
 from ..tensor_ops import TensorBackend
 from . import TritonBackend
 

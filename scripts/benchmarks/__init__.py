@@ -1,0 +1,50 @@
+"""The benchmarks. Each section prints Markdown tables; docs/benchmarks.md gives their method."""
+
+import argparse
+import os
+import platform
+from importlib import import_module
+from pathlib import Path
+
+_SECTIONS = {
+    "speed": "training",
+    "scaling": "training",
+    "sparse": "training",
+    "sweep": "training",
+    "command": "processes",
+    "memory": "processes",
+    "backends": "devices",
+    "inference": "inference",
+    "theory": "inference",
+    "accuracy": "linear_models",
+    "tradeoff": "linear_models",
+    "deep_step": "networks",
+    "deep": "networks",
+}
+_SLOW = ("tradeoff", "deep")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Measure speed, memory and accuracy beside the peers.")
+    parser.add_argument("--only", nargs="+", choices=_SECTIONS, metavar="SECTION", help=" ".join(_SECTIONS))
+    parser.add_argument("--all", action="store_true", help=f"also the slow sections: {' '.join(_SLOW)}")
+    parser.add_argument("--device", default="cpu", help="any other than cpu runs the section backends on it")
+    parser.add_argument("--threads", type=int, default=2, help="(default: 2)")
+    parser.add_argument("--rounds", type=int, default=5, help="of each timing (default: 5)")
+    parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="for the trade-off picture")
+    options = parser.parse_args(arguments)
+    import torch
+
+    from sparse_perceptron.backends import resolve_device
+
+    try:
+        options.device = resolve_device(options.device, "auto")
+    except ValueError as error:
+        parser.exit(2, f"{parser.prog}: error: {error}\n")
+    torch.set_num_threads(options.threads)
+    usual = [name for name in _SECTIONS if options.all or name not in _SLOW]
+    gpu = f", {torch.cuda.get_device_name(options.device)}" if options.device.type == "cuda" else ""
+    print(f"{platform.machine()}, {options.threads} threads on {os.cpu_count()} cores{gpu}, torch {torch.__version__}")
+    for name in options.only or (usual if options.device.type == "cpu" else ["backends"]):
+        print(f"\n## {name}\n", flush=True)
+        getattr(import_module(f".{_SECTIONS[name]}", __name__), name)(options)

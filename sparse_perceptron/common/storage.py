@@ -1,0 +1,77 @@
+"""The container for models and checkpoints: safetensors with a version and a checksum. See docs/storage.md."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from .files import PathLike, write_atomically
+
+FORMAT = "sparse-perceptron"
+FORMAT_VERSION = 1
+
+
+class Contents(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    settings: dict[str, Any]
+
+
+def write(path: PathLike, contents: Contents) -> None:
+    arrays = {name: np.asarray(array, order="C") for name, array in contents.arrays.items()}
+    settings = json.dumps(contents.settings, allow_nan=False)
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "settings": settings,
+        "checksum": _checksum(arrays, settings),
+    }
+    write_atomically(path, safetensors.numpy.save(arrays, metadata))
+
+
+@contextmanager
+def read(path: PathLike) -> Iterator[Contents]:
+    """A missing or misshapen entry, met while the caller unpacks the contents, is reported as damage too."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no file at {path}")
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            metadata = file.metadata() or {}
+            _check_format(path, metadata)
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+    except (safetensors.SafetensorError, TypeError) as error:
+        raise ValueError(f"{path} is damaged, or is not a {FORMAT} file: {error}") from None
+    if metadata.get("checksum") != _checksum(arrays, metadata.get("settings", "")):
+        raise ValueError(f"{path} is damaged: its checksum does not match; restore it from a copy")
+    try:
+        yield Contents(arrays, json.loads(metadata["settings"]))
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: an entry is missing or misshapen ({error})") from None
+
+
+def _check_format(path: PathLike, metadata: dict[str, str]) -> None:
+    if metadata.get("format") != FORMAT:
+        raise ValueError(f"{path} is a safetensors file, but not a {FORMAT} model or checkpoint")
+    check_version(path, metadata.get("format_version", ""), FORMAT_VERSION)
+
+
+def check_version(path: PathLike, version: str, newest: int) -> None:
+    if not version.isdecimal() or int(version) < 1:
+        raise ValueError(f"{path} is damaged: {version!r} is not a format version")
+    if int(version) > newest:
+        raise ValueError(
+            f"{path} has the newer format version {version}, and this release reads {newest}; upgrade {FORMAT}"
+        )
+
+
+def _checksum(arrays: dict[str, np.ndarray], settings: str) -> str:
+    digest = hashlib.sha256(settings.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.name} {list(array.shape)}".encode())
+        digest.update(array.reshape(-1).data)
+    return digest.hexdigest()

@@ -1,0 +1,182 @@
+"""The edge of the library: whatever users pass as x and y becomes checked tensors here."""
+
+import math
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.checks import FLOAT32_MAX
+
+MAX_ROWS = 2**31 - 1
+
+
+class SparseRows(NamedTuple):
+    """A CSR matrix with sorted, unique columns in each row."""
+
+    starts: Tensor  # int64 [rows + 1]
+    columns: Tensor  # int32
+    values: Tensor  # float32
+    shape: tuple[int, int]
+
+
+Rows = Tensor | SparseRows
+
+
+class Examples(NamedTuple):
+    """Checked examples. Output c should fire on row i when labels[i, min(c, last column)] == c.
+
+    That one test serves class indices (one column) and target matrices (c where on, -1 where off).
+    """
+
+    x: Rows  # dense rows are contiguous uint8 or float32
+    labels: Tensor  # int32 [rows, 1 or outputs]
+    peak: float  # max |x|
+
+
+def as_examples(x: Any, y: Any, n_inputs: int, n_outputs: int, device: torch.device) -> Examples:
+    rows, peak = as_rows(x, n_inputs, device)
+    return Examples(rows, as_labels(y, rows.shape[0], n_outputs).to(device), peak)
+
+
+def as_rows(x: Any, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> tuple[Rows, float]:
+    """The rows and their largest magnitude. Nothing is copied that already has the right form."""
+    if is_sparse(x):
+        starts, columns, source = _csr_parts(x, n_inputs)
+        values, peak = _narrowed(source, torch.float32)
+        shape = (len(starts) - 1, n_inputs)
+        return SparseRows(
+            starts.to(device, torch.int64), columns.to(device, torch.int32), values.to(device), shape
+        ), peak
+    dense = as_tensor("x", x)
+    _check_shape(tuple(dense.shape), n_inputs)
+    if dense.dtype in (torch.uint8, torch.bool):
+        dtype = torch.uint8
+    else:
+        dtype = torch.float64 if keep_double and dense.dtype not in (torch.float32, torch.float16) else torch.float32
+    values, peak = _narrowed(dense.reshape(-1, n_inputs), dtype)
+    return values.to(device).contiguous(), peak
+
+
+def dense_y(y: Any) -> Tensor:
+    labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
+    return labels.to_dense() if is_sparse(labels) else labels
+
+
+def as_labels(y: Any, n_rows: int, n_outputs: int) -> Tensor:
+    labels = dense_y(y)
+    if labels.ndim not in (1, 2) or len(labels) != n_rows:
+        raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(labels.shape)}")
+    labels = labels.reshape(n_rows, -1)
+    if labels.shape[1] not in (1, n_outputs):
+        raise ValueError(f"y has {labels.shape[1]} columns, but there are {n_outputs} outputs")
+    is_matrix = labels.shape[1] == n_outputs
+    labels = labels if labels.is_floating_point() else labels.long()
+    wrong = (labels < 0) | (labels >= (2 if is_matrix else n_outputs)) | (labels != labels.long())
+    if wrong.any():
+        row, column = wrong.nonzero()[0].tolist()
+        value = labels[row, column].item()
+        allowed = "0 or 1" if is_matrix else f"class indices from 0 to {n_outputs - 1}"
+        raise ValueError(f"label {'NaN' if value != value else value} in row {row} is out of range: y holds {allowed}")
+    if not is_matrix:
+        return labels.to(torch.int32).contiguous()
+    if n_outputs > 1 and (labels.sum(1) == 1).all():
+        return labels.argmax(1, keepdim=True).int()
+    return torch.where(labels != 0, torch.arange(n_outputs, device=labels.device), -1).int().contiguous()
+
+
+def targets(labels: Tensor, n_outputs: int) -> Tensor:
+    """Whether each output should fire on each row."""
+    return labels == torch.arange(n_outputs, device=labels.device)
+
+
+def is_sparse(x: Any) -> bool:
+    if isinstance(x, Tensor):
+        return x.layout != torch.strided
+    # Whoever holds a SciPy matrix has imported SciPy, and nobody else should wait for it.
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+        return value.detach()
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "O" or array.dtype == np.longdouble:
+        array = _floats(name, array)
+    if array.dtype.kind not in "biuf":
+        example = f" such as {array.flat[0].item()!r}" if array.size else ""
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype.name} values{example}")
+    array = np.asarray(array, dtype=array.dtype.newbyteorder("="), order="C")
+    if any(stride < 0 for stride in array.strides):  # possible along an axis of length 1
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # we only read
+        return torch.from_numpy(array)
+
+
+def _floats(name: str, array: np.ndarray) -> np.ndarray:
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def _check_shape(shape: tuple[int, ...], n_inputs: int) -> None:
+    if 0 in shape:
+        raise ValueError(f"x is empty: its shape is {shape}")
+    if len(shape) < 2 or math.prod(shape[1:]) != n_inputs:
+        hint = "; for a single example, pass x[None]" if math.prod(shape) == n_inputs else ""
+        raise ValueError(f"x must have shape [examples, {n_inputs} inputs], not {shape}{hint}")
+    if shape[0] > MAX_ROWS:
+        raise ValueError(f"x has {shape[0]:,} rows and the limit is {MAX_ROWS:,}; pass it in parts with partial_fit")
+
+
+def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:
+    values = source.to(dtype)
+    if not values.numel():
+        return values, 0.0
+    low, high = (float(end) for end in torch.aminmax(values))
+    peak = max(-low, high)
+    if not peak <= FLOAT32_MAX:
+        place = tuple((~values.float().isfinite()).nonzero()[0].tolist())
+        value = source[place].item()
+        what = (
+            "NaN" if math.isnan(value) else "infinity" if math.isinf(value) else f"{value:g}, which overflows float32"
+        )
+        where = f" (row {place[0]}, column {place[1]})" if len(place) == 2 else ""
+        raise ValueError(f"x contains {what}{where}; replace or rescale such values")
+    return values, peak
+
+
+def _csr_parts(x: Any, n_inputs: int) -> tuple[Tensor, Tensor, Tensor]:
+    _check_shape(tuple(x.shape), n_inputs)
+    if isinstance(x, Tensor):
+        if x.ndim != 2 or x.dense_dim():
+            raise ValueError("a sparse x must have exactly two dimensions, both sparse")
+        entries = as_tensor("x", x).to_sparse_coo()
+        if x.layout != torch.sparse_coo:  # compressed layouts claim to be sorted without checking
+            entries = torch.sparse_coo_tensor(entries.indices(), entries.values(), x.shape, check_invariants=True)
+        entries = entries.coalesce()
+        rows, columns = entries.indices()
+        starts = torch.searchsorted(rows, torch.arange(x.shape[0] + 1, device=x.device))
+        values = entries.values()
+    else:
+        matrix = x.reshape(x.shape[0], n_inputs).tocsr()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        starts, columns, values = (as_tensor("x", part) for part in (matrix.indptr, matrix.indices, matrix.data))
+    # The kernels index without bounds checks.
+    if (starts.diff() < 0).any() or starts[-1] > len(columns) or ((columns < 0) | (columns >= n_inputs)).any():
+        raise ValueError("x is a malformed sparse matrix: its indices point outside its shape")
+    return starts, columns, values

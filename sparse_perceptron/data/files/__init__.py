@@ -1,0 +1,1 @@
+"""Readers of users' files. `reader.read_file` is the way in."""

@@ -1,0 +1,5 @@
+"""The constraints of the perceptrons, for any PyTorch network."""
+
+from .sparsifier import Sparsifier
+
+__all__ = ["Sparsifier"]

@@ -1,1 +1,0 @@
-"""Sweeps, their sharding over ranks, and plots."""

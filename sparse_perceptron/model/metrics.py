@@ -1,0 +1,58 @@
+"""Balanced and top-1 accuracy."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.arrays import Rows, as_labels, targets
+from .dense import CompactPerceptron, SparsePerceptron
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """How well a model does on labelled data. The tensors have one entry per output and lie on the CPU.
+
+    Attributes:
+        balanced_accuracy: the mean of `output_balanced_accuracy` over the outputs where that is defined.
+        accuracy: how often the largest score is the right class. For one output or multi-label targets, how often
+            all outputs are right.
+        output_balanced_accuracy: the mean of the two rates below; NaN without a positive or a negative example.
+    """
+
+    balanced_accuracy: float
+    accuracy: float
+    output_balanced_accuracy: Tensor
+    true_positive_rate: Tensor
+    true_negative_rate: Tensor
+
+
+def evaluate(model: SparsePerceptron | CompactPerceptron, x: Any, y: Any) -> Evaluation:
+    """Score `x` on the model's device and compare with `y`, which holds class indices or a 0/1 matrix."""
+    rows = model._checked(x)
+    return evaluate_examples(model, rows, as_labels(y, rows.shape[0], model.n_outputs).to(model.bias.device))
+
+
+@torch.no_grad()
+def evaluate_examples(model: SparsePerceptron | CompactPerceptron, rows: Rows, labels: Tensor) -> Evaluation:
+    has_one_class = labels.shape[1] < model.n_outputs and not model.multilabel
+    counts = torch.zeros(3, model.n_outputs, dtype=torch.int64, device=labels.device)
+    right, top = counts.new_zeros(()), 0
+    for scores in model._score_blocks(rows):
+        block = labels[top : top + len(scores)]
+        wanted, fired = targets(block, model.n_outputs), scores > 0
+        counts += torch.stack([wanted, wanted & fired, ~(wanted | fired)]).sum(1)
+        right += (scores.argmax(1) == block[:, 0] if has_one_class else (wanted == fired).all(1)).sum()
+        top += len(scores)
+    positives, true_positives, true_negatives = counts.cpu().double()
+    positive_rate, negative_rate = true_positives / positives, true_negatives / (top - positives)
+    balanced = (positive_rate + negative_rate) / 2
+    if undefined := balanced.isnan().nonzero().flatten().tolist():
+        warnings.warn(
+            f"balanced accuracy is undefined for outputs {undefined}, which lack a positive or a negative example; "
+            "the mean leaves them out",
+            stacklevel=4,
+        )
+    return Evaluation(float(balanced.nanmean()), int(right) / top, balanced, positive_rate, negative_rate)

@@ -1,0 +1,5 @@
+"""The trainer as a scikit-learn classifier."""
+
+from .perceptron import SparsePerceptronClassifier
+
+__all__ = ["SparsePerceptronClassifier"]

@@ -1,0 +1,146 @@
+import gzip
+import hashlib
+import struct
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.datasets import dump_svmlight_file
+from support import problem
+
+from sparse_perceptron import load_dataset
+from sparse_perceptron.data.files.reader import read_file
+from sparse_perceptron.data.files.source import Layout, ReadOptions
+from sparse_perceptron.data.task import file_task
+
+X, Y = problem(30, 6, 3)
+IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
+
+
+def idx(array, shape=None):
+    shape = shape or array.shape
+    return struct.pack(f">HBB{len(shape)}I", 0, 8, len(shape), *shape) + array.astype(np.uint8).tobytes()
+
+
+def write_set(folder, prefix="", test="t10k", pack=lambda content: content, suffix="", y=Y):
+    folder.mkdir(parents=True, exist_ok=True)
+    for part in ("train", test):
+        (folder / f"{prefix}{part}-images-idx3-ubyte{suffix}").write_bytes(pack(idx(X.reshape(-1, 2, 3))))
+        (folder / f"{prefix}{part}-labels-idx1-ubyte{suffix}").write_bytes(pack(idx(y)))
+
+
+def test_mnist_is_the_original(mnist):
+    train, test = mnist
+    assert hashlib.md5(idx(train.x.numpy(), (60_000, 28, 28))).hexdigest() == "6bbc9ace898e44ae57da46a324031adb"
+    assert hashlib.md5(idx(test.y.numpy())).hexdigest() == "27ae3e4e09519cfbb04c329615203637"
+
+
+@pytest.mark.parametrize("form", [{}, {"pack": gzip.compress, "suffix": ".gz"}, {"pack": gzip.compress}])
+def test_any_folder_of_idx_files(tmp_path, form):
+    write_set(tmp_path, **form)
+    for part in load_dataset("mine", tmp_path):
+        assert (part.x.tolist(), part.y.tolist()) == (X.tolist(), Y.tolist())
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        (IMAGES, idx(X)[:-1], "truncated"),
+        (IMAGES, idx(X)[:9], "inside its header"),
+        (IMAGES, idx(X, (2**31, 28, 28)), "promises"),
+        (IMAGES, gzip.compress(idx(X, (1000, 1000, 1000))), "promises"),
+        (IMAGES, gzip.compress(idx(X, (31, 2, 3))), "promises"),
+        (IMAGES, gzip.compress(idx(X))[:-20], "damaged gzip"),
+        (IMAGES, idx(X) + b"x", "more data"),
+        (IMAGES, idx(Y), "like a label file"),
+        (IMAGES, b"<html>", "not an IDX file"),
+        (LABELS, idx(X), "like an image file"),
+        (LABELS, idx(Y[1:]), "29 labels"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_idx_files_are_refused_before_allocating(tmp_path, name, content, cause):
+    write_set(tmp_path)
+    (tmp_path / name).write_bytes(content)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=cause):
+        load_dataset("mnist", tmp_path)
+    assert tracemalloc.get_traced_memory()[1] < 1e7
+    tracemalloc.stop()
+
+
+def test_relatives_come_through_torchvision(tmp_path, monkeypatch):
+    def download(dataset):
+        write_set(Path(dataset.raw_folder), "emnist-letters-", "test", y=Y + 1)
+
+    monkeypatch.setattr("torchvision.datasets.EMNIST.download", download)
+    train, _ = load_dataset("emnist-letters", tmp_path)
+    assert train.x.tolist() == X.reshape(-1, 2, 3).transpose(0, 2, 1).reshape(-1, 6).tolist()
+    assert train.y.tolist() == Y.tolist()
+
+
+def test_a_failed_download_says_which_files_go_where(tmp_path, monkeypatch):
+    def offline(dataset):
+        raise RuntimeError("no network")
+
+    monkeypatch.setattr("torchvision.datasets.FashionMNIST.download", offline)
+    with pytest.raises(OSError, match=f"no network.*{IMAGES}.*{tmp_path}.FashionMNIST.raw"):
+        load_dataset("fashion-mnist", tmp_path)
+    write_set(tmp_path / "FashionMNIST" / "raw", pack=gzip.compress, suffix=".gz")
+    assert len(load_dataset("fashion-mnist", tmp_path)[0].x) == 30
+
+
+def save_sparse(path):
+    sparse.save_npz(path, sparse.csr_array(X))
+    np.savez(path, **np.load(path), y=Y)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("d.npz", lambda path: np.savez(path, X=X.reshape(-1, 2, 3), y=Y)),
+        ("d.npz", save_sparse),
+        ("d.txt", lambda path: dump_svmlight_file(1.0 * X, Y, str(path), comment="made here")),
+        ("d.svm", lambda path: dump_svmlight_file(1.0 * X, Y, str(path), zero_based=False)),
+        (IMAGES, lambda path: write_set(path.parent)),
+    ],
+)
+def test_every_format_gives_the_same_stratified_task(tmp_path, name, write):
+    write(tmp_path / name)
+    with pytest.warns(UserWarning, match="stratified 6 of its 30 rows"):
+        task = file_task(tmp_path / name, None, ReadOptions())
+    rows = [np.c_[sparse.csr_array(x).toarray(), y].tolist() for x, y in (task.train, task.test)]
+    assert sorted(rows[0] + rows[1]) == sorted(np.c_[X, Y].tolist())
+    assert (np.bincount(task.test[1]).tolist(), task.layout.classes) == ([2, 2, 2], ["0", "1", "2"])
+
+
+def test_npz_objects_are_never_unpickled(tmp_path):
+    np.savez(tmp_path / "d.npz", x=X, y=Y.astype(object))
+    with pytest.raises(ValueError, match="never unpickled"):
+        read_file(tmp_path / "d.npz", ReadOptions())
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("1 1000000000000:1", "index 1000000000000 is beyond the limit"),
+        ("1 2000000000:1", "index 2000000000 is beyond the limit"),
+        ("1 3:1 2:1", "must rise"),
+        ("1 2:abc", "'2:abc'"),
+        ("1 2:nan", "'2:nan'"),
+        ("1,2 2:1", "exactly one label"),
+    ],
+)
+def test_bad_svmlight_rows(tmp_path, row, cause):
+    (tmp_path / "d.svm").write_text(f"0 1:1\n\n{row}\n")
+    with pytest.raises(ValueError, match=f"row 3: .*{cause}"):
+        read_file(tmp_path / "d.svm", ReadOptions())
+
+
+def test_later_svmlight_files_keep_the_training_indices(tmp_path):
+    (tmp_path / "d.svm").write_text("2:5\n1:7 9:1\n")
+    with pytest.warns(UserWarning, match="1 entries have an index above 3"):
+        data = read_file(tmp_path / "d.svm", ReadOptions(), Layout(4, None, [], {"first_index": 0}))
+    assert (data.x.toarray().tolist(), data.labels) == ([[0, 0, 5, 0], [0, 7, 0, 0]], None)

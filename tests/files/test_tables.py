@@ -1,0 +1,136 @@
+import gzip
+
+import numpy as np
+import pytest
+
+from sparse_perceptron.data.files.reader import read_file
+from sparse_perceptron.data.files.source import Layout, ReadOptions
+from sparse_perceptron.data.labels import class_indices, class_names, spreadsheet_safe
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+CLEAN = "größe,mass,kind\n1.5,1200,café\n-2.25,3,dog\n0.5,4e1,café\n"
+VALUES = [[1.5, 1200], [-2.25, 3], [0.5, 40]]
+LABELS = ["café", "dog", "café"]
+BODY = CLEAN.split("\n", 1)[1]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, layout=None, **options):
+        (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_file(tmp_path / "t.csv", ReadOptions(**options), layout)
+
+    return read
+
+
+VARIANTS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "decimal commas": EUROPEAN,
+    "grouped digits": EUROPEAN.replace("1200", "1.200,0"),
+    "quoted decimal commas": "\n".join(
+        ",".join(f'"{cell}"' for cell in row.split(";")) for row in EUROPEAN.split("\n")
+    ),
+    "sep line": "sep=;\n" + EUROPEAN,
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n,,\n\n"),
+    "title": "Measurements, spring\n\n" + CLEAN,
+    "padded title": "Measurements;;\n" + EUROPEAN,
+    "index": ",größe,mass,kind\n0,1.5,1200,café\n1,-2.25,3,dog\n2,0.5,4e1,café\n",
+    "r row names": 'größe mass kind\n"a" 1.5 1200 café\n"b" -2.25 3 dog\n"c" 0.5 4e1 café\n',
+    "padding": CLEAN.replace(",", " , "),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "label first": "kind,größe,mass\ncafé,1.5,1200\ndog,-2.25,3\ncafé,0.5,4e1",
+    "no header": BODY,
+    "no header but a title": "Measurements\n" + BODY,
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_tables_as_people_save_them(read, variant):
+    data = read(VARIANTS[variant])
+    assert (data.x.tolist(), data.labels.tolist()) == (VALUES, LABELS)
+    assert data.input_names == (None if "no header" in variant else ["größe", "mass"])
+
+
+@pytest.mark.parametrize(
+    ("variant", "note"), [("title", "row 1 as a title"), ("index", "as an index"), ("windows-1252", "--encoding")]
+)
+def test_what_is_skipped_or_guessed_is_said(read, variant, note):
+    with pytest.warns(UserWarning, match=note):
+        read(VARIANTS[variant])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace(",3,", ",,"), r"row 3, column 2 \(mass\): the cell is empty"),
+        ("Title\n\n" + CLEAN.replace(",3,", ",three,"), r"row 5, column 2 \(mass\): 'three' is not a number"),
+        (CLEAN.replace(",3,", ",nan,"), "row 3, column 2.*'nan'"),
+        (CLEAN.replace(",3,", ",1_0,"), "row 3, column 2.*'1_0'"),
+        (CLEAN.replace(",3,", ",1e99,"), "row 3, column 2.*overflows"),
+        (CLEAN.replace("dog", ""), "row 3, column 3.*label is empty"),
+        (CLEAN.replace(",3,", ","), "row 3.*2 cells"),
+        (CLEAN.replace(",3,", ",3,4,"), "row 3.*4 cells"),
+        (CLEAN.replace("dog", '"dog'), "row 3.*quote"),
+        (CLEAN.replace("mass", "GRÖSSE"), "columns 1 and 2"),
+        (CLEAN.replace("mass", ""), "column 2: the name is empty"),
+        (BODY.replace("1200", "oops"), "row 1, column 2"),
+        (BODY.replace("1200", ""), "row 1, column 2.*empty"),
+        ("1.5,,\n" + BODY, "row 1, column 2.*empty"),
+        ("a;kind\n1,234;x\n2,345;y\n", "row 2, column 1.*--decimal"),
+        (EUROPEAN.replace("1200", "1.200"), "row 2, column 2.*--decimal"),
+        (EUROPEAN.replace("0,5", "0.5"), "row 4, column 1.*decimal mark"),
+        ("400,410,oats\n1,2,x\n3,4,y\n", "--header"),
+        ("a,b,kind\n", "no rows"),
+        ("\n\n", "empty"),
+        (b"\x89PNG\0\0\0\x01", "not a text file"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
+    ],
+)
+def test_doubt_gets_a_message_with_its_place(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    assert read("a;kind\n1,234;x\n", decimal=",").x.tolist() == [[1.234]]
+    assert read("a;kind\n1,234;x\n", decimal=".").x.tolist() == [[1234]]
+    assert read("400,410,oats\n1,2,x\n", header=True).input_names == ["400", "410"]
+    assert read("a,kind\n1,żółw\n".encode("cp1250"), encoding="cp1250").labels.tolist() == ["żółw"]
+    assert read("7,1,2\n8,3,4\n", label="1").labels.tolist() == ["7", "8"]
+    assert read("My Class,b\n1,2\n", label=" my class").labels.tolist() == ["1"]
+
+
+def test_later_files_are_matched_by_name(read):
+    data = read(CLEAN)
+    layout = Layout(2, data.input_names, ["café", "dog"], data.reading)
+    later = read("id, MASS ,Größe\nx1,3,1.5\n", layout)
+    assert (later.x.tolist(), later.labels) == ([[1.5, 3]], None)
+    assert read("1.5,3,dog\n", layout).labels.tolist() == ["dog"]
+    assert read("größe,mass,kind\n1.5,3,\n", layout).x.tolist() == [[1.5, 3]]
+    with pytest.raises(ValueError, match="lacks the columns 'mass'"):
+        read("größe,weight\n1,2\n", layout)
+
+
+def test_labels():
+    assert class_names("f", np.array(["10", "NA", "+1", "2", "1.0", "-1"])) == ["-1", "+1", "2", "10", "NA"]
+    assert class_indices("f", np.array(["1", "Dog"]), ["dog", "+1"]).tolist() == [1, 0]
+    with pytest.raises(ValueError, match="example 2: the label 'eel'"):
+        class_indices("f", np.array(["dog", "eel"]), ["dog", "cat"])
+    with pytest.raises(ValueError, match="--label"):
+        class_names("f", np.linspace(0, 1, 60))
+    assert list(map(spreadsheet_safe, ["=1+1", "@a", "-x", "+a", "-1", "a=b"])) == [
+        "'=1+1",
+        "'@a",
+        "'-x",
+        "'+a",
+        "-1",
+        "a=b",
+    ]
