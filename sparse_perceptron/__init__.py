@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .constraints import Constraints
     from .data import Dataset, load_dataset
+    from .data.encoder import Encoder
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
     from .rules import LatentRule, PaperRule
@@ -17,6 +18,7 @@ __all__ = [
     "CompactPerceptron",
     "Constraints",
     "Dataset",
+    "Encoder",
     "Evaluation",
     "LatentRule",
     "PaperRule",
@@ -32,6 +34,7 @@ _MODULES = {
     "CompactPerceptron": "model",
     "Constraints": "constraints",
     "Dataset": "data",
+    "Encoder": "data.encoder",
     "Evaluation": "model.metrics",
     "LatentRule": "rules",
     "PaperRule": "rules",

@@ -18,11 +18,13 @@ from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
 from .constraints import Constraints, as_constraints, given
 from .data.arrays import Examples, as_examples
+from .data.encoder import Encoder, encode
 from .engine import chunks as _engine
 from .engine.bank import Bank, Run, begin
 from .engine.checkpoints import Fit, Standing, read_standing, with_standing
 from .engine.schedule import DEFAULT_STEPS, Schedule
 from .model.dense import SparsePerceptron
+from .model.files import model_contents, read_model
 from .rules import RULES, Rule, as_rule
 
 _CHECKPOINT_SECONDS = 1.0
@@ -59,13 +61,14 @@ class Trainer:
         *,
         input_scale: float | None = None,
         threads: int | None = None,
+        encoder: Encoder | None = None,
     ) -> None:
         self._requested = {"device": str(device), "backend": backend}
         self._threads = None if threads is None else whole("threads", threads, 1, 4096)
         run = Run(as_constraints(constraints), whole("seed", seed, 0, MAX_SEED))
         sizes = whole("n_inputs", n_inputs), whole("n_outputs", n_outputs)
         self._bank = Bank(as_rule(rule), [run], *sizes, backends.resolve_device(device, backend))
-        self._frame = SparsePerceptron(*sizes)
+        self._encoder = encoder or Encoder()
         self._backend = backends.preferred(backend, self.device)
         scale = None if input_scale is None else real("input_scale", input_scale, "(1e-38, inf)")
         self._scale_given = scale is not None
@@ -164,10 +167,8 @@ class Trainer:
     @property
     def model(self) -> SparsePerceptron:
         """A copy of the model as it stands, on the trainer's device. Further training leaves it alone."""
-        model = next(_engine.models(self._frame, self._bank, self._now.state))
-        model.input_scale.fill_(self._now.input_scale or 1.0)
-        model.multilabel = self._now.multilabel
-        return model
+        now = self._now
+        return next(_engine.models(self._bank, now.state, self._encoder, now.input_scale or 1.0, now.multilabel))
 
     @property
     def constraints(self) -> Constraints:
@@ -223,7 +224,7 @@ class Trainer:
             "input_scale_given": self._scale_given,
             **self._requested,
         }
-        storage.write(path, with_standing(self.model._contents(), self._now, settings))
+        storage.write(path, with_standing(model_contents(self.model), self._now, settings))
 
     @classmethod
     def load(
@@ -238,7 +239,7 @@ class Trainer:
         with storage.read(path) as contents:
             if "trainer" not in contents.settings:
                 raise ValueError(f"{path} is a model, not a checkpoint; open it with SparsePerceptron.load")
-            saved, frame = contents.settings["trainer"], SparsePerceptron._from_contents(contents)
+            saved, frame = contents.settings["trainer"], read_model(contents)
             try:
                 backends.resolve_device(device or saved["device"], backend or saved["backend"])
             except ValueError:
@@ -246,7 +247,7 @@ class Trainer:
             constraints, rule = Constraints(**saved["constraints"]), RULES[saved["rule"]](**saved["rates"])
             place = device or saved["device"], backend or saved["backend"]
             trainer = cls(frame.n_inputs, frame.n_outputs, constraints, rule, saved["seed"], *place, threads=threads)
-            trainer._frame, trainer._scale_given = frame, saved["input_scale_given"]
+            trainer._encoder, trainer._scale_given = frame.encoder, saved["input_scale_given"]
             trainer._now = read_standing(contents, trainer._now.state)
         return trainer
 
@@ -256,7 +257,9 @@ class Trainer:
             bank = self._bank
             self._now = map_tensors(lambda part: part.to(x.device), self._now)
             self._bank = Bank(bank.rule, bank.runs, bank.n_inputs, bank.n_outputs, x.device)
-        return as_examples(self._frame._prepared_rows(x), y, self._bank.n_inputs, self._bank.n_outputs, self.device)
+        return as_examples(
+            encode(self._encoder, x, self._bank.n_inputs), y, self._bank.n_inputs, self._bank.n_outputs, self.device
+        )
 
     def _begun(self, examples: Examples, scale: float) -> Standing:
         if examples.peak * scale > _FAR_ABOVE_ONE and not self._scale_given:

@@ -51,8 +51,8 @@ def test_shapes_of_tensors(model):
 
 
 def test_large_batches_of_a_very_sparse_model_go_through_the_compact_form(model, monkeypatch):
-    x, calls, score = np.tile(X, (600, 1)), [], CompactPerceptron._scores
-    monkeypatch.setattr(CompactPerceptron, "_scores", lambda *arguments: calls.append(1) or score(*arguments))
+    x, calls, score = np.tile(X, (600, 1)), [], CompactPerceptron._dense_scores
+    monkeypatch.setattr(CompactPerceptron, "_dense_scores", lambda *arguments: calls.append(1) or score(*arguments))
     assert model.predict(x).tolist() == by_hand(model, x).argmax(1).tolist()
     assert calls
 

@@ -1,6 +1,7 @@
 """From the data flags to arrays and models."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from . import _flags
 from ._flags import Options
 
 if TYPE_CHECKING:
+    from ..data.encoder import Encoder
     from ..model.dense import SparsePerceptron
 
 
@@ -38,30 +40,29 @@ def start_torch(options: Options) -> None:
         torch.set_num_threads(whole("--threads", options.threads, 1, 4096))
 
 
-def model_frame(task: Task, *, binarize: bool) -> "SparsePerceptron":
-    """A model without weights that knows the task's names, and how to prepare its inputs."""
+def fitted_encoder(task: Task, *, binarize: bool) -> "Encoder":
+    """The task's names, and how to prepare its inputs."""
     import torch
 
-    from ..model.dense import SparsePerceptron
+    from ..data.encoder import Encoder
 
     x, layout = task.train[0], task.layout
-    frame = SparsePerceptron(layout.n_inputs, len(layout.classes))
-    frame.input_names, frame.class_names, frame._reading = layout.input_names, layout.classes, layout.reading
+    encoder = Encoder(input_names=layout.input_names, class_names=layout.classes, reading=layout.reading)
     if binarize:
         if not isinstance(x, np.ndarray):
             raise ValueError("--binarize needs dense data; drop it for a sparse file")
-        frame.input_cut = torch.tensor(float(x.max()) / 2)
-    elif layout.reading.get("standardize"):
-        frame.input_mean = torch.from_numpy(x.mean(0))
-        frame.input_std = torch.from_numpy(np.where(np.ptp(x, axis=0) > 0, x.std(0), 1.0))
-    return frame
+        return replace(encoder, input_cut=torch.tensor(float(x.max()) / 2))
+    if layout.reading.get("standardize"):
+        deviations = np.where(np.ptp(x, axis=0) > 0, x.std(0), 1.0)
+        return replace(encoder, input_mean=torch.from_numpy(x.mean(0)), input_std=torch.from_numpy(deviations))
+    return encoder
 
 
 def load_model(options: Options) -> tuple["SparsePerceptron", Layout]:
     start_torch(options)
     from ..backends import resolve_device
-    from ..model.dense import SparsePerceptron
+    from ..model.dense import SparsePerceptron, on_device
 
-    model = SparsePerceptron.load(options.model)._on(resolve_device(options.device, "auto"))
+    model = on_device(SparsePerceptron.load(options.model), resolve_device(options.device, "auto"))
     names = model.class_names or [str(index) for index in range(max(2, model.n_outputs))]
-    return model, Layout(model.n_inputs, model.input_names, names, model._reading)
+    return model, Layout(model.n_inputs, model.input_names, names, model.encoder.reading)

@@ -29,7 +29,7 @@ def saved_trainer(fresh: Trainer, options: Options) -> Trainer | None:
         return None
 
     def settings(trainer: Trainer) -> dict[str, Any]:
-        frame = trainer._frame
+        frame = trainer.model
         return {
             **{name: getattr(trainer, name) for name in ("constraints", "rule", "seed")},
             "binarize": frame.input_cut is not None,

@@ -19,10 +19,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     strengths, rules = _flags.strengths(options), _flags.rules(options, options.rule)
     task = _loading.load_task(options)
+    from ..data.encoder import encode
     from ..sweeps import ranks, results, sweep
 
-    frame = _loading.model_frame(task, binarize=options.binarize)
-    train, test = ((frame._prepared_rows(x), y) for x, y in (task.train, task.test))
+    encoder = _loading.fitted_encoder(task, binarize=options.binarize)
+    train, test = ((encode(encoder, x, task.layout.n_inputs), y) for x, y in (task.train, task.test))
     table = sweep(
         train,
         test,

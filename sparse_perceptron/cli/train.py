@@ -49,8 +49,8 @@ def run(options: Options) -> None:
     from ..trainer import Trainer
 
     sizes = task.layout.n_inputs, len(task.layout.classes)
-    trainer = Trainer(*sizes, constraints, rule, options.seed, options.device, options.backend)
-    trainer._frame = _loading.model_frame(task, binarize=options.binarize)
+    encoder = _loading.fitted_encoder(task, binarize=options.binarize)
+    trainer = Trainer(*sizes, constraints, rule, options.seed, options.device, options.backend, encoder=encoder)
     curve: list[tuple[int, float, float]] = []
     trainer, seconds = _train(trainer, task, options, curve)
 

@@ -1,17 +1,28 @@
-"""The edge of the library: whatever users pass as x and y becomes checked tensors here."""
+"""Whatever users pass as x and y becomes checked tensors here."""
 
 import math
 import sys
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
 
 MAX_ROWS = 2**31 - 1
+
+
+class SparseMatrix(Protocol):
+    """Any of SciPy's sparse matrices and arrays."""
+
+    def tocsr(self) -> "SparseMatrix": ...
+
+
+Inputs = ArrayLike | Tensor | SparseMatrix  # [examples, inputs]; a data frame is array-like
+Targets = ArrayLike | Tensor | SparseMatrix  # class indices, or a 0/1 matrix
 
 
 class SparseRows(NamedTuple):
@@ -37,20 +48,23 @@ class Examples(NamedTuple):
     peak: float  # max |x|
 
 
-def as_examples(x: Any, y: Any, n_inputs: int, n_outputs: int, device: torch.device) -> Examples:
+def as_examples(x: Inputs, y: Targets, n_inputs: int, n_outputs: int, device: torch.device) -> Examples:
     rows, peak = as_rows(x, n_inputs, device)
     return Examples(rows, as_labels(y, rows.shape[0], n_outputs).to(device), peak)
 
 
-def as_rows(x: Any, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> tuple[Rows, float]:
+def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> tuple[Rows, float]:
     """The rows and their largest magnitude. Nothing is copied that already has the right form."""
     if is_sparse(x):
         starts, columns, source = _csr_parts(x, n_inputs)
         values, peak = _narrowed(source, torch.float32)
-        shape = (len(starts) - 1, n_inputs)
-        return SparseRows(
-            starts.to(device, torch.int64), columns.to(device, torch.int32), values.to(device), shape
-        ), peak
+        rows = SparseRows(
+            starts=starts.to(device, torch.int64),
+            columns=columns.to(device, torch.int32),
+            values=values.to(device),
+            shape=(len(starts) - 1, n_inputs),
+        )
+        return rows, peak
     dense = as_tensor("x", x)
     _check_shape(tuple(dense.shape), n_inputs)
     if dense.dtype in (torch.uint8, torch.bool):
@@ -61,12 +75,12 @@ def as_rows(x: Any, n_inputs: int, device: torch.device, *, keep_double: bool = 
     return values.to(device).contiguous(), peak
 
 
-def dense_y(y: Any) -> Tensor:
+def dense_y(y: Targets) -> Tensor:
     labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
     return labels.to_dense() if is_sparse(labels) else labels
 
 
-def as_labels(y: Any, n_rows: int, n_outputs: int) -> Tensor:
+def as_labels(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
     labels = dense_y(y)
     if labels.ndim not in (1, 2) or len(labels) != n_rows:
         raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(labels.shape)}")
@@ -93,14 +107,36 @@ def targets(labels: Tensor, n_outputs: int) -> Tensor:
     return labels == torch.arange(n_outputs, device=labels.device)
 
 
-def is_sparse(x: Any) -> bool:
+def dense_block(rows: Rows, top: int, size: int) -> Tensor:
+    if isinstance(rows, Tensor):
+        return rows[top : top + size]
+    starts = rows.starts[top : top + size + 1]
+    entries = slice(int(starts[0]), int(starts[-1]))
+    return expanded(starts - starts[0], rows.columns[entries], rows.values[entries], rows.shape[1])
+
+
+def expanded(starts: Tensor, columns: Tensor, values: Tensor, n_columns: int) -> Tensor:
+    """The dense form of a CSR matrix."""
+    dense = values.new_zeros(len(starts) - 1, n_columns)
+    dense[entry_rows(starts, values.shape[0]), columns.long()] = values
+    return dense
+
+
+def entry_rows(starts: Tensor, n_entries: int) -> Tensor:
+    """The row of each entry of a CSR matrix, by operations that ONNX has too."""
+    ends = starts[1:]
+    rows_ending = starts.new_zeros(n_entries + 1).scatter_add(0, ends, torch.ones_like(ends))
+    return rows_ending.cumsum(0)[:n_entries]
+
+
+def is_sparse(x: object) -> bool:
     if isinstance(x, Tensor):
         return x.layout != torch.strided
     # Whoever holds a SciPy matrix has imported SciPy, and nobody else should wait for it.
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
+def as_tensor(name: str, value: object) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
@@ -150,9 +186,9 @@ def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:
     if not peak <= FLOAT32_MAX:
         place = tuple((~values.float().isfinite()).nonzero()[0].tolist())
         value = source[place].item()
-        what = (
-            "NaN" if math.isnan(value) else "infinity" if math.isinf(value) else f"{value:g}, which overflows float32"
-        )
+        what = "NaN" if math.isnan(value) else "infinity"
+        if math.isfinite(value):
+            what = f"{value:g}, which overflows float32"
         where = f" (row {place[0]}, column {place[1]})" if len(place) == 2 else ""
         raise ValueError(f"x contains {what}{where}; replace or rescale such values")
     return values, peak

@@ -1,6 +1,5 @@
 """What the trainer and the sweeps share: examples in, chunks of steps through a back end, models out."""
 
-import copy
 import hashlib
 import time
 from collections.abc import Iterator
@@ -11,7 +10,8 @@ from torch import Tensor
 from ..backends.contract import Backend, State
 from ..common.checks import FLOAT32_MAX
 from ..data.arrays import Examples, SparseRows
-from ..model.dense import SparsePerceptron
+from ..data.encoder import Encoder
+from ..model.dense import SparsePerceptron, on_device
 from .bank import Bank
 from .schedule import Schedule
 
@@ -57,10 +57,13 @@ def steps_done(state: State, schedule: Schedule) -> int:
     return int(torch.where(state.counters.converged != 0, schedule.steps, state.counters.done).min())
 
 
-def models(frame: SparsePerceptron, bank: Bank, state: State) -> Iterator[SparsePerceptron]:
-    """One for each run of the bank. `frame` is the model to be, without its weights."""
+def models(bank: Bank, state: State, encoder: Encoder, scale: float, multilabel: bool) -> Iterator[SparsePerceptron]:
+    """One for each run of the bank."""
     for weight, bias in zip(*bank.hand_out(state), strict=True):
-        model = copy.deepcopy(frame)._on(bank.device)
+        model = SparsePerceptron(bank.n_inputs, bank.n_outputs)
+        model.encoder, model.multilabel = encoder, multilabel
+        model.input_scale.fill_(scale)
+        model = on_device(model, bank.device)
         model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # copies, without negative zeros
         yield model
 

@@ -1,5 +1,9 @@
 """Trained models, dense and compact, with their files and their metrics."""
 
-from .dense import CompactPerceptron, SparsePerceptron
+from .compact import CompactPerceptron
+from .dense import SparsePerceptron
 
 __all__ = ["CompactPerceptron", "SparsePerceptron"]
+
+# Pickles name a class by its module, and should not depend on the files inside this package.
+CompactPerceptron.__module__ = SparsePerceptron.__module__ = __name__

@@ -1,15 +1,18 @@
 """The CPU kernels of the compact model: (x * scale) @ W.T + bias for a CSR matrix W."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..common.jit import kernel
 
 _TILE = 64
 
 
-class LiveWeights(NamedTuple):
+class _LiveWeights(NamedTuple):
     starts: np.ndarray
     columns: np.ndarray
     values: np.ndarray
@@ -17,32 +20,103 @@ class LiveWeights(NamedTuple):
     bias: np.ndarray
 
 
-def live_scores(x: np.ndarray, weights: LiveWeights) -> np.ndarray:
-    """Both kernels add in the same order, so a row's scores do not depend on the size of its batch."""
-    scores = np.empty((len(x), len(weights.bias)), dtype=np.float32)
-    if len(x) < _TILE:
-        _by_rows(x, weights, scores)
-    else:
-        used, slots = np.unique(weights.columns, return_inverse=True)
-        _by_tiles(x, weights, used, slots, np.empty((len(used), _TILE), x.dtype), np.empty(_TILE, np.float32), scores)
-    return scores
+class _ByInput(NamedTuple):
+    """The live weights listed by their input, so that a sparse row finds them whatever the width."""
+
+    used: np.ndarray  # the inputs that have one, in order
+    slots: np.ndarray  # for each weight, the place of its input in `used`
+    starts: np.ndarray  # for each used input, where its weights begin in the next two
+    entries: np.ndarray  # places in `values`
+    outputs: np.ndarray
+
+
+class LiveScorer:
+    """Scores with views of a model's tensors, and so follows changes to their values."""
+
+    def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, bias: Tensor, scale: Tensor) -> None:
+        self._weights = _LiveWeights._make(map(_as_array, (starts, columns, values, scale, bias)))
+        self._sources = (values, bias, scale)  # kept alive, so that no other tensor gets their addresses
+        self._addresses = (values.data_ptr(), bias.data_ptr(), scale.data_ptr())
+
+    def views(self, values: Tensor, bias: Tensor, scale: Tensor) -> bool:
+        return self._addresses == (values.data_ptr(), bias.data_ptr(), scale.data_ptr())
+
+    def dense(self, x: np.ndarray) -> np.ndarray:
+        """Both kernels add in the same order, so a row's scores do not depend on the size of its batch."""
+        scores = np.empty((len(x), len(self._weights.bias)), dtype=np.float32)
+        if len(x) < _TILE:
+            _by_rows(x, self._weights, scores)
+        else:
+            index = self._by_input
+            tile, totals = np.empty((len(index.used), _TILE), x.dtype), np.empty(_TILE, np.float32)
+            _by_tiles(x, self._weights, index.used, index.slots, tile, totals, scores)
+        return scores
+
+    def sparse(self, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        scores = np.zeros((len(starts) - 1, len(self._weights.bias)))
+        _by_entries(starts, columns, values, self._weights, self._by_input, scores)
+        return scores
+
+    @cached_property
+    def _by_input(self) -> _ByInput:
+        weights = self._weights
+        used, slots, counts = np.unique(weights.columns.astype(np.int32), return_inverse=True, return_counts=True)
+        entries = np.argsort(slots, kind="stable")
+        outputs = np.repeat(np.arange(len(weights.bias)), np.diff(weights.starts))
+        return _ByInput(used, slots, np.concatenate([[0], counts.cumsum()]), entries, outputs[entries])
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    is_half = tensor.dtype in (torch.float16, torch.bfloat16)
+    return (tensor.float() if is_half else tensor).numpy(force=True)
+
+
+@kernel()
+def _by_entries(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    weights: _LiveWeights,
+    index: _ByInput,
+    scores: np.ndarray,
+) -> None:
+    for row in range(len(scores)):
+        for entry in range(starts[row], starts[row + 1]):
+            slot, span = 0, len(index.used)
+            while span > 1:  # a bisection that compiles without branches
+                half = span // 2
+                slot += half * (index.used[np.uint64(slot + half)] <= columns[entry])
+                span -= half
+            if span and index.used[slot] == columns[entry]:
+                value = np.float64(values[entry]) * weights.scale[()]
+                for live in range(index.starts[slot], index.starts[slot + 1]):
+                    scores[row, index.outputs[live]] += value * weights.values[index.entries[live]]
+        for output in range(len(weights.bias)):
+            scores[row, output] += weights.bias[output]
 
 
 # Unsigned indices spare Numba's check for negative ones.
 @kernel()
-def _by_rows(x: Any, weights: Any, scores: Any) -> None:
+def _by_rows(x: np.ndarray, weights: _LiveWeights, scores: np.ndarray) -> None:
     for row in range(len(x)):
         for output in range(len(weights.bias)):
             total = np.float32(0)
             for entry in range(np.uint64(weights.starts[output]), np.uint64(weights.starts[output + 1])):
-                total += (
-                    weights.values[entry] * weights.scale[()] * np.float32(x[row, np.uint32(weights.columns[entry])])
-                )
+                value = np.float32(x[row, np.uint32(weights.columns[entry])])
+                total += weights.values[entry] * weights.scale[()] * value
             scores[row, output] = total + weights.bias[output]
 
 
 @kernel()
-def _by_tiles(x: Any, weights: Any, used: Any, slots: Any, tile: Any, totals: Any, scores: Any) -> None:
+def _by_tiles(
+    x: np.ndarray,
+    weights: _LiveWeights,
+    used: np.ndarray,
+    slots: np.ndarray,
+    tile: np.ndarray,
+    totals: np.ndarray,
+    scores: np.ndarray,
+) -> None:
     """Transposes the used columns of some rows, after which each weight is a few vector operations."""
     for start in range(0, len(x), _TILE):
         top = min(start, len(x) - _TILE)  # the last tile overlaps the one before

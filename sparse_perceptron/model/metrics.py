@@ -2,13 +2,12 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..data.arrays import Rows, as_labels, targets
-from .dense import CompactPerceptron, SparsePerceptron
+from ..data.arrays import Inputs, Rows, Targets, as_labels, targets
+from .dense import SparsePerceptron
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +28,14 @@ class Evaluation:
     true_negative_rate: Tensor
 
 
-def evaluate(model: SparsePerceptron | CompactPerceptron, x: Any, y: Any) -> Evaluation:
+def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
     """Score `x` on the model's device and compare with `y`, which holds class indices or a 0/1 matrix."""
     rows = model._checked(x)
     return evaluate_examples(model, rows, as_labels(y, rows.shape[0], model.n_outputs).to(model.bias.device))
 
 
 @torch.no_grad()
-def evaluate_examples(model: SparsePerceptron | CompactPerceptron, rows: Rows, labels: Tensor) -> Evaluation:
+def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Evaluation:
     has_one_class = labels.shape[1] < model.n_outputs and not model.multilabel
     counts = torch.zeros(3, model.n_outputs, dtype=torch.int64, device=labels.device)
     right, top = counts.new_zeros(()), 0

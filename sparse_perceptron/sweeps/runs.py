@@ -20,10 +20,10 @@ from ..common.progress import progress_bar
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
 from ..data.arrays import Examples, as_examples, dense_y
+from ..data.encoder import Encoder
 from ..engine import chunks as _engine
 from ..engine.bank import Bank, Run
 from ..engine.schedule import DEFAULT_STEPS, Schedule
-from ..model.dense import SparsePerceptron
 from ..model.metrics import evaluate_examples
 from ..rules import Rule, as_rule
 from . import ranks, results
@@ -106,7 +106,7 @@ class _Worker:
 
     train: Examples
     test: Examples
-    frame: SparsePerceptron
+    n_outputs: int
     schedule: Schedule
     backend: str
     threads: int
@@ -119,23 +119,20 @@ class _Worker:
         labels = dense_y(y)
         if not labels.numel() or not labels.isfinite().all():
             raise ValueError("y is empty, or contains NaN or infinity")
-        frame = SparsePerceptron(
-            math.prod(np.shape(x)[1:]), labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
-        )
-        parts = [as_examples(x, y, frame.n_inputs, frame.n_outputs, device) for x, y in (train, test)]
-        frame.input_scale.fill_(_engine.fitted_scale(parts[0]))
-        frame.multilabel = _engine.is_multilabel(parts[0])
-        return cls(parts[0], parts[1], frame, schedule, backend, threads)
+        n_inputs = math.prod(np.shape(x)[1:])
+        n_outputs = labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
+        parts = [as_examples(x, y, n_inputs, n_outputs, device) for x, y in (train, test)]
+        return cls(parts[0], parts[1], n_outputs, schedule, backend, threads)
 
     def bank(self, rule: Rule, runs: Sequence[Run]) -> Bank:
-        return Bank(rule, runs, self.frame.n_inputs, self.frame.n_outputs, self.train.labels.device)
+        return Bank(rule, runs, self.train.x.shape[1], self.n_outputs, self.train.labels.device)
 
     def runs_per_bank(self, n_settings: int) -> int:
         """A GPU takes all that fits. A CPU gains only from the settings of one seed, which share their rows."""
-        fitting = max(1, _MAX_BANK_VALUES // (self.frame.weight.numel() * self.schedule.batch_size))
+        fitting = max(1, _MAX_BANK_VALUES // (self.train.x.shape[1] * self.n_outputs * self.schedule.batch_size))
         if not self.train.labels.is_cpu:
             return fitting
-        seeds = math.ceil(_CPU_LANES_PER_THREAD * self.threads / (n_settings * self.frame.n_outputs))
+        seeds = math.ceil(_CPU_LANES_PER_THREAD * self.threads / (n_settings * self.n_outputs))
         return min(fitting, n_settings * seeds)
 
     def run(self, rule: Rule, runs: Sequence[Run], report: Callable[[int], None]) -> list[results.Row]:
@@ -149,7 +146,10 @@ class _Worker:
             report(done)
         rows = []
         for run, model, updates in zip(
-            runs, _engine.models(self.frame, bank, state), state.counters.updates, strict=True
+            runs,
+            _engine.models(bank, state, Encoder(), job.scale, _engine.is_multilabel(self.train)),
+            state.counters.updates,
+            strict=True,
         ):
             row = _described(rule, run)
             for name, part in (("train", self.train), ("test", self.test)):
