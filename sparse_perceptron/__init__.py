@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._moved import keep_importable as _keep_importable
+
 if TYPE_CHECKING:
     from .constraints import Constraints
     from .data import Dataset, load_dataset
@@ -44,6 +46,8 @@ _MODULES = {
     "load_dataset": "data",
     "sweep": "sweeps",
 }
+
+_keep_importable()
 
 
 def __getattr__(name: str) -> Any:

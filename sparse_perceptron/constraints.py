@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .common.checks import FLOAT32_MAX, real
 from .common.sampling import Purpose, choose_inputs
@@ -20,7 +21,7 @@ _INTERVALS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, init=False, repr=False)
 class Constraints:
     """Constraints on the weights J of a perceptron with N inputs, in units of the mean weight magnitude w.
 
@@ -41,13 +42,32 @@ class Constraints:
 
     threshold: float | None = None
     margin: float | None = None
-    gap: Any = None
-    signs: Any = None
+    gap: float | tuple[float, ...] | None = None
+    signs: tuple[int, ...] | None = None
     inhibitory: float | None = None
-    keep: Any = None
+    keep: float | tuple[bool, ...] | None = None
     sparsity: float | None = None
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        *,
+        threshold: float | None = None,
+        margin: float | None = None,
+        gap: float | ArrayLike | None = None,
+        signs: ArrayLike | None = None,
+        inhibitory: float | None = None,
+        keep: float | ArrayLike | None = None,
+        sparsity: float | None = None,
+    ) -> None:
+        vars(self).update(
+            threshold=threshold,
+            margin=margin,
+            gap=gap,
+            signs=signs,
+            inhibitory=inhibitory,
+            keep=keep,
+            sparsity=sparsity,
+        )
         for name, value in given(self).items():
             single = not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
             if name == "signs" or (name in _PER_INPUT and not single):

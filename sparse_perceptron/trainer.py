@@ -1,39 +1,39 @@
 """Online training of perceptrons that read the same inputs."""
 
-import time
-import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import asdict
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from . import backends
-from .backends.contract import Job, map_tensors
 from .common import storage
 from .common.checks import choice, real, whole
 from .common.files import PathLike, require_writable
+from .common.forks import guard_forks
+from .common.options import DEFAULT_STEPS, STREAM_BALANCES
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
-from .constraints import Constraints, as_constraints, given
-from .data.arrays import Examples, as_examples
-from .data.encoder import Encoder, encode
-from .engine import chunks as _engine
-from .engine.bank import Bank, Run, begin
-from .engine.checkpoints import Fit, Standing, read_standing, with_standing
-from .engine.schedule import DEFAULT_STEPS, Schedule
-from .model.dense import SparsePerceptron
-from .model.files import model_contents, read_model
-from .rules import RULES, Rule, as_rule
-
-_CHECKPOINT_SECONDS = 1.0
-_CHECKPOINT_TIME_SHARE = 0.05
-_FAR_ABOVE_ONE = 16
+from .constraints import Constraints, as_constraints
+from .data.arrays import Examples, Inputs, SparseRows, Targets, as_rows
+from .data.encoder import Encoder, arranged_targets, as_encoder, encode, named_after, rescales
+from .engine import release_1
+from .engine.checkpoints import checkpoint_contents, read_setup
+from .engine.fitting import Watchers, run_fit
+from .engine.learner import Learner, Progress, Setup, fingerprint
+from .engine.perceptrons import PerceptronLearner
+from .engine.schedule import Schedule
+from .model import SparsePerceptron
+from .model.files import read_encoder
+from .rules import Rule, as_rule
 
 
 class Trainer:
     """Trains `n_outputs` perceptrons together. Each call goes on from where the last one stopped.
+
+    Threads may share a trainer: their calls take turns.
 
     Args:
         constraints: on the weights of each perceptron; none by default.
@@ -43,6 +43,7 @@ class Trainer:
         backend: "auto", "numba" (CPU), "triton" (CUDA) or "torch" (any device).
         input_scale: multiplies x. By default the first `fit` takes 1 / max|x|, and a stream takes 1.
         threads: for the numba back end; by default as many as torch uses.
+        encoder: names and scaling for the raw columns. Without one, a data frame's names are recorded.
 
     >>> trainer = Trainer(n_inputs=3, n_outputs=2, rule="latent")
     >>> trainer.fit([[1, 0, 1], [0, 1, 1]], [0, 1], steps=1000).model.predict([[0, 1, 1]]).tolist()
@@ -63,21 +64,30 @@ class Trainer:
         threads: int | None = None,
         encoder: Encoder | None = None,
     ) -> None:
-        self._requested = {"device": str(device), "backend": backend}
-        self._threads = None if threads is None else whole("threads", threads, 1, 4096)
-        run = Run(as_constraints(constraints), whole("seed", seed, 0, MAX_SEED))
-        sizes = whole("n_inputs", n_inputs), whole("n_outputs", n_outputs)
-        self._bank = Bank(as_rule(rule), [run], *sizes, backends.resolve_device(device, backend))
-        self._encoder = encoder or Encoder()
-        self._backend = backends.preferred(backend, self.device)
-        scale = None if input_scale is None else real("input_scale", input_scale, "(1e-38, inf)")
-        self._scale_given = scale is not None
-        self._now = Standing(self._bank.start(), scale)
+        guard_forks()
+        self._setup = Setup(
+            n_inputs=whole("n_inputs", n_inputs),
+            n_outputs=whole("n_outputs", n_outputs),
+            constraints=as_constraints(constraints),
+            rule=as_rule(rule),
+            seed=whole("seed", seed, 0, MAX_SEED),
+            device=str(device),
+            backend=backend,
+            input_scale=None if input_scale is None else real("input_scale", input_scale, "(1e-38, inf)"),
+            threads=None if threads is None else whole("threads", threads, 1, 4096),
+        )
+        self._encoder = as_encoder(encoder, self._setup.n_inputs)
+        self._takes_raw_rows = not rescales(self._encoder)
+        self._learner: Learner = PerceptronLearner(self._setup)
+        self._turn = threading.RLock()  # held for the whole of a call that trains
+        self._lock = threading.RLock()  # held while the state is read or changed
+        self._is_fitting = False
+        self._served_model: SparsePerceptron | None = None
 
     def fit(
         self,
-        x: Any,
-        y: Any,
+        x: Inputs,
+        y: Targets,
         steps: float = DEFAULT_STEPS,
         balance: str = "sample",
         *,
@@ -104,15 +114,12 @@ class Trainer:
             callback: called with the trainer at the end, and `callback_every` steps or else a few times a second.
         """
         schedule = Schedule(whole("steps", steps, 0), balance, count, batch_size)
-        examples = self._examples(x, y)
-        standing = self._begun(examples, self._now.input_scale or _engine.fitted_scale(examples))
-        standing = standing._replace(fit=Fit(schedule, self._backend, None))
-        return self._run_fit(examples, standing, progress, checkpoint, callback, callback_every)
+        return self._fit(x, y, schedule, self._watchers(progress, checkpoint, callback, callback_every))
 
     def resume(
         self,
-        x: Any,
-        y: Any,
+        x: Inputs,
+        y: Targets,
         *,
         progress: bool = False,
         checkpoint: PathLike | None = None,
@@ -120,111 +127,110 @@ class Trainer:
         callback_every: int | None = None,
     ) -> Self:
         """Finish an interrupted `fit` on the same data, with the result that it would have had."""
-        if self._now.fit is None:
-            raise ValueError("there is no fit to resume; call fit")
-        examples = self._examples(x, y)
-        if self._now.fit.data not in (None, _engine.fingerprint(examples)):
-            raise ValueError("cannot resume: the data differ from those of the interrupted fit")
-        return self._run_fit(examples, self._now, progress, checkpoint, callback, callback_every)
+        return self._fit(x, y, None, self._watchers(progress, checkpoint, callback, callback_every))
 
-    def partial_fit(self, x: Any, y: Any, balance: str = "rate") -> Self:
+    def partial_fit(self, x: Inputs, y: Targets, balance: str = "rate") -> Self:
         """Learn these rows once each, in order. How a stream is cut into calls never changes the result.
 
         `balance` is "rate", by the running counts of the stream, or "none". If interrupted, the call has no effect.
         """
-        choice("the balance of a stream", balance, ("rate", "none"))
-        examples = self._examples(x, y)
-        scale = self._now.input_scale or 1.0
-        standing, schedule = self._begun(examples, scale), Schedule(len(examples.labels), balance)
-        backend = self._open(self._bank.job(examples, scale, schedule, stream=True))
-        for state, _ in _engine.chunks(backend, standing.state, schedule):
-            standing = standing._replace(state=state)
-        self._now, self._backend = standing, backend.name
+        with self._lock:
+            self._served_model = None
+            if self._takes_raw_rows and not self._is_fitting and self._learner.learn_plain(x, y, balance):
+                return self
+        with self._turn, self._lock:
+            self._require_no_fit()
+            choice("the balance of a stream", balance, STREAM_BALANCES)
+            examples, encoder = self._examples(x, y)
+            self._served_model = None
+            self._learner.learn(examples, balance)
+            self._encoder = encoder
         return self
 
     def fit_stream(
         self,
-        batches: Iterable[Any],
+        batches: Iterable[Sequence[Inputs | Targets]],
         balance: str = "rate",
         *,
         progress: bool = False,
         callback: Callable[[Self], object] | None = None,
     ) -> Self:
         """Call `partial_fit`, and then `callback`, for each (x, y) in `batches`, such as a DataLoader."""
+        before = self.steps
         with progress_bar(progress, None, "examples") as bar:
             for batch in batches:
                 if not isinstance(batch, tuple | list) or len(batch) != 2:
                     raise ValueError(f"each batch must be a pair (x, y), not this {type(batch).__name__}")
-                before = self.steps
                 self.partial_fit(batch[0], batch[1], balance)
                 if progress:
-                    bar.set_postfix(balanced_accuracy=f"{self.stream_balanced_accuracy:.4f}", refresh=False)
-                bar.update(self.steps - before)
+                    now = self._progress()
+                    bar.set_postfix(balanced_accuracy=f"{now.stream_balanced_accuracy:.4f}", refresh=False)
+                    bar.update(now.steps - before - bar.n)
                 if callback is not None:
                     callback(self)
         return self
 
+    def predict(self, x: Inputs) -> Tensor:
+        """What `model.predict(x)` would say, without making the model."""
+        with self._lock:
+            learner = self._learner
+            multilabel = learner.multilabel
+            served = learner.serve(x, all_scores=multilabel) if self._takes_raw_rows else None
+            served = served or self._serve_the_long_way(x, all_scores=multilabel)
+            if served is None:
+                return self._model_to_serve().predict(x)
+            return torch.from_numpy((served[0] > 0).astype(np.int64) if multilabel else served[1])
+
     @property
     def model(self) -> SparsePerceptron:
         """A copy of the model as it stands, on the trainer's device. Further training leaves it alone."""
-        now = self._now
-        return next(_engine.models(self._bank, now.state, self._encoder, now.input_scale or 1.0, now.multilabel))
+        with self._lock:
+            return self._learner.model(self._encoder)
 
     @property
     def constraints(self) -> Constraints:
-        return self._bank.runs[0].constraints
+        return self._setup.constraints
 
     @property
     def rule(self) -> Rule:
-        return self._bank.rule
+        return self._setup.rule
 
     @property
     def seed(self) -> int:
-        return self._bank.runs[0].seed
+        return self._setup.seed
 
     @property
     def device(self) -> torch.device:
-        return self._bank.device
+        return self._learner.device
 
     @property
     def backend(self) -> str:
         """The back end that ran last, or the one that is expected to."""
-        return self._backend
+        return self._learner.backend
 
     @property
     def steps(self) -> int:
         """The steps of all calls so far."""
-        return self._now.earlier_steps + int(self._now.state.counters.done.max())
+        return self._progress().steps
 
     @property
     def updates(self) -> Tensor:
         """How often each perceptron has been updated."""
-        return self._now.state.counters.updates[0].clone()
+        return self._progress().updates
 
     @property
     def converged(self) -> Tensor:
         """Which perceptrons stopped early in the last fit, with all examples learned. Needs count="updates"."""
-        return self._now.state.counters.converged[0] != 0
+        return self._progress().converged
 
     @property
     def stream_balanced_accuracy(self) -> float:
         """Over all stream rows so far, each predicted before it was learned. NaN until both sides have been seen."""
-        counts = map_tensors(lambda part: part.cpu().double(), self._now.state.counters)
-        return float(
-            (counts.true_positives / counts.positives + counts.true_negatives / counts.negatives).nanmean() / 2
-        )
+        return self._progress().stream_balanced_accuracy
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, which `SparsePerceptron.load` opens too."""
-        settings = {
-            "constraints": given(self.constraints),
-            "rule": self.rule.name,
-            "rates": asdict(self.rule),
-            "seed": self.seed,
-            "input_scale_given": self._scale_given,
-            **self._requested,
-        }
-        storage.write(path, with_standing(model_contents(self.model), self._now, settings))
+        storage.write(path, self._contents())
 
     @classmethod
     def load(
@@ -236,78 +242,106 @@ class Trainer:
         threads: int | None = None,
     ) -> Self:
         """Open a checkpoint. Device and back end default to the saved ones, or to "auto" where those cannot run."""
+        trainer = cls.__new__(cls)
         with storage.read(path) as contents:
-            if "trainer" not in contents.settings:
-                raise ValueError(f"{path} is a model, not a checkpoint; open it with SparsePerceptron.load")
-            saved, frame = contents.settings["trainer"], read_model(contents)
-            try:
-                backends.resolve_device(device or saved["device"], backend or saved["backend"])
-            except ValueError:
-                saved["device"] = saved["backend"] = "auto"
-            constraints, rule = Constraints(**saved["constraints"]), RULES[saved["rule"]](**saved["rates"])
-            place = device or saved["device"], backend or saved["backend"]
-            trainer = cls(frame.n_inputs, frame.n_outputs, constraints, rule, saved["seed"], *place, threads=threads)
-            trainer._encoder, trainer._scale_given = frame.encoder, saved["input_scale_given"]
-            trainer._now = read_standing(contents, trainer._now.state)
+            setup = read_setup(contents, path, None if device is None else str(device), backend)
+            trainer._restore(contents, setup._replace(threads=threads))
         return trainer
 
-    def _examples(self, x: Any, y: Any) -> Examples:
-        follows = self._requested["device"] == "auto" and self.device.type == "cuda"
-        if follows and isinstance(x, Tensor) and x.is_cuda and x.device != self.device:
-            bank = self._bank
-            self._now = map_tensors(lambda part: part.to(x.device), self._now)
-            self._bank = Bank(bank.rule, bank.runs, bank.n_inputs, bank.n_outputs, x.device)
-        return as_examples(
-            encode(self._encoder, x, self._bank.n_inputs), y, self._bank.n_inputs, self._bank.n_outputs, self.device
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds a checkpoint, so that it opens on any device and in any later release."""
+        users_own = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {"checkpoint": storage.to_bytes(self._contents()), "threads": self._setup.threads, "own": users_own}
 
-    def _begun(self, examples: Examples, scale: float) -> Standing:
-        if examples.peak * scale > _FAR_ABOVE_ONE and not self._scale_given:
-            advice = "give the Trainer an input_scale such as 1/max|x|"
-            warnings.warn(f"x has values far above 1 after scaling by {scale:g}; {advice}", stacklevel=3)
-        multilabel = self._now.multilabel or _engine.is_multilabel(examples)
-        return Standing(begin(self._now.state), scale, multilabel, self.steps)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_bank" in state:
+            users_own = {name: value for name, value in state.items() if not name.startswith("_")}
+            checkpoint = storage.to_bytes(release_1.pickled_contents(state))
+            state = {"checkpoint": checkpoint, "threads": state["_threads"], "own": users_own}
+        origin = "the pickled trainer"
+        with storage.from_bytes(state["checkpoint"], origin) as contents:
+            self._restore(contents, read_setup(contents, origin, None, None)._replace(threads=state["threads"]))
+        vars(self).update(state["own"])
 
-    def _open(self, job: Job) -> backends.Backend:
-        return backends.open_backend(self._requested["backend"], job, self._now.state, self._threads)
+    def _contents(self) -> storage.Contents:
+        with self._lock:
+            return checkpoint_contents(self._setup, self._learner, self._encoder)
 
-    def _run_fit(
-        self,
-        examples: Examples,
-        standing: Standing,
-        progress: bool,
-        checkpoint: PathLike | None,
-        callback: Callable[[Self], object] | None,
-        every: int | None,
-    ) -> Self:
-        assert standing.fit is not None and standing.input_scale is not None
-        schedule, before = standing.fit.schedule, self._now
-        every = None if every is None else whole("callback_every", every)
+    def _restore(self, contents: storage.Contents, setup: Setup) -> None:
+        Trainer.__init__(self, **setup._asdict(), encoder=read_encoder(contents))
+        self._learner.restore(contents)
+
+    def _progress(self) -> Progress:
+        with self._lock:
+            return self._learner.progress()
+
+    def _examples(self, x: Inputs, y: Targets) -> tuple[Examples, Encoder]:
+        """Also the encoder to keep, if they are learned."""
+        encoder = named_after(self._encoder, x, y)
+        examples = self._learner.examples(encode(encoder, x, self._setup.n_inputs), arranged_targets(encoder, y))
+        return examples, encoder
+
+    def _watchers(
+        self, progress: bool, checkpoint: PathLike | None, callback: Callable[[Self], object] | None, every: int | None
+    ) -> Watchers:
         if checkpoint is not None:
             require_writable(checkpoint)
-        backend = self._open(self._bank.job(examples, standing.input_scale, schedule))
-        data = standing.fit.data or (_engine.fingerprint(examples) if checkpoint or callback else None)
-        self._now, self._backend = standing._replace(fit=Fit(schedule, backend.name, data)), backend.name
-        next_save, reported = 0.0, _engine.steps_done(standing.state, schedule)
-        try:
-            with progress_bar(progress, schedule.steps, schedule.count, reported) as bar:
-                for state, done in _engine.chunks(backend, standing.state, schedule, every):
-                    self._now = self._now._replace(state=state)
-                    bar.update(done - bar.n)
-                    if callback and (not every or done // every > reported // every or done == schedule.steps):
-                        reported = done
-                        callback(self)
-                    if checkpoint is not None and (started := time.monotonic()) >= next_save:
-                        self.save(checkpoint)
-                        taken = time.monotonic() - started
-                        next_save = started + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_TIME_SHARE)
-        except _engine.DivergedError:
-            self._now, checkpoint = before, None
-            raise
-        except BaseException:
-            self._now = self._now._replace(fit=Fit(schedule, backend.name, data or _engine.fingerprint(examples)))
-            raise
-        finally:
-            if checkpoint is not None:
-                self.save(checkpoint)
+        return Watchers(
+            progress=progress,
+            save=None if checkpoint is None else partial(self.save, checkpoint),
+            callback=None if callback is None else partial(callback, self),
+            callback_every=None if every is None else whole("callback_every", every),
+        )
+
+    def _fit(self, x: Inputs, y: Targets, schedule: Schedule | None, watchers: Watchers) -> Self:
+        with self._turn:
+            self._require_no_fit()
+            last = self._learner.fit
+            if schedule is None and last is None:
+                raise ValueError("there is no fit to resume; call fit")
+            try:
+                with self._lock:
+                    self._is_fitting, self._served_model = True, None
+                    examples, encoder = self._examples(x, y)
+                    if schedule is None and last and last.data not in (None, fingerprint(examples)):
+                        raise ValueError("cannot resume: the data differ from those of the interrupted fit")
+                    run = self._learner.open_fit(examples, schedule)
+                    self._encoder = encoder
+                assert self._learner.fit is not None
+                run_fit(run, self._learner.fit.schedule, examples, watchers, self._lock)
+            finally:
+                self._is_fitting = False
         return self
+
+    def _require_no_fit(self) -> None:
+        if self._is_fitting:
+            raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
+
+    def _serve_the_long_way(self, x: Inputs, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        """For any form of x, with errors that explain. None where the state cannot be read as it is."""
+        if self.device.type != "cpu":
+            return None
+        n_inputs = self._setup.n_inputs
+        rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, self.device, keep_double=True)
+        return self._learner.serve(rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores)
+
+    def _model_to_serve(self) -> SparsePerceptron:
+        model = self._served_model or self.model
+        self._served_model = None if self._is_fitting else model
+        return model
+
+
+# For the estimators and the command line. These are not part of the public API.
+
+
+def served_scores(trainer: Trainer, x: Inputs) -> np.ndarray | None:
+    """float64 scores straight from the state, if x is plain and the back end allows it."""
+    with trainer._lock:
+        served = trainer._learner.serve(x, all_scores=True)
+    return None if served is None else served[0]
+
+
+def moved(trainer: Trainer, device: str, backend: str, threads: int | None) -> Trainer:
+    contents, copy = trainer._contents(), Trainer.__new__(Trainer)
+    copy._restore(contents, trainer._setup._replace(device=device, backend=backend, threads=threads))
+    return copy

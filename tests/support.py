@@ -41,6 +41,13 @@ def same_bits(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[name].cpu(), second[name].cpu()) for name in first)
 
 
+def same_state(first, second):
+    """All that two trainers would save."""
+    first, second = first._contents(), second._contents()
+    arrays_agree = all(np.array_equal(array, second.arrays[name]) for name, array in first.arrays.items())
+    return arrays_agree and first.settings == second.settings
+
+
 def wait_until(condition, process):
     deadline = time.monotonic() + 120
     while not condition():

@@ -2,12 +2,14 @@ import copy
 import pickle
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from scipy import sparse
 from sklearn import metrics
 from support import problem, same_bits
 from torch import nn
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from sparse_perceptron import CompactPerceptron, Constraints, SparsePerceptron, Trainer, evaluate
 
@@ -103,3 +105,34 @@ def test_predictions_have_the_form_of_the_targets(y):
     model = Trainer(36, y[0].size, rule="latent", device="cpu").fit(X, y, 20_000).model
     assert model.predict(X).shape == y.shape
     assert evaluate(model, X, y).accuracy == metrics.accuracy_score(y, model.predict(X)) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("how", ["trace", "make_fx", "vmap", "onnx", "onnx by tracing"])
+def test_a_recorded_compact_model_follows_its_input(model, how, tmp_path):
+    compact, x = model.compact().eval(), torch.tensor(X).float()
+    if how.startswith("onnx"):
+        torch.onnx.export(compact, (x[:3],), tmp_path / "m.onnx", input_names=["x"], dynamo=how == "onnx")
+        scores = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"x": x[3:6].numpy()})[0]
+    else:
+        record = {"trace": torch.jit.trace, "make_fx": lambda f, x: make_fx(f)(x), "vmap": lambda f, _: torch.vmap(f)}
+        scores = record[how](compact, x[:3])(x[3:6])
+    np.testing.assert_allclose(scores, by_hand(model, X[3:6]), atol=1e-4)
+
+
+def test_a_compact_model_follows_changes_to_its_weights(model):
+    compact, rows = model.compact(), sparse.csr_array(X)
+    compact(rows)
+    compact.values *= 2
+    np.testing.assert_allclose(compact(rows) - model.bias, 2 * (model(rows) - model.bias), atol=1e-4)
+    model.weight.data = model.weight.flip(1)
+    compact.load_state_dict(model.compact().state_dict())
+    for either in (compact, copy.deepcopy(compact).double()):
+        np.testing.assert_allclose(either(rows), by_hand(model, X), atol=1e-4)
+
+
+def test_a_few_sparse_rows_and_a_model_without_weights(model):
+    rows = sparse.csr_array(X[:2] * (np.arange(36) < 9))
+    np.testing.assert_allclose(model(rows), by_hand(model, rows.toarray()), atol=1e-4)
+    for x in (rows, X, torch.tensor(X).double()):
+        assert not SparsePerceptron(36, 4).compact()(x).any()

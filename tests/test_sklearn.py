@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import sparse
+from sklearn.base import clone
 from sklearn.datasets import load_wine, make_multilabel_classification
-from sklearn.feature_selection import SelectFromModel
+from sklearn.feature_selection import RFECV, SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -19,6 +21,7 @@ def classifier(**parameters):
     return SparsePerceptronClassifier(**{"steps": 20_000, "random_state": 0, **parameters})
 
 
+@pytest.mark.filterwarnings("ignore:the columns of x lie far")
 @parametrize_with_checks([classifier()])
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -55,3 +58,41 @@ def test_partial_fit_keeps_its_state_on_an_undeclared_label():
         streamed.partial_fit(X[:1], ["vinegar"])
     streamed.partial_fit(X[20:], NAMES[20:])
     np.testing.assert_array_equal(streamed.coef_, classifier().partial_fit(X, NAMES, WINE.target_names).coef_)
+
+
+def test_selection_keeps_every_feature_that_the_model_uses():
+    selector = SelectFromModel(classifier(sparsity=0.7)).fit(X, NAMES)
+    assert selector.get_support().tolist() == selector.estimator_.coef_.any(0).tolist()
+
+
+def test_elimination_goes_down_to_one_feature():
+    search = RFECV(classifier(sparsity=0.5, steps=2000), cv=2).fit(X.iloc[:, :3], NAMES)
+    assert search.cv_results_["n_features"].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("balance", ["sample", "rate"])
+def test_labels_that_are_never_or_always_on(balance):
+    y = X.to_numpy()[:, :4] > [0, 0, 99, -99]
+    assert (classifier(balance=balance).fit(X, y).predict(X) == y).mean(0).min() > 0.95
+
+
+def test_changed_parameters_are_applied_or_refused():
+    streamed, untouched = (classifier(sparsity=0.5).partial_fit(X, NAMES, WINE.target_names) for _ in range(2))
+    with pytest.raises(ValueError, match="sparsity has changed"):
+        streamed.set_params(sparsity=0.9).partial_fit(X, NAMES)
+    streamed.set_params(sparsity=0.5, backend="torch").partial_fit(X, NAMES)
+    assert streamed.trainer_.backend == "torch"
+    np.testing.assert_allclose(streamed.coef_, untouched.partial_fit(X, NAMES).coef_, atol=1e-3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_single_rows_are_learned_and_scored_as_batches_are(form):
+    x, streamed = form(X.to_numpy()), classifier(sparsity=0.5)
+    for row in range(len(X)):
+        streamed.partial_fit(x[row : row + 1], [NAMES[row]], WINE.target_names)
+    scores = streamed.decision_function(x[:5])
+    assert "coef_" not in vars(streamed)
+    np.testing.assert_array_equal(streamed.coef_, clone(streamed).partial_fit(x, NAMES, WINE.target_names).coef_)
+    np.testing.assert_allclose(scores, x[:5] @ streamed.coef_.T + streamed.intercept_, atol=1e-4)
+    with pytest.raises(ValueError, match="NaN"):
+        streamed.predict(x[:1] * np.nan)

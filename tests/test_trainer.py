@@ -14,7 +14,7 @@ from support import EVERYWHERE, HAS_CUDA, NUMBA, RULES, TORCH, needs_cuda, probl
 from torch.utils.data import DataLoader, TensorDataset
 
 from sparse_perceptron import Constraints, PaperRule, Trainer, evaluate
-from sparse_perceptron.backends import numba_cpu
+from sparse_perceptron.backends.numba_cpu import backend as numba_backend
 
 X, Y = problem(300, 40, 4)
 
@@ -89,7 +89,7 @@ def test_the_cut_of_a_stream_does_not_change_the_bits(rule, where):
 
 
 def test_threads_do_not_change_a_stream(monkeypatch):
-    monkeypatch.setattr(numba_cpu, "_THREAD_WORK", 0)
+    monkeypatch.setattr(numba_backend, "_THREAD_WORK", 0)
     assert same_bits(*(constrained("latent", threads=threads).partial_fit(X, Y) for threads in (1, 2)))
 
 
@@ -337,7 +337,7 @@ def test_torch_defaults_do_not_reach_training():
 def test_cuda_tensors_are_used_in_place_on_their_stream():
     x, y = torch.tensor(X).cuda(), torch.tensor(Y).cuda()
     expected = constrained("paper", device="auto").fit(x, y, 5000)
-    assert expected._examples(x, y).x.data_ptr() == x.data_ptr()
+    assert expected._examples(x, y)[0].x.data_ptr() == x.data_ptr()
     with torch.cuda.stream(torch.cuda.Stream()):
         found = constrained("paper", device="auto").fit(x + 0, y, 5000).model
     torch.cuda.synchronize()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 _SECTIONS = {
     "speed": "training",
+    "online": "online",
     "scaling": "training",
     "sparse": "training",
     "sweep": "training",

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sparse_perceptron.backends import open_backend, preferred
-from sparse_perceptron.backends.contract import Backend, State
+from sparse_perceptron.backends.contract import Backend
 from sparse_perceptron.backends.tensor_ops import TensorBackend
 from sparse_perceptron.constraints import Constraints
 from sparse_perceptron.data import load_dataset
@@ -28,15 +28,20 @@ def backends(options: Options) -> None:
     rates: dict[int, dict[str, float]] = {}
     for lanes in (10, 1000, 10_000):
         bank = Bank(PaperRule(), [Run(Constraints(gap=2.5), seed) for seed in range(lanes // 10)], 784, 10, device)
-        job, state = bank.job(examples, 1 / 255, Schedule(_ENDLESS)), bank.start()
+        job, state = bank.job(1 / 255, Schedule(_ENDLESS)), bank.start()
+        data = bank.data(examples, job)
+        fastest = open_backend(kernel, job, state, data.x, options.threads)
+        fastest.feed(data)
+        fastest.advance(_ENDLESS, _WARM_TICKS)
         contenders: dict[str, Backend] = {
-            "eager": TensorBackend(job, compiled=False),
-            "compiled": TensorBackend(job, compiled=True),
-            kernel: open_backend(kernel, job, state, options.threads),
+            "eager": TensorBackend(job, fastest.state, compiled=False),
+            "compiled": TensorBackend(job, fastest.state, compiled=True),
+            kernel: fastest,
         }
-        state = contenders[kernel].advance(state, _ENDLESS, _WARM_TICKS)
-        ticks = {name: _ticks_to_time(partial(_advance, backend, state)) for name, backend in contenders.items()}
-        timed = {name: partial(_advance, backend, state, ticks[name]) for name, backend in contenders.items()}
+        for backend in contenders.values():
+            backend.feed(data)
+        ticks = {name: _ticks_to_time(partial(_advance, backend)) for name, backend in contenders.items()}
+        timed = {name: partial(_advance, backend, ticks[name]) for name, backend in contenders.items()}
         times = side_by_side(timed, options.rounds)
         rates[lanes] = {name: lanes * ticks[name] / float(np.median(times[name])) for name in contenders}
     header = ["perceptrons", *(f"{name}, million examples/s" for name in rates[10])]
@@ -52,8 +57,9 @@ def backends(options: Options) -> None:
         print_table(["", "measured", "target"], rows)
 
 
-def _advance(backend: Backend, state: State, ticks: int) -> int:
-    return int(backend.advance(state, _ENDLESS, ticks).counters.done.max())  # reading it waits for the device
+def _advance(backend: Backend, ticks: int) -> int:
+    backend.advance(_ENDLESS, ticks)
+    return int(backend.counters.done.max())  # reading it waits for the device
 
 
 def _ticks_to_time(advance: Callable[[int], int]) -> int:

@@ -6,8 +6,9 @@ import warnings
 import torch
 
 from ..common.checks import choice
-from ..data.arrays import SparseRows
-from ..engine.schedule import BACKENDS
+from ..common.forks import default_threads
+from ..common.options import BACKENDS
+from ..data.arrays import Rows, SparseRows
 from .contract import Backend, Job, State
 from .tensor_ops import TensorBackend
 
@@ -44,40 +45,42 @@ def preferred(backend: str, device: torch.device) -> str:
     return {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if backend == "auto" else backend
 
 
-def open_backend(backend: str, job: Job, state: State, threads: int | None) -> Backend:
-    device = job.labels.device
+def open_backend(backend: str, job: Job, state: State, x: Rows, threads: int | None) -> Backend:
+    """One that can be fed rows like `x`."""
+    device = job.keys.order.device
     name = preferred(backend, device)
-    if name != "torch" and (reason := _beyond_kernel(name, job)):
+    if name != "torch" and (reason := _beyond_kernel(name, job, x)):
         if backend != "auto":
             warnings.warn(f"{reason} go to the torch back end, not to {name}", stacklevel=2)
     elif name == "numba":
         from .numba_cpu import NumbaBackend
 
-        return NumbaBackend(job, state, threads or torch.get_num_threads())
+        return NumbaBackend(job, state, threads or default_threads())
     elif name == "triton":
         try:
-            return _checked_triton(job)
+            return _checked_triton(job, state, x)
         except Exception as error:  # an import, a compiler or a driver, each with errors of its own
             reason = f"the Triton kernel cannot be used: {type(error).__name__}: {' '.join(str(error).split())}"
             if backend != "auto":
                 raise ValueError(f"{reason}; use the back end torch") from error
             warnings.warn(f"{reason}; falling back on the torch back end", stacklevel=2)
-    return TensorBackend(job, compiled=device.type == "cuda")
+    return TensorBackend(job, state, compiled=device.type == "cuda")
 
 
-def _beyond_kernel(name: str, job: Job) -> str | None:
+def _beyond_kernel(name: str, job: Job, x: Rows) -> str | None:
     if job.plan.batch_size > 1:
         return "mini-batches"
-    if name == "triton" and isinstance(job.x, SparseRows):
+    if name == "triton" and isinstance(x, SparseRows):
         return "sparse matrices"
-    if name == "triton" and job.x.shape[1] > TRITON_MAX_INPUTS:
+    if name == "triton" and x.shape[1] > TRITON_MAX_INPUTS:
         return f"more than {TRITON_MAX_INPUTS} inputs"
     return None
 
 
-def _checked_triton(job: Job) -> Backend:
+def _checked_triton(job: Job, state: State, x: Rows) -> Backend:
     from .triton_gpu import TritonBackend
     from .triton_gpu.self_check import require_agreement
 
-    require_agreement(job)
-    return TritonBackend(job)
+    assert isinstance(x, torch.Tensor)
+    require_agreement(job, state, x.dtype)
+    return TritonBackend(job, state)

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..data.arrays import Rows
 from ..rules.protocol import Limits
 
+MAX_STREAM_GAIN = 20  # a class that starts late would otherwise take a step as long as the stream so far
+
 # How rows are picked.
 IN_ORDER = 0  # a stream
 OWN_DRAWS = 1  # each lane draws a positive or a negative example
@@ -57,25 +59,55 @@ class Plan(NamedTuple):
 
 
 class Job(NamedTuple):
-    """All that stays fixed while a state advances."""
+    """All that stays fixed while a state advances, over one fit or over a whole stream."""
 
     rule: str
     rates: Any  # the rule's own tuple of numbers
     plan: Plan
     limits: Limits
     keys: Keys
+    scale: Any  # a number; the torch back end makes it a tensor
+
+
+class Data(NamedTuple):
+    """The examples of a fit, or one batch of a stream."""
+
     x: Rows
-    scale: Any
     labels: Tensor
     pools: Pools
 
 
 class Backend(Protocol):
+    """Is given a job and a state, which it leaves as it is. It keeps a state of its own, and advances that in place."""
+
     name: str
     first_ticks: int  # a number of ticks that surely takes well under a second
 
-    def advance(self, state: State, stop: int, ticks: int) -> State:
-        """Show each lane up to `ticks` batches, until it has done `stop` steps. `state` is left as it is."""
+    @property
+    def state(self) -> State:
+        """As it stands. Later steps leave the result alone."""
+
+    @property
+    def counters(self) -> Counters:
+        """Those of `state`, without the cost of the weights."""
+
+    def feed(self, data: Data | None) -> None:
+        """Train on `data` from now on. None lets go of the last."""
+
+    def advance(self, stop: int, ticks: int) -> None:
+        """Show each lane up to `ticks` batches, until it has done `stop` steps. An interrupt leaves all or none."""
+
+    def is_finite(self) -> bool:
+        """Whether the weights are free of overflow."""
+
+    def mark(self) -> None:
+        """Remember enough to `undo` the stream batch that was fed last. It may then `restart` and `advance`."""
+
+    def restart(self) -> None:
+        """Set the steps done to 0."""
+
+    def undo(self) -> None:
+        """Go back to the last mark."""
 
 
 Parts = TypeVar("Parts", bound=tuple[Any, ...])

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 from ..common.checks import whole
 from ..common.files import require_writable
+from ..common.options import BACKENDS, BALANCES, COUNTS, DEFAULT_STEPS
 from ..data.files.numbers import MARKS
 from ..data.files.source import ReadOptions
 from ..data.named import NAMES
-from ..engine.schedule import BACKENDS, BALANCES, COUNTS, DEFAULT_STEPS, Schedule
+from ..engine.schedule import Schedule
 from ..rules import RULES, Rule, as_rule
 
 Options = argparse.Namespace

@@ -77,7 +77,7 @@ def run(options: Options) -> None:
     else:
         _print(result, model, options)
     if options.plot is not None:
-        plots.save(plots.training_figure(model, constraints.gap, curve, options.count), options.plot)
+        plots.save(plots.training_figure(model, given(constraints).get("gap"), curve, options.count), options.plot)
 
 
 def _train(

@@ -1,12 +1,16 @@
 """Numba kernels that release the GIL and are cached on disk wherever some folder is writable."""
 
+import functools
 import hashlib
 import logging
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba import types
 from numba.core import event
 
 _log = logging.getLogger("sparse_perceptron")
@@ -31,6 +35,55 @@ def kernel(*sources: Path) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(**_OPTIONS)(function)
 
     return decorate
+
+
+class DirectCalls:
+    """Calls a kernel without Numba's look at the arguments' types, which takes longer than learning a row.
+
+    Nothing checks the arguments either. The caller names their `kind`, and all of one kind must have the same types.
+    """
+
+    def __init__(self, kernel: Any, *first_arguments: object, any_strides: bool = False) -> None:
+        self._kernel = kernel
+        self._first_arguments = first_arguments
+        self._any_strides = any_strides
+        self._entry_points: dict[Hashable, Callable[..., Any]] = {}
+
+    def __call__(self, kind: Hashable, *arguments: object) -> Any:
+        return (self._entry_points.get(kind) or self.prepare(kind, *arguments))(*arguments)
+
+    def prepare(self, kind: Hashable, *arguments: object) -> Callable[..., Any]:
+        if kind not in self._entry_points:
+            later = [numba.typeof(argument) for argument in arguments]
+            if self._any_strides:
+                later = [_with_any_strides(each) for each in later]
+            signature = (*map(numba.typeof, self._first_arguments), *later)
+            self._entry_points[kind] = functools.partial(_compiled(self._kernel, signature), *self._first_arguments)
+        return self._entry_points[kind]
+
+
+def _with_any_strides(kind: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return types.Array(kind.dtype, kind.ndim, "A")
+    if isinstance(kind, types.Tuple | types.UniTuple):
+        return types.Tuple([_with_any_strides(part) for part in kind])
+    return kind
+
+
+def _compiled(kernel: Any, signature: tuple[types.Type, ...]) -> Callable[..., Any]:
+    """Compiling takes seconds. On another thread, it leaves this one free to see Ctrl-C."""
+    if signature in kernel.overloads:
+        return kernel.overloads[signature].entry_point
+    outcome: Future[Callable[..., Any]] = Future()
+
+    def compile_now() -> None:
+        try:
+            outcome.set_result(kernel.compile(signature))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=compile_now).start()
+    return outcome.result()
 
 
 class _CompileNotice(event.Listener):

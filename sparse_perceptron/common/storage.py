@@ -23,6 +23,10 @@ class Contents(NamedTuple):
 
 
 def write(path: PathLike, contents: Contents) -> None:
+    write_atomically(path, to_bytes(contents))
+
+
+def to_bytes(contents: Contents) -> bytes:
     arrays = {name: np.asarray(array, order="C") for name, array in contents.arrays.items()}
     settings = json.dumps(contents.settings, allow_nan=False)
     metadata = {
@@ -31,7 +35,7 @@ def write(path: PathLike, contents: Contents) -> None:
         "settings": settings,
         "checksum": _checksum(arrays, settings),
     }
-    write_atomically(path, safetensors.numpy.save(arrays, metadata))
+    return safetensors.numpy.save(arrays, metadata)
 
 
 @contextmanager
@@ -39,13 +43,36 @@ def read(path: PathLike) -> Iterator[Contents]:
     """A missing or misshapen entry, met while the caller unpacks the contents, is reported as damage too."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no file at {path}")
+    with _foreign_refused(path), safetensors.safe_open(path, framework="numpy") as file:
+        metadata = file.metadata() or {}
+        _check_format(path, metadata)
+        arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+    with _verified(path, arrays, metadata) as contents:
+        yield contents
+
+
+@contextmanager
+def from_bytes(content: bytes, origin: str) -> Iterator[Contents]:
+    """As `read`, for the result of `to_bytes`."""
+    with _foreign_refused(origin):
+        arrays = safetensors.numpy.load(content)
+    header = content[8 : 8 + int.from_bytes(content[:8], "little")]
+    metadata = json.loads(header).get("__metadata__", {})  # safetensors reads metadata only from files
+    _check_format(origin, metadata)
+    with _verified(origin, arrays, metadata) as contents:
+        yield contents
+
+
+@contextmanager
+def _foreign_refused(path: PathLike) -> Iterator[None]:
     try:
-        with safetensors.safe_open(path, framework="numpy") as file:
-            metadata = file.metadata() or {}
-            _check_format(path, metadata)
-            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
+        yield
     except (safetensors.SafetensorError, TypeError) as error:
         raise ValueError(f"{path} is damaged, or is not a {FORMAT} file: {error}") from None
+
+
+@contextmanager
+def _verified(path: PathLike, arrays: dict[str, np.ndarray], metadata: dict[str, str]) -> Iterator[Contents]:
     if metadata.get("checksum") != _checksum(arrays, metadata.get("settings", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match; restore it from a copy")
     try:

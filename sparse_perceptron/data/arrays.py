@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
+from ..common.forks import guard_forks
 
 MAX_ROWS = 2**31 - 1
 
@@ -33,6 +34,12 @@ class SparseRows(NamedTuple):
     values: Tensor  # float32
     shape: tuple[int, int]
 
+    def as_scipy(self) -> "SparseMatrix":
+        from scipy import sparse
+
+        parts = (part.cpu().numpy() for part in (self.values, self.columns, self.starts))
+        return sparse.csr_array(tuple(parts), self.shape)
+
 
 Rows = Tensor | SparseRows
 
@@ -46,15 +53,23 @@ class Examples(NamedTuple):
     x: Rows  # dense rows are contiguous uint8 or float32
     labels: Tensor  # int32 [rows, 1 or outputs]
     peak: float  # max |x|
+    is_matrix: bool  # whether y had a column for each of several outputs
+
+    @property
+    def is_multilabel(self) -> bool:
+        return self.labels.shape[1] > 1
 
 
 def as_examples(x: Inputs, y: Targets, n_inputs: int, n_outputs: int, device: torch.device) -> Examples:
     rows, peak = as_rows(x, n_inputs, device)
-    return Examples(rows, as_labels(y, rows.shape[0], n_outputs).to(device), peak)
+    y = dense_y(y)
+    labels = as_labels(y, rows.shape[0], n_outputs).to(device)
+    return Examples(rows, labels, peak, is_matrix=y.ndim == 2 and y.shape[1] > 1)
 
 
 def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> tuple[Rows, float]:
     """The rows and their largest magnitude. Nothing is copied that already has the right form."""
+    guard_forks()
     if is_sparse(x):
         starts, columns, source = _csr_parts(x, n_inputs)
         values, peak = _narrowed(source, torch.float32)
@@ -73,6 +88,10 @@ def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool
         dtype = torch.float64 if keep_double and dense.dtype not in (torch.float32, torch.float16) else torch.float32
     values, peak = _narrowed(dense.reshape(-1, n_inputs), dtype)
     return values.to(device).contiguous(), peak
+
+
+def count_inputs(x: Any) -> int:
+    return math.prod(np.shape(x)[1:])
 
 
 def dense_y(y: Targets) -> Tensor:

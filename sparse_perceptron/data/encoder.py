@@ -1,14 +1,16 @@
 """What stands between raw columns and a model's weights: their names and their scaling."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .arrays import Inputs, Rows, as_rows, dense_block
+from .arrays import Inputs, Rows, Targets, as_rows, dense_block
+from .names import frame_names, in_order
 
+SCALING = ("input_cut", "input_mean", "input_std")
 _BLOCK_VALUES = 2**19
 
 
@@ -17,7 +19,7 @@ class Encoder:
     """Turns raw columns into a model's inputs. A trainer applies it, and passes it on to its models.
 
     Attributes:
-        input_names, class_names: lists of text.
+        input_names, class_names: lists of text. The columns of data frames are matched to them.
         input_cut: a scalar tensor; x is first replaced by x > input_cut.
         input_mean, input_std: one value for each input; x is standardised with them.
         reading: how the training file was read, so that later files are read alike.
@@ -31,12 +33,45 @@ class Encoder:
     reading: dict[str, Any] = field(default_factory=dict)
 
 
+def as_encoder(encoder: Encoder | None, n_inputs: int) -> Encoder:
+    if encoder is None:
+        return Encoder()
+    if not isinstance(encoder, Encoder):
+        raise TypeError(f"encoder must be an Encoder, not {encoder!r}")
+    if (encoder.input_mean is None) != (encoder.input_std is None):
+        raise ValueError("the encoder needs both input_mean and input_std, or neither")
+    for name in ("input_names", "input_mean", "input_std"):
+        if (values := getattr(encoder, name)) is not None and len(values) != n_inputs:
+            raise ValueError(f"the encoder has {len(values)} {name}, but there are {n_inputs} inputs")
+    return replace(
+        encoder, **{name: tensor.cpu() for name in SCALING if (tensor := getattr(encoder, name)) is not None}
+    )
+
+
 def rescales(encoder: Encoder) -> bool:
     return encoder.input_cut is not None or encoder.input_mean is not None
 
 
+def named_after(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
+    """With the names of data frames, unless it has some already."""
+    if encoder.input_names is None and (names := frame_names(x)):
+        encoder = replace(encoder, input_names=names)
+    if encoder.class_names is None and len(names := frame_names(y) or []) > 1:
+        encoder = replace(encoder, class_names=names)
+    return encoder
+
+
+def arranged(encoder: Encoder, x: Inputs) -> Inputs:
+    return in_order(x, encoder.input_names, "x")
+
+
+def arranged_targets(encoder: Encoder, y: Targets) -> Targets:
+    return in_order(y, encoder.class_names, "y") if len(frame_names(y) or []) > 1 else y
+
+
 def encode(encoder: Encoder, x: Inputs, n_inputs: int) -> Inputs:
     """x as the weights see it, but for `input_scale`."""
+    x = arranged(encoder, x)
     if not rescales(encoder):
         return x
     rows, _ = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)

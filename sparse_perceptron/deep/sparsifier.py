@@ -105,7 +105,7 @@ class Sparsifier:
             return
         sizes = [weight.hidden.abs().flatten() for weight in self._weights]
         common = 2 * _largest_silenced(sizes, strength * (self._constraints.sparsity or 0.0))
-        relative = strength * (self._constraints.gap or 0.0)
+        relative = strength * given(self._constraints).get("gap", 0.0)
         for weight, size in zip(self._weights, sizes, strict=True):
             weight.projection.gap.copy_(torch.maximum(common.to(size.device), _own_gap(size, relative)))
 

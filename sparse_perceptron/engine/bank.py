@@ -1,27 +1,31 @@
-"""Turns constraints, seeds and examples into the tensors of `interface`."""
+"""Turns constraints, seeds and examples into what a back end is given, and its state into models."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends.contract import IN_ORDER, OWN_DRAWS, SHARED_DRAWS, Counters, Job, Keys, Plan, Pools, State, map_tensors
+from ..backends.contract import IN_ORDER, OWN_DRAWS, SHARED_DRAWS, Backend, Counters, Data, Job, Keys, Plan, State
+from ..backends.pools import pools_of
 from ..common.checks import FLOAT32_MAX
+from ..common.options import MAX_WEIGHTS
 from ..common.sampling import Purpose, sequence_key
 from ..constraints import Constraints, InputLimits, resolve
-from ..data.arrays import Examples, targets
+from ..data.arrays import Examples
+from ..data.encoder import Encoder
+from ..model.dense import SparsePerceptron, on_device
 from ..rules import Rule
 from ..rules.definitions import PERCEPTRON_RULES
-from ..rules.protocol import Limits, PerceptronDefinition
+from ..rules.protocol import Limits
 from .schedule import Schedule
 
-MAX_WEIGHTS = 2**28
-_MAX_SCALED_INPUT = 1e15
+MAX_SCALED_INPUT = 1e15
 # A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.
 _TOY_INPUTS = 16
+_START_VALUES = 2**18
 
 
 class Run(NamedTuple):
@@ -41,100 +45,143 @@ class Bank:
             raise ValueError(
                 f"the {rule.name} rule cannot learn a given sparsity; use the latent rule (rule='latent'), or a gap"
             )
-        self.rule, self.runs, self.n_inputs, self.n_outputs, self.device = rule, runs, n_inputs, n_outputs, device
-        columns = zip(*(self._limits_of(run) for run in runs), strict=True)
-        *floats, quota = (torch.from_numpy(np.array(column)[:, None]) for column in columns)
-        self.limits = map_tensors(lambda part: part.to(device), Limits._make([*map(Tensor.float, floats), quota]))
-        outputs = np.arange(n_outputs, dtype=np.int64)
-        self._keys = {
-            purpose: torch.from_numpy(np.array([sequence_key(run.seed, purpose, index) for run in runs])).to(device)
-            for purpose, index in (
-                (Purpose.START, outputs),
-                (Purpose.GAP, outputs),
-                (Purpose.OWN_ORDER, outputs),
-                (Purpose.SHARED_ORDER, 0 * outputs),
-            )
-        }
-
-    @property
-    def _definition(self) -> PerceptronDefinition:
-        return PERCEPTRON_RULES[self.rule.name]
+        self.rule, self.runs, self.device = rule, runs, device
+        self.n_inputs, self.n_outputs = n_inputs, n_outputs
+        self._definition = PERCEPTRON_RULES[rule.name]
+        each_run = [self._limits_of(run) for run in runs]
+        self.limits = Limits(**{name: self._stacked(name, each_run) for name in Limits._fields})
 
     def start(self) -> State:
-        keys = self._keys[Purpose.START]
-        weights = self._definition.start(self.rule, self.limits, keys)
-        return State(weights, Counters(*(torch.zeros_like(keys) for _ in Counters._fields)))
+        keys = self._keys(Purpose.START)
+        # A few outputs at a time, whose temporaries stay in the cache.
+        outputs = max(1, _START_VALUES // (self.n_inputs * len(self.runs)))
+        blocks = [self._definition.start(self.rule, self.limits, part) for part in keys.split(outputs, 1)]
+        weights = blocks[0]._make(torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
+        return State(weights, Counters._make(torch.zeros_like(keys) for _ in Counters._fields))
 
-    def hand_out(self, state: State) -> tuple[Tensor, Tensor]:
-        """The weights and biases of the models, within every constraint."""
-        return self._definition.hand_out(state.weights, self.limits)
-
-    def job(self, examples: Examples, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
-        if examples.peak * scale > _MAX_SCALED_INPUT:
-            raise ValueError(
-                f"x reaches {examples.peak * scale:g} after scaling, so its scores would overflow float32; "
-                "give a smaller input_scale"
-            )
-        reference = self._definition
+    def job(self, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
         order = IN_ORDER if stream else OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
+        count_updates = schedule.count == "updates"
         plan = Plan(
-            order,
-            schedule.balance == "rate",
-            schedule.count == "updates",
-            schedule.batch_size,
-            reference.period(schedule.batch_size, schedule.count == "updates"),
+            order=order,
+            weighted=schedule.balance == "rate",
+            count_updates=count_updates,
+            batch_size=schedule.batch_size,
+            period=self._definition.period(schedule.batch_size, count_updates),
         )
-        rates = reference.rates(self.rule, self.n_inputs, None if stream else schedule.steps)
-        keys = Keys(
-            self._keys[Purpose.OWN_ORDER if order == OWN_DRAWS else Purpose.SHARED_ORDER], self._keys[Purpose.GAP]
-        )
-        pools = _pools(examples.labels, self.n_outputs, listed=order == OWN_DRAWS)
-        if not stream:
-            _check_sides(pools.positives, len(examples.labels))
-            self.check_reach(examples.peak * scale)
-        return Job(self.rule.name, rates, plan, self.limits, keys, examples.x, scale, examples.labels, pools)
+        rates = self._definition.rates(self.rule, self.n_inputs, None if stream else schedule.steps)
+        order_keys = self._keys(Purpose.OWN_ORDER if order == OWN_DRAWS else Purpose.SHARED_ORDER)
+        return Job(self.rule.name, rates, plan, self.limits, Keys(order_keys, self._keys(Purpose.GAP)), scale)
 
-    def _limits_of(self, run: Run) -> Limits:
-        constraints, n = run.constraints, self.n_inputs
-        inputs = resolve(constraints, n, run.seed)
-        _check_possible(constraints, inputs, n)
-        return Limits._make(
-            (
-                inputs.gap,
-                np.where(inputs.negative, -np.inf, 0),
-                np.where(inputs.positive, np.inf, 0),
-                (constraints.threshold or 0.0) * n,
-                (constraints.margin or 0.0) * math.sqrt(n),
-                constraints.threshold is not None,
-                constraints.margin is not None,
-                not (inputs.negative & inputs.positive).all(),
-                inputs.gap.mean(),
-                self._definition.tolerance(inputs),
-                inputs.quota,
+    def data(self, examples: Examples, job: Job) -> Data:
+        peak = examples.peak * job.scale
+        if peak > MAX_SCALED_INPUT:
+            raise ValueError(
+                f"x reaches {peak:g} after scaling, so its scores would overflow float32; give a smaller input_scale"
             )
-        )
+        pools = pools_of(examples.labels, self.n_outputs, listed=job.plan.order == OWN_DRAWS)
+        if job.plan.order != IN_ORDER:
+            check_classes(examples, self.n_outputs)
+            self.check_reach(peak)
+        return Data(examples.x, examples.labels, pools)
+
+    def models(self, state: State, encoder: Encoder, scale: float, multilabel: bool) -> Iterator[SparsePerceptron]:
+        """One for each run, within every constraint."""
+        for weight, bias in zip(*self._definition.hand_out(state.weights, self.limits), strict=True):
+            model = SparsePerceptron(self.n_inputs, self.n_outputs)
+            model.encoder, model.multilabel = encoder, multilabel
+            model.input_scale.fill_(scale)
+            model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # copies, without negative zeros
+            yield on_device(model, self.device)
 
     def check_reach(self, peak: float) -> None:
         if peak == 0:
             raise ValueError("x is 0 everywhere, so there is nothing to learn from")
-        for run in self.runs:
-            if abs(run.constraints.threshold or 0.0) > peak * (1 + 1e-6):
+        widest_margin = peak * math.sqrt(max(self.n_inputs, _TOY_INPUTS))
+        for constraints, _ in self.runs:
+            if abs(constraints.threshold or 0.0) > peak * (1 + 1e-6):
                 raise ValueError(
-                    f"threshold {run.constraints.threshold:g} is impossible: it is in units of N w, and scaled inputs "
+                    f"threshold {constraints.threshold:g} is impossible: it is in units of N w, and scaled inputs "
                     f"of at most {peak:g} cannot reach it; choose one between {-peak:g} and {peak:g}"
                 )
-            if (run.constraints.margin or 0.0) > (widest := peak * math.sqrt(max(self.n_inputs, _TOY_INPUTS))):
+            if (constraints.margin or 0.0) > widest_margin:
                 raise ValueError(
-                    f"margin {run.constraints.margin:g} is impossible with these inputs; keep it well below {widest:g}"
+                    f"margin {constraints.margin:g} is impossible with these inputs; "
+                    f"keep it well below {widest_margin:g}"
                 )
+
+    def _keys(self, purpose: Purpose) -> Tensor:
+        lanes = np.arange(self.n_outputs, dtype=np.int64) * (purpose != Purpose.SHARED_ORDER)
+        keys = np.array([sequence_key(run.seed, purpose, lanes) for run in self.runs])
+        return torch.from_numpy(keys).to(self.device)
+
+    def _limits_of(self, run: Run) -> dict[str, object]:
+        constraints, n_inputs = run.constraints, self.n_inputs
+        inputs = resolve(constraints, n_inputs, run.seed)
+        _check_possible(constraints, inputs, n_inputs)
+        return {
+            "gap": inputs.gap,
+            "low": np.where(inputs.negative, -np.inf, 0),
+            "high": np.where(inputs.positive, np.inf, 0),
+            "threshold": (constraints.threshold or 0.0) * n_inputs,
+            "margin": (constraints.margin or 0.0) * math.sqrt(n_inputs),
+            "has_threshold": constraints.threshold is not None,
+            "has_margin": constraints.margin is not None,
+            "has_bounds": not (inputs.negative & inputs.positive).all(),
+            "mean_gap": inputs.gap.mean(),
+            "tolerance": self._definition.tolerance(inputs),
+            "quota": inputs.quota,
+        }
+
+    def _stacked(self, name: str, each_run: list[dict[str, object]]) -> Tensor:
+        values = np.array([limits[name] for limits in each_run], np.int64 if name == "quota" else np.float32)
+        return torch.from_numpy(values[:, None]).to(self.device)
+
+
+class BankRun:
+    """A back end at work on a schedule, as `chunks` wants it."""
+
+    def __init__(self, backend: Backend, schedule: Schedule) -> None:
+        self._backend, self._schedule = backend, schedule
+        self.first_ticks = backend.first_ticks
+        self.advance = backend.advance
+        self.is_finite = backend.is_finite
+
+    def steps_done(self) -> int:
+        return steps_done(self._backend.counters, self._schedule)
+
+
+def steps_done(counters: Counters, schedule: Schedule) -> int:
+    """Of the slowest lane. One that has converged has nothing left to do."""
+    return int(torch.where(counters.converged != 0, schedule.steps, counters.done).min())
 
 
 def begin(state: State) -> State:
-    """The state at the start of a fit or of a stream batch."""
+    """The state at the start of a fit or of a stream."""
     counters, zero = state.counters, torch.zeros_like(state.counters.done)
     # Counting updates lets the lanes of a run drift apart, but shared draws need one clock.
     examples = zero + counters.examples.amax(1, keepdim=True)
     return state._replace(counters=counters._replace(examples=examples, done=zero, misses=zero, converged=zero))
+
+
+def fitted_scale(examples: Examples) -> float:
+    if 0 < examples.peak < 1 / FLOAT32_MAX:
+        raise ValueError(f"x is at most {examples.peak:g}, too small to scale in float32; multiply it by a constant")
+    return 1 / (examples.peak or 1.0)
+
+
+def check_classes(examples: Examples, n_outputs: int) -> None:
+    """A class without examples is a slip. A rare label of a matrix that this part of the data lacks is not."""
+    if examples.is_matrix:
+        return
+    labels = examples.labels[:, 0]
+    positives = labels[labels >= 0].bincount(minlength=n_outputs)
+    for lacking, side in ((positives == 0, "no examples"), (positives == len(labels), "no negative examples")):
+        if lacking.any():
+            raise ValueError(
+                f"class {int(lacking.nonzero()[0])} has {side}; fit needs positive and negative ones for every "
+                "output (partial_fit does not)"
+            )
 
 
 def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int) -> None:
@@ -147,25 +194,3 @@ def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int
         raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")
     if max(abs(constraints.threshold or 0), constraints.margin or 0) * n_inputs > FLOAT32_MAX:
         raise ValueError("the threshold or the margin overflows float32 at this number of inputs")
-
-
-def _pools(labels: Tensor, n_outputs: int, *, listed: bool) -> Pools:
-    """Unless the rows must be `listed`, `order` is only a placeholder of the right type."""
-    if labels.shape[1] == n_outputs:
-        sort_keys = (~targets(labels, n_outputs)).T
-        positives = len(labels) - sort_keys.sum(1)
-        first = torch.zeros_like(positives)
-    else:
-        sort_keys, positives = labels.T, labels[:, 0].bincount(minlength=n_outputs)
-        first = positives.cumsum(0) - positives
-    order = sort_keys.int().argsort(stable=True) if listed else labels[:1]
-    return Pools(order.int().contiguous(), first, positives)
-
-
-def _check_sides(positives: Tensor, n_rows: int) -> None:
-    for lacking, side in ((positives == 0, "no examples"), (positives == n_rows, "no negative examples")):
-        if lacking.any():
-            raise ValueError(
-                f"class {int(lacking.nonzero()[0])} has {side}; fit needs positive and negative ones for every "
-                "output (partial_fit does not)"
-            )

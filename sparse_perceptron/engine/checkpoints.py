@@ -1,59 +1,79 @@
-"""Where a trainer stands, and its form in a file."""
+"""A trainer's form in a file: a model file with more in it. docs/storage.md describes it."""
 
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
+import numpy as np
 
-from ..backends.contract import State
+from .. import backends
 from ..common import storage
+from ..common.files import PathLike
+from ..constraints import Constraints, given
+from ..data.encoder import Encoder
+from ..model.files import model_contents
+from ..rules import RULES
+from .learner import Fit, Learner, Setup
 from .schedule import Schedule
 
 
-class Fit(NamedTuple):
-    """The latest call of `fit`."""
-
-    schedule: Schedule
-    backend: str
-    data: str | None  # a fingerprint, taken only where the fit may have to be resumed
+def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> storage.Contents:
+    model = model_contents(learner.model(encoder))
+    arrays, own_settings = learner.stored()
+    return storage.Contents(model.arrays | arrays, {**model.settings, "trainer": setup_settings(setup) | own_settings})
 
 
-class Standing(NamedTuple):
-    """All that training changes. It is replaced in one assignment, so an interrupt cannot tear it."""
-
-    state: State
-    input_scale: float | None
-    multilabel: bool = False
-    earlier_steps: int = 0  # before the fit or stream batch that `state.counters.done` counts
-    fit: Fit | None = None
-
-
-def with_standing(model: storage.Contents, standing: Standing, trainer: dict[str, Any]) -> storage.Contents:
-    """A checkpoint is a model file with more in it."""
-    arrays = {
-        f"{group}.{name}": tensor.cpu().numpy()
-        for group, parts in standing.state._asdict().items()
-        for name, tensor in parts._asdict().items()
+def setup_settings(setup: Setup) -> dict[str, Any]:
+    return {
+        "constraints": given(setup.constraints),
+        "rule": setup.rule.name,
+        "rates": asdict(setup.rule),
+        "seed": setup.seed,
+        "input_scale_given": setup.input_scale is not None,
+        "device": setup.device,
+        "backend": setup.backend,
     }
-    fit = standing.fit and {**standing.fit._asdict(), "schedule": asdict(standing.fit.schedule)}
-    settings = {"input_scale": standing.input_scale, "earlier_steps": standing.earlier_steps, "fit": fit}
-    return storage.Contents(model.arrays | arrays, {**model.settings, "trainer": trainer | settings})
 
 
-def read_standing(contents: storage.Contents, blank: State) -> Standing:
-    """`blank` tells the names, shapes, types and device of the state."""
-
-    def tensor(name: str, like: torch.Tensor) -> torch.Tensor:
-        stored = torch.from_numpy(contents.arrays[name])
-        if (stored.shape, stored.dtype) != (like.shape, like.dtype):
-            raise KeyError(name)
-        return stored.to(like.device)
-
-    state = State._make(
-        parts._make(tensor(f"{group}.{name}", like) for name, like in parts._asdict().items())
-        for group, parts in blank._asdict().items()
+def read_setup(contents: storage.Contents, origin: PathLike, device: str | None, backend: str | None) -> Setup:
+    """Device and back end default to the saved ones, or to "auto" where those cannot run."""
+    if "trainer" not in contents.settings:
+        raise ValueError(f"{origin} is a model, not a checkpoint; open it with SparsePerceptron.load")
+    model, saved = contents.settings["model"], contents.settings["trainer"]
+    try:
+        backends.resolve_device(device or saved["device"], backend or saved["backend"])
+    except ValueError:
+        saved = {**saved, "device": "auto", "backend": "auto"}
+    return Setup(
+        n_inputs=model["n_inputs"],
+        n_outputs=model["n_outputs"],
+        constraints=Constraints(**saved["constraints"]),
+        rule=RULES[saved["rule"]](**saved["rates"]),
+        seed=saved["seed"],
+        device=device or saved["device"],
+        backend=backend or saved["backend"],
+        input_scale=saved["input_scale"] if saved["input_scale_given"] else None,
+        threads=None,
     )
-    settings = contents.settings["trainer"]
-    fit = settings["fit"] and Fit(**{**settings["fit"], "schedule": Schedule(**settings["fit"]["schedule"])})
-    multilabel = contents.settings["model"]["multilabel"]
-    return Standing(state, settings["input_scale"], multilabel, settings["earlier_steps"], fit)
+
+
+def fit_settings(fit: Fit | None) -> dict[str, Any] | None:
+    return None if fit is None else {**fit._asdict(), "schedule": asdict(fit.schedule)}
+
+
+def read_fit(settings: dict[str, Any] | None) -> Fit | None:
+    return None if settings is None else Fit(**{**settings, "schedule": Schedule(**settings["schedule"])})
+
+
+def stored_like(contents: storage.Contents, name: str, like: np.ndarray) -> np.ndarray:
+    stored = contents.arrays[name]
+    if (stored.shape, stored.dtype) != (like.shape, like.dtype):
+        raise KeyError(name)
+    return stored
+
+
+def saved_fit(path: PathLike) -> tuple[Fit | None, bool]:
+    """The last fit of a checkpoint, and whether it came to its end."""
+    with storage.read(path) as contents:
+        fit = read_fit(contents.settings["trainer"]["fit"])
+        done, converged = contents.arrays["counters.done"], contents.arrays["counters.converged"]
+    return fit, fit is not None and bool(((done >= fit.schedule.steps) | (converged != 0)).all())

@@ -3,11 +3,7 @@
 from dataclasses import dataclass
 
 from ..common.checks import choice, whole
-
-BALANCES = ("sample", "rate", "none")
-COUNTS = ("examples", "updates")
-BACKENDS = ("auto", "torch", "numba", "triton")
-DEFAULT_STEPS = 1_000_000
+from ..common.options import BALANCES, COUNTS
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,11 @@ from ..common import storage
 from ..common.checks import whole
 from ..common.files import PathLike
 from ..data.arrays import Inputs, Rows, SparseRows, as_rows, is_sparse
-from ..data.encoder import Encoder, dense_blocks, rescaled
+from ..data.encoder import SCALING, Encoder, arranged, dense_blocks, rescaled
 
 if TYPE_CHECKING:
     from .compact import CompactPerceptron
 
-SCALING = ("input_cut", "input_mean", "input_std")
 # Rows are scored in blocks of about this many values, so that bytes never become floats all at once.
 BLOCK_VALUES = 2**19
 # Where `predict` and `evaluate` switch to the compact form; docs/benchmarks.md has the measurements.
@@ -59,14 +59,21 @@ class SparsePerceptron(nn.Module):
     @property
     def encoder(self) -> Encoder:
         """The names and the scaling of the inputs."""
-        return replace(self._encoder, **{name: getattr(self, name) for name in SCALING})
+        return replace(self._encoder, input_cut=self.input_cut, input_mean=self.input_mean, input_std=self.input_std)
 
     @encoder.setter
     def encoder(self, encoder: Encoder) -> None:
         for name in SCALING:
             tensor = getattr(encoder, name)
             setattr(self, name, None if tensor is None else tensor.to(self.bias.device, copy=True))
-        self._encoder = replace(encoder, input_cut=None, input_mean=None, input_std=None)
+        self._encoder = replace(
+            encoder,
+            input_names=copy(encoder.input_names),
+            class_names=copy(encoder.class_names),
+            input_cut=None,
+            input_mean=None,
+            input_std=None,
+        )
 
     @property
     def input_names(self) -> list[str] | None:
@@ -153,6 +160,7 @@ class SparsePerceptron(nn.Module):
         return live_entries(self.weight.detach())
 
     def _checked(self, x: Inputs) -> Rows:
+        x = arranged(self._encoder, x)
         return as_rows(x, self.n_inputs, self.bias.device, keep_double=self.input_mean is not None)[0]
 
     def _rescaled(self, x: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ..common import storage
 from ..data.arrays import expanded
-from ..data.encoder import Encoder
-from .dense import SCALING, SparsePerceptron
+from ..data.encoder import SCALING, Encoder
+from .dense import SparsePerceptron
 
 _LIVE_PARTS = ("starts", "columns", "values")
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import Inputs, Rows, Targets, as_labels, targets
+from ..data.encoder import arranged_targets
 from .dense import SparsePerceptron
 
 
@@ -31,7 +32,8 @@ class Evaluation:
 def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
     """Score `x` on the model's device and compare with `y`, which holds class indices or a 0/1 matrix."""
     rows = model._checked(x)
-    return evaluate_examples(model, rows, as_labels(y, rows.shape[0], model.n_outputs).to(model.bias.device))
+    labels = as_labels(arranged_targets(model.encoder, y), rows.shape[0], model.n_outputs)
+    return evaluate_examples(model, rows, labels.to(model.bias.device))
 
 
 @torch.no_grad()

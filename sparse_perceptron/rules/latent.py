@@ -28,7 +28,7 @@ STREAM_MEMORY = 1000  # rows
 STREAM_MIN_PACE = 0.05  # a stream never stops adapting
 STREAM_RAMP_PER_INPUT = 2
 STREAM_MAX_RAMP = 20_000
-_BISECTIONS = 40
+BISECTIONS = 40
 
 
 class LatentWeights(NamedTuple):
@@ -180,7 +180,7 @@ def _consistent_unit(hidden: Tensor, support: Tensor, gap: Tensor) -> Tensor:
     if not gap.any():
         return gapless
     low, high = torch.zeros_like(gapless), 2 * gapless  # the gap at most doubles a weight
-    for _ in range(_BISECTIONS):
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         fits = mean_size(_project(hidden, support, gap, middle)) >= middle
         low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)

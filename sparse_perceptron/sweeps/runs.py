@@ -16,18 +16,23 @@ import torch
 from .. import backends, plots
 from ..common.checks import whole
 from ..common.files import PathLike
+from ..common.forks import default_threads
+from ..common.options import DEFAULT_STEPS
 from ..common.progress import progress_bar
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
-from ..data.arrays import Examples, as_examples, dense_y
-from ..data.encoder import Encoder
-from ..engine import chunks as _engine
-from ..engine.bank import Bank, Run
-from ..engine.schedule import DEFAULT_STEPS, Schedule
+from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y
+from ..data.diagnosis import Diagnosis
+from ..data.encoder import Encoder, arranged, arranged_targets, named_after
+from ..engine.bank import Bank, BankRun, Run, fitted_scale
+from ..engine.chunks import chunks
+from ..engine.learner import fingerprint
+from ..engine.schedule import Schedule
 from ..model.metrics import evaluate_examples
 from ..rules import Rule, as_rule
 from . import ranks, results
 
+Labelled = tuple[Inputs, Targets]
 Strengths = float | Iterable[float] | None
 
 _MAX_BANK_VALUES = 2**25
@@ -35,8 +40,8 @@ _CPU_LANES_PER_THREAD = 8
 
 
 def sweep(
-    train: tuple[Any, Any],
-    test: tuple[Any, Any],
+    train: Labelled,
+    test: Labelled,
     *,
     threshold: Strengths = None,
     margin: Strengths = None,
@@ -71,7 +76,7 @@ def sweep(
     seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(whole("seeds", seeds)))
     seed_list = list(dict.fromkeys(whole("seed", seed, 0, MAX_SEED) for seed in seed_list))
     schedule = Schedule(whole("steps", steps), balance, count, batch_size)
-    threads = torch.get_num_threads() if threads is None else whole("threads", threads)
+    threads = default_threads() if threads is None else whole("threads", threads)
     worker = _Worker.prepare(train, test, schedule, _rank_device(device, backend), backend, threads)
     for each, constraints in itertools.product(rules, settings):
         worker.bank(each, [Run(constraints, 0)]).check_reach(1.0)  # refuse a bad setting before any run begins
@@ -113,15 +118,20 @@ class _Worker:
 
     @classmethod
     def prepare(
-        cls, train: Any, test: Any, schedule: Schedule, device: torch.device, backend: str, threads: int
+        cls, train: Labelled, test: Labelled, schedule: Schedule, device: torch.device, backend: str, threads: int
     ) -> "_Worker":
         x, y = train
         labels = dense_y(y)
         if not labels.numel() or not labels.isfinite().all():
             raise ValueError("y is empty, or contains NaN or infinity")
-        n_inputs = math.prod(np.shape(x)[1:])
+        n_inputs = count_inputs(x)
         n_outputs = labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
-        parts = [as_examples(x, y, n_inputs, n_outputs, device) for x, y in (train, test)]
+        encoder = named_after(Encoder(), x, y)
+        parts = [
+            as_examples(arranged(encoder, x), arranged_targets(encoder, y), n_inputs, n_outputs, device)
+            for x, y in (train, test)
+        ]
+        Diagnosis(scale_given=True).look(parts[0], fitted_scale(parts[0]), stream=False)
         return cls(parts[0], parts[1], n_outputs, schedule, backend, threads)
 
     def bank(self, rule: Rule, runs: Sequence[Run]) -> Bank:
@@ -139,18 +149,16 @@ class _Worker:
         if not runs:
             return []
         bank = self.bank(rule, runs)
-        job, state = bank.job(self.train, _engine.fitted_scale(self.train), self.schedule), bank.start()
-        backend = backends.open_backend(self.backend, job, state, self.threads)
-        for advanced, done in _engine.chunks(backend, state, self.schedule):
-            state = advanced
+        job = bank.job(fitted_scale(self.train), self.schedule)
+        data = bank.data(self.train, job)
+        backend = backends.open_backend(self.backend, job, bank.start(), data.x, self.threads)
+        backend.feed(data)
+        for done in chunks(BankRun(backend, self.schedule), self.schedule):
             report(done)
+        state = backend.state
+        models = bank.models(state, Encoder(), job.scale, self.train.is_multilabel)
         rows = []
-        for run, model, updates in zip(
-            runs,
-            _engine.models(bank, state, Encoder(), job.scale, _engine.is_multilabel(self.train)),
-            state.counters.updates,
-            strict=True,
-        ):
+        for run, model, updates in zip(runs, models, state.counters.updates, strict=True):
             row = _described(rule, run)
             for name, part in (("train", self.train), ("test", self.test)):
                 evaluation = evaluate_examples(model, part.x, part.labels)
@@ -170,7 +178,7 @@ def _finished_rows(worker: _Worker, rules: list[Rule], folder: Path | None, grou
     common = {
         **asdict(worker.schedule),
         "backend": backends.preferred(worker.backend, worker.train.labels.device),
-        "data": _engine.fingerprint(worker.train, worker.test),
+        "data": fingerprint(worker.train, worker.test),
         **{f"{rule.name}_rates": asdict(rule) for rule in rules},
     }
     if any(other != common for other in group.gather(lambda: common)):

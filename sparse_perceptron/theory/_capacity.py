@@ -81,8 +81,8 @@ def _branches(constraints: Constraints, rates: np.ndarray) -> Branches:
     for name, length in per_input_lengths(constraints).items():
         if len(rates) not in (1, length):
             raise ValueError(f"{name} has {length} entries, but f_in has {len(rates)}")
-    kept = 1.0 if constraints.keep is None else constraints.keep
-    rates, gaps, signs, kept = np.broadcast_arrays(rates, constraints.gap or 0.0, constraints.signs or 0, kept)
+    keep = 1.0 if constraints.keep is None else constraints.keep
+    rates, gaps, signs, kept = np.broadcast_arrays(rates, constraints.gap or 0.0, constraints.signs or 0, keep)
     if constraints.inhibitory is None:
         allowed = np.concatenate([signs >= 0, signs <= 0])
     else:

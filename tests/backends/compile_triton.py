@@ -36,16 +36,13 @@ class AbsentGpu:
 def compiled(architecture, rule, inputs=784, outputs=10, dtype="uint8", stream=False, rows=None, steps=1, **schedule):
     trainer = Trainer(inputs, outputs, Constraints(gap=1), rule, device="cpu")
     y = torch.arange(20) % max(2, outputs)
-    job = trainer._bank.job(
-        trainer._examples(torch.ones(20, inputs, dtype=getattr(torch, dtype)), y),
-        1.0,
-        Schedule(steps, **schedule),
-        stream=stream,
-    )
-    if rows:
-        job = job._replace(x=job.x[:1].expand(rows, inputs))
+    learner = trainer._learner
+    job = learner._bank.job(1.0, Schedule(steps, **schedule), stream=stream)
+    data = learner._bank.data(learner.examples(torch.ones(20, inputs, dtype=getattr(torch, dtype)), y), job)
+    backend = TritonBackend(job, learner.state)
+    backend.feed(data._replace(x=data.x[:1].expand(rows, inputs)) if rows else data)
     triton.runtime.driver.set_active(AbsentGpu(architecture))
-    kernel = loop.advance.run(grid=(1,), warmup=True, **TritonBackend(job).arguments(trainer._now.state, steps, steps))
+    kernel = loop.advance.run(grid=(1,), warmup=True, **backend.arguments(learner.state, steps, steps))
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(kernel.asm["cubin"])

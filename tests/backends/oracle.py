@@ -55,7 +55,7 @@ class Oracle:
 
     def stream(self, x, t, balance):
         self.seen[t] += 1
-        gain = sum(self.seen.values()) / (2 * self.seen[t]) if balance == "rate" else 1
+        gain = min(20, sum(self.seen.values()) / (2 * self.seen[t])) if balance == "rate" else 1
         self.horizon = None
         self.tick([(x, t, gain)] if self.fails(x, t) else [], 1, self.period(1, "examples"))
 

@@ -40,13 +40,13 @@ def pair(n, outputs, constraints, rule, where):
 
 
 def assert_agree(trainer, oracles):
-    weights = trainer._now.state.weights
+    weights = trainer._learner.state.weights
     for name in {"weight", "bias", "margin", "hidden", "unit"} & set(weights._fields):
         expected = np.array([getattr(oracle, name) for oracle in oracles])
         found = getattr(weights, name)[0].cpu().numpy()
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=2e-5 * abs(expected).max(), err_msg=name)
     assert trainer.updates.tolist() == [oracle.updates for oracle in oracles]
-    assert trainer._now.state.counters.examples[0].tolist() == [oracle.examples for oracle in oracles]
+    assert trainer._learner.state.counters.examples[0].tolist() == [oracle.examples for oracle in oracles]
     assert trainer.converged.tolist() == [oracle.converged for oracle in oracles]
 
 

@@ -27,9 +27,21 @@ MODES = [
 def job_and_state(rule, device="cpu", stream=False, form=lambda x: x, **schedule):
     x, y = problem(50, 33, 3)
     constraints = Constraints(gap=1.5, inhibitory=0.4, margin=0.3, sparsity=0.5 if rule == "latent" else None)
-    trainer = Trainer(33, 3, constraints, rule, device=device)
-    job = trainer._bank.job(trainer._examples(form(x), y), 1 / 255, Schedule(50, **schedule), stream=stream)
-    return job._replace(plan=job.plan._replace(period=min(job.plan.period, 8))), trainer._now.state
+    learner = Trainer(33, 3, constraints, rule, device=device)._learner
+    job = learner._bank.job(1 / 255, Schedule(50, **schedule), stream=stream)
+    data = learner._bank.data(learner.examples(form(x), y), job)
+    return job._replace(plan=job.plan._replace(period=min(job.plan.period, 8))), data, learner.state
+
+
+def opened(job, data, state, compiled):
+    backend = TensorBackend(job, state, compiled=compiled)
+    backend.feed(data)
+    return backend
+
+
+def advanced(backend, stop, ticks):
+    backend.advance(stop, ticks)
+    return backend.state
 
 
 @pytest.mark.filterwarnings("error:torch.compile failed", "error:no CUDA graph")
@@ -38,9 +50,9 @@ def job_and_state(rule, device="cpu", stream=False, form=lambda x: x, **schedule
 def test_compiled_equals_eager(rule, device, monkeypatch):
     if (rule, device) == ("latent", "cpu"):  # traced alike, but spared most of a minute in the C++ compiler
         monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
-    job, state = job_and_state(rule, device)
-    found = TensorBackend(job, compiled=True).advance(state, 40, 40)
-    expected = TensorBackend(job, compiled=False).advance(state, 40, 40)
+    job, data, state = job_and_state(rule, device)
+    found = advanced(opened(job, data, state, True), 40, 40)
+    expected = advanced(opened(job, data, state, False), 40, 40)
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
     assert expected.counters.updates.min() > 5
 
@@ -52,9 +64,10 @@ def test_one_graph_and_no_recompiling(rule, mode, monkeypatch):
     torch.compiler.reset()
     counting = torch.compile(step, fullgraph=True, backend=lambda graph, inputs: graphs.append(graph) or graph)
     monkeypatch.setattr(tensor_ops, "_compiled_step", lambda *variant: counting)
-    job, state = job_and_state(rule, **mode)
-    backend = TensorBackend(job, compiled=True)
-    backend.advance(backend.advance(state, 5, 5), 9, 3)
+    job, data, state = job_and_state(rule, **mode)
+    backend = opened(job, data, state, True)
+    backend.advance(5, 5)
+    backend.advance(9, 3)
     assert backend.compiled
     assert len(graphs) == 1
 
@@ -63,15 +76,15 @@ def test_one_graph_and_no_recompiling(rule, mode, monkeypatch):
 @pytest.mark.parametrize("rule", RULES)
 def test_runs_on_fake_cuda_tensors(rule, mode):
     """Fake tensors hold no values, so reading one on the host raises, as does mixing in a CPU tensor."""
-    job, state = job_and_state(rule, **mode)
+    job, data, state = job_and_state(rule, **mode)
     with FakeTensorMode():
         cuda = torch.device("cuda", 0)
-        job, state = (
+        job, data, state = (
             map_tensors(lambda part: torch.empty(part.shape, dtype=part.dtype, device=cuda), parts)
-            for parts in (job, state)
+            for parts in (job, data, state)
         )
         job = job._replace(rates=job.rates._make(scalar_tensor(rate, cuda) for rate in job.rates))
-        after = step(PERCEPTRON_RULES[rule], job, state, scalar_tensor(9, cuda), torch.arange(33, device=cuda))
+        after = step(PERCEPTRON_RULES[rule], job, data, state, scalar_tensor(9, cuda), torch.arange(33, device=cuda))
     for new, old in zip((*after.weights, *after.counters), (*state.weights, *state.counters), strict=True):
         assert (new.device, new.shape, new.dtype) == (cuda, old.shape, old.dtype)
 
@@ -81,16 +94,16 @@ def test_without_a_compiler_it_runs_eagerly(monkeypatch):
         raise RuntimeError("no C++ compiler")
 
     monkeypatch.setattr(tensor_ops, "_compiled_step", lambda *variant: no_compiler)
-    job, state = job_and_state("paper")
+    job, data, state = job_and_state("paper")
     with pytest.warns(UserWarning, match="runs eagerly: no C"):
-        found = TensorBackend(job, compiled=True).advance(state, 9, 9)
-    torch.testing.assert_close(found, TensorBackend(job, compiled=False).advance(state, 9, 9), rtol=0, atol=0)
+        found = advanced(opened(job, data, state, True), 9, 9)
+    torch.testing.assert_close(found, advanced(opened(job, data, state, False), 9, 9), rtol=0, atol=0)
 
 
 def test_graph_replay_keeps_count(monkeypatch):
     """The bookkeeping around a CUDA graph, with a stand-in whose replay runs the recorded ticks again."""
-    job, state = job_and_state("latent")
-    backend, replays = TensorBackend(job, compiled=False), []
+    job, data, state = job_and_state("latent")
+    backend, replays = opened(job, data, state, False), []
 
     class StandIn:
         def replay(self):
@@ -100,8 +113,8 @@ def test_graph_replay_keeps_count(monkeypatch):
     for name in ("device", "graph", "Stream"):
         monkeypatch.setattr(torch.cuda, name, lambda *arguments, **options: contextlib.nullcontext())
     backend._wants_graph = True
-    first = backend.advance(state, 20, 37)
-    found = backend.advance(first, 50, 17)
+    first = advanced(backend, 20, 37)
+    found = advanced(backend, 50, 17)
     assert len(replays) == 37 // cuda_graph.GRAPH_TICKS + 1
     assert first.counters.done.unique().tolist() == [20]
-    torch.testing.assert_close(found, TensorBackend(job, compiled=False).advance(state, 37, 37), rtol=0, atol=0)
+    torch.testing.assert_close(found, advanced(opened(job, data, state, False), 37, 37), rtol=0, atol=0)

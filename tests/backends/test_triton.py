@@ -54,15 +54,13 @@ def test_the_runs_of_a_sweep_keep_their_own_limits_and_seeds():
 def broken_kernel(request, monkeypatch):
     from sparse_perceptron.backends.triton_gpu import TritonBackend, self_check
 
-    def advance(self, state, stop, ticks):
+    def advance(self, stop, ticks):
         if request.param == "does not compile":
             raise RuntimeError("does not compile")
-        return state
 
     monkeypatch.setattr(TritonBackend, "advance", advance)
-    self_check._failure.cache_clear()
-    yield request.param
-    self_check._failure.cache_clear()
+    monkeypatch.setattr(self_check, "_failures", {})
+    return request.param
 
 
 def test_a_broken_kernel_is_refused_or_passed_over(broken_kernel, monkeypatch):

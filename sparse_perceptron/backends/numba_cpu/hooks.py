@@ -1,4 +1,4 @@
-"""The three things that the loop asks of a rule. Numba picks a rule's version by the type of its weights."""
+"""What the kernels ask of a rule. Numba picks a rule's version by the type of its weights."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +18,18 @@ def tidy(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, settling:
 
 def settled(weights: Any, lanes: Any, lane: Any) -> Any:
     """Whether a lane that has learned every example may stop."""
+
+
+def prepare_serving(weights: Any, notes: Any, server: Any, lane: Any) -> None:
+    """Note down what the next two need to know about all of a lane's weights."""
+
+
+def served_weight(weights: Any, notes: Any, server: Any, lane: Any, column: Any) -> Any:
+    """One weight of what `hand_out` would give."""
+
+
+def served_bias(weights: Any, notes: Any, server: Any, lane: Any) -> Any:
+    """The bias of that."""
 
 
 def implements(hook: Callable[..., Any], weights_class: type) -> Callable[[Callable[..., Any]], None]:

@@ -8,6 +8,7 @@ from numpy import float32
 from ...common.jit import inlined
 from ...rules.latent import (
     BIAS_RATE,
+    BISECTIONS,
     ENERGY_MEMORY,
     FULL_DECAY_UPDATES,
     INCUMBENCY,
@@ -18,7 +19,7 @@ from ...rules.latent import (
     TINY,
     LatentWeights,
 )
-from .hooks import implements, learn, settled, tidy
+from .hooks import implements, learn, prepare_serving, served_bias, served_weight, settled, tidy
 from .rows import mean_size
 from .simd import (
     WIDTH,
@@ -37,16 +38,15 @@ from .simd import (
     zeros,
 )
 
-_ONE = float32(1)
+_ONE, _HALF = float32(1), float32(0.5)
 _INFINITY_BITS = 0x7F800000
 
 
 @implements(learn, LatentWeights)
 def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, row: Any, push: Any) -> None:
     limits, run, length = lanes.limits, lanes.run[lane], weights.weight.shape[1]
-    weights.energy[lane] += (_energy(rows, row) - weights.energy[lane]) / float32(
-        min(moment.updates + 1, ENERGY_MEMORY)
-    )
+    memory = float32(min(moment.updates + 1, ENERGY_MEMORY))
+    weights.energy[lane] += (_energy(rows, row) - weights.energy[lane]) / memory
     rate = rates.beta * _pace(rates, moment) * push
     step = rate / max(weights.energy[lane], float32(TINY)) * rows.scale
     unit, bounded = weights.strength[lane] * weights.unit[lane], limits.has_bounds[run] > 0
@@ -134,19 +134,33 @@ def _decay(weights: Any, rates: Any, lane: int, exposure: Any) -> None:
 
 @inlined
 def _keep_strongest(weights: Any, lane: int, head_start: Any, allowed: int) -> None:
-    """Bisects on the bits of the merits, which are ordered as their values are. `support` holds them meanwhile."""
+    """`support` holds the merits meanwhile."""
     support, zero, inputs = weights.support, zeros(), positions()
-    begin, end = lane * support.shape[1], (lane + 1) * support.shape[1]
-    for at in range(begin, end, WIDTH):
+    for at in range(lane * support.shape[1], (lane + 1) * support.shape[1], WIDTH):
         merit = size(load(weights.hidden, at, zero)) * (load(support, at, zero) * head_start + 1.0)
-        store(support, at, merit * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0))
+        store(support, at, _tilted(merit, inputs))
         inputs = inputs + WIDTH
+    _mark_best(support, lane, allowed)
+
+
+@inlined
+def _tilted(merit: Any, inputs: Any) -> Any:
+    return merit * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0)
+
+
+@inlined
+def _mark_best(merits: Any, lane: int, allowed: int) -> Any:
+    """Turns the `allowed` largest merits into 1 and the rest into 0, and returns the cut between them.
+
+    It bisects on the bits of the merits, which are ordered as their values are.
+    """
+    begin, end, zero = lane * merits.shape[1], (lane + 1) * merits.shape[1], zeros()
     low, high = -1, _INFINITY_BITS
     while high - low > 1:
         middle = (low + high) // 2
         cut, above = np.int32(middle).view(np.float32), positions() & 0
         for at in range(begin, end, 2 * WIDTH):
-            above = above + (count_of(load(support, at, zero) > cut) + count_of(load(support, at + WIDTH, zero) > cut))
+            above = above + (count_of(load(merits, at, zero) > cut) + count_of(load(merits, at + WIDTH, zero) > cut))
         count = total(to_floats(above))
         if count > allowed:
             low = middle
@@ -156,4 +170,69 @@ def _keep_strongest(weights: Any, lane: int, head_start: Any, allowed: int) -> N
                 break
     cut = np.int32(high).view(np.float32)
     for at in range(begin, end, WIDTH):
-        store(support, at, where(load(support, at, zero) > cut, 1.0, 0.0))
+        store(merits, at, where(load(merits, at, zero) > cut, 1.0, 0.0))
+    return cut
+
+
+@implements(prepare_serving, LatentWeights)
+def _prepare_serving(weights: Any, notes: Any, server: Any, lane: Any) -> None:
+    limits, kept, zero, inputs = server.limits, server.scratch, zeros(), positions()
+    first, unit = lane * kept.shape[1], weights.unit[lane]
+    notes.served_cut[lane], notes.served_unit[lane] = -1, unit
+    drift = abs(mean_size(weights.weight, lane, server.n_inputs) - unit)
+    if weights.strength[lane] == 1 and drift <= float32(limits.tolerance) * unit:
+        return
+    is_cut = weights.strength[lane] != 1 and limits.quota < server.n_inputs
+    for column in range(0, kept.shape[1], WIDTH):
+        support = load(weights.support, first + column, zero)
+        merit = _tilted(size(load(weights.hidden, first + column, zero)) * support, inputs)
+        store(kept, column, merit if is_cut else support)
+        inputs = inputs + WIDTH
+    if is_cut:
+        notes.served_cut[lane] = _mark_best(kept, 0, limits.quota)
+    notes.served_unit[lane] = _consistent_unit(weights.hidden, first, server)
+
+
+@inlined
+def _consistent_unit(hidden: Any, first: int, server: Any) -> Any:
+    gapless = _projected_mean(hidden, first, server, float32(0))
+    if not server.limits.has_gap:
+        return gapless
+    low, high = float32(0), float32(2) * gapless
+    for _ in range(BISECTIONS):
+        middle = (low + high) / float32(2)
+        if middle in (low, high):
+            break
+        if _projected_mean(hidden, first, server, middle) >= middle:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _projected_mean(hidden: Any, first: int, server: Any, unit: Any) -> Any:
+    """Over the support that `server.scratch` holds."""
+    sums = zero = zeros()
+    for column in range(0, server.scratch.shape[1], WIDTH):
+        edge = load(server.limits.gap, column, zero) * unit
+        sums = sums + size(_project(load(hidden, first + column, zero), load(server.scratch, column, zero), edge))
+    return total(sums) / float32(server.n_inputs)
+
+
+@implements(served_weight, LatentWeights)
+def _served_weight(weights: Any, notes: Any, server: Any, lane: Any, column: Any) -> Any:
+    hidden, gap, unit = weights.hidden[lane, column], server.limits.gap[0, column], notes.served_unit[lane]
+    merit = abs(hidden) * (float32(column & np.uint64(TIE_CYCLE - 1)) * float32(TIE_BREAK) + _ONE)
+    edge = gap * unit
+    is_live = (weights.support[lane, column] != 0) & (merit > notes.served_cut[lane]) & (abs(hidden) > edge * _HALF)
+    weight = max(max(abs(hidden), edge) / (unit if unit > TINY else _ONE), gap)
+    return np.copysign(weight, hidden) * float32(is_live)
+
+
+@implements(served_bias, LatentWeights)
+def _served_bias(weights: Any, notes: Any, server: Any, lane: Any) -> Any:
+    if server.limits.has_threshold:
+        return float32(-server.limits.threshold)
+    unit = notes.served_unit[lane]
+    return weights.bias[lane] / (unit if unit > TINY else _ONE)

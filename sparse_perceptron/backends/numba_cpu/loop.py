@@ -6,24 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ... import rules
-from ...common import jit, sampling
+from ...common import sampling
 from ...common.jit import INLINE_OPTIONS, inlined, kernel
 from ...common.sampling import below, draw
 from ...rules.protocol import Limits, Moment
-from ..contract import IN_ORDER, OWN_DRAWS, Keys, Pools
+from ..contract import IN_ORDER, MAX_STREAM_GAIN, OWN_DRAWS, Keys, Plan, Pools
 from .hooks import learn, settled, tidy
 from .rows import prefetch_row
-from .simd import dot_lanes, prefetch
+from .simd import WIDTH, dot_lanes, load, prefetch, store, zeros
 
 BLOCK_LANES = 5  # their ten sums, a piece and a weight fill the 16 registers of AVX2
 PICKS = 256  # rows are picked this many at a time, so that the lookups overlap
 AHEAD = 10  # how many rows ahead the prefetch runs
-_SOURCES = (
-    *Path(__file__).parents[1].rglob("*.py"),
-    *Path(rules.__file__).parent.glob("*.py"),
-    Path(sampling.__file__),
-    Path(jit.__file__),
+_PACKAGE = Path(__file__).parents[2]
+SOURCES = (
+    *Path(__file__).parent.glob("*.py"),
+    *(_PACKAGE / name for name in ("backends/contract.py", "common/jit.py", "common/sampling.py", "data/plain.py")),
+    *(_PACKAGE / "rules" / name for name in ("protocol.py", "paper.py", "latent.py")),
 )
 
 for _function in (sampling.scramble, sampling.mix, sampling.input_chance, draw, below):
@@ -49,8 +48,27 @@ class Source(NamedTuple):
     pools: Pools
 
 
-@kernel(*_SOURCES)
-def advance(weights: Any, counters: Any, rates: Any, plan: Any, lanes: Any, source: Any, stop: int, ticks: int) -> None:
+class Spare(NamedTuple):
+    """For the loop's duties toward `LaneMemory`: sparing a lane before it is tidied, and noting that it changed."""
+
+    is_spared: np.ndarray
+    is_served: np.ndarray
+    vectors: np.ndarray
+    spare_vectors: np.ndarray
+
+
+@kernel(*SOURCES)
+def advance(
+    weights: Any,
+    counters: Any,
+    rates: Any,
+    plan: Plan,
+    lanes: Lanes,
+    spare: Spare,
+    source: Source,
+    stop: int,
+    ticks: int,
+) -> None:
     rows, n_rows = source.rows, len(source.labels)
     for group in range(len(lanes.group_starts) - 1):
         first, end = lanes.group_starts[group], lanes.group_starts[group + 1]
@@ -61,9 +79,8 @@ def advance(weights: Any, counters: Any, rates: Any, plan: Any, lanes: Any, sour
         while examples < last_example and done < stop and not converged:
             if examples >= picked + PICKS:
                 picked = examples
-                _pick_rows(
-                    lanes, source, plan.order, first, examples, done, min(PICKS, last_example - examples) + AHEAD
-                )
+                count = min(PICKS, last_example - examples) + AHEAD
+                _pick_rows(lanes, source, plan.order, first, examples, done, count)
             walking = misses >= n_rows
             if walking:
                 row = misses - n_rows
@@ -76,7 +93,9 @@ def advance(weights: Any, counters: Any, rates: Any, plan: Any, lanes: Any, sour
                 elif plan.count_updates:
                     most = min(most, n_rows - misses - 1)
                 else:
-                    most = min(most, stop - done - 1, ~examples & (plan.period - 1) if plan.period else most)
+                    most = min(most, stop - done - 1)
+                    if plan.period:
+                        most = min(most, _until_tidy(examples, plan.period))
                 skimmed = _skim(weights, lanes, source, first, end, examples - picked, most)
                 examples += skimmed
                 if plan.count_updates:
@@ -100,21 +119,39 @@ def advance(weights: Any, counters: Any, rates: Any, plan: Any, lanes: Any, sour
                         settling = not converged
                         misses -= n_rows * settling
                     steps, clock = int(updating or settling), counters.updates[lane]
-                due = steps > 0 and (clock + 1) & (plan.period - 1) == 0 if plan.period else updating
+                due = steps > 0 and _until_tidy(clock, plan.period) == 0 if plan.period else updating
                 if updating or settling or due:
                     moment = Moment(examples, counters.updates[lane], done, lanes.keys.gap[lane])
                     if updating:
-                        push = np.float32(2 * wanted - 1) * _gain(
-                            plan, counters, source, lane, lanes.output[lane], wanted
-                        )
+                        gain = _gain(plan, counters, source, lane, lanes.output[lane], wanted)
+                        push = np.float32(2 * wanted - 1) * gain
                         learn(weights, rates, lanes, np.intp(lane), moment, rows, row, push)
                     if due or settling:
+                        if not spare.is_spared[lane]:
+                            _spare_lane(spare, lane)
                         tidy(weights, rates, lanes, np.intp(lane), moment, settling)
                     counters.updates[lane] += updating or settling
+                    spare.is_served[lane] = 0
             examples, done = examples + 1, done + steps
         for index in range(first, end):
             counters.examples[index], counters.done[index] = examples, done
             counters.misses[index], counters.converged[index] = misses, converged
+
+
+@inlined
+def _until_tidy(clock: int, period: int) -> int:
+    """The steps that pass before the one that tidies. The period is a power of two."""
+    return period - 1 - (clock & (period - 1))
+
+
+@inlined
+def _spare_lane(spare: Spare, lane: Any) -> None:
+    n_fields, n_lanes, length = spare.vectors.shape
+    for field in range(n_fields):
+        first = (field * n_lanes + np.intp(lane)) * length
+        for at in range(first, first + length, WIDTH):
+            store(spare.spare_vectors, at, load(spare.vectors, at, zeros()))
+    spare.is_spared[lane] = 1
 
 
 @inlined
@@ -127,11 +164,8 @@ def _pick_rows(lanes: Any, source: Any, order: int, lane: int, examples: int, do
         elif order == OWN_DRAWS:
             # Arithmetic, since a branch on a coin toss is mispredicted half of the time.
             positives, negative = pools.positives[output], 1 - (word & 1)
-            place = (
-                pools.first[output]
-                + negative * positives
-                + below(word, positives + negative * (n_rows - 2 * positives))
-            )
+            pool_size = positives + negative * (n_rows - 2 * positives)
+            place = pools.first[output] + negative * positives + below(word, pool_size)
             row = pools.order[min(output, len(pools.order) - 1), np.uint64(place - n_rows * (place >= n_rows))]
         else:
             row = below(word, n_rows)
@@ -205,4 +239,5 @@ def _gain(plan: Any, counters: Any, source: Any, lane: Any, output: int, wanted:
         positives, seen = counters.positives[lane], counters.positives[lane] + counters.negatives[lane]
     else:
         positives, seen = source.pools.positives[output], len(source.labels)
-    return np.float32(seen) / np.float32(2 * (positives if wanted else seen - positives))
+    gain = np.float32(seen) / np.float32(2 * (positives if wanted else seen - positives))
+    return min(gain, np.float32(MAX_STREAM_GAIN)) if plan.order == IN_ORDER else gain

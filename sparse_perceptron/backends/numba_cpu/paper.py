@@ -8,7 +8,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from ...common.jit import inlined
 from ...common.sampling import INPUT_STRIDE, draw, input_chance
 from ...rules.paper import PaperWeights
-from .hooks import implements, learn, settled, tidy
+from .hooks import implements, learn, prepare_serving, served_bias, served_weight, settled, tidy
 from .rows import mean_size
 from .simd import WIDTH, any_of, load, load_piece, maximum, minimum, positions, size, store, times_sign, where, zeros
 
@@ -71,3 +71,18 @@ def _pull_block(
 def _settled(weights: Any, lanes: Any, lane: Any) -> Any:
     drift = abs(mean_size(weights.weight, lane, lanes.n_inputs) - np.float32(1))
     return drift <= lanes.limits.tolerance[lanes.run[lane]]
+
+
+@implements(prepare_serving, PaperWeights)
+def _prepare_serving(weights: Any, notes: Any, server: Any, lane: Any) -> None:
+    pass
+
+
+@implements(served_weight, PaperWeights)
+def _served_weight(weights: Any, notes: Any, server: Any, lane: Any, column: Any) -> Any:
+    return weights.weight[lane, column]
+
+
+@implements(served_bias, PaperWeights)
+def _served_bias(weights: Any, notes: Any, server: Any, lane: Any) -> Any:
+    return weights.bias[lane]

@@ -4,13 +4,16 @@ A dense row is cut into pieces of one vector, and the empty ones are dropped: MN
 since drawing rows at random is bound by memory. A CSR matrix is already such a list, with pieces of one value.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...common.jit import inlined, kernel
+from ...common.threads import run_all
 from ...data.arrays import Rows, SparseRows
 from . import simd
 from .simd import WIDTH, load, size, total, zeros
@@ -25,23 +28,33 @@ class PieceRows(NamedTuple):
     scale: np.float32  # still to be applied; floats already have it, since their raw sums could overflow
 
 
-def cut_into_pieces(x: Rows, scale: float, parts: int, run: Callable[..., Iterable[Any]]) -> PieceRows:
-    """`run` is `map`, or a thread pool's, and gets the work in `parts`."""
+def piece_column_type(n_inputs: int) -> type:
+    return np.uint16 if n_inputs <= 2**16 else np.int32
+
+
+def cut_into_pieces(x: Rows, scale: float, threads: int) -> PieceRows:
     if isinstance(x, SparseRows):
         starts, columns, pieces = x.starts.contiguous().numpy(), x.columns.contiguous().numpy(), x.values.numpy()
         pieces = pieces * np.float32(scale)
     else:
         dense = x.numpy()
-        bounds = [(len(dense) * part // parts, len(dense) * (part + 1) // parts) for part in range(parts)]
         starts = np.zeros(len(dense) + 1, dtype=np.int64)
-        list(run(lambda rows: _count(dense, *rows, starts), bounds))
+        _on_all_rows(partial(_count, dense, starts), len(dense), threads)
         starts = starts.cumsum()
-        columns = np.zeros(starts[-1], dtype=np.uint16 if dense.shape[1] <= 2**16 else np.int32)
+        columns = np.zeros(starts[-1], dtype=piece_column_type(dense.shape[1]))
         pieces = np.zeros((starts[-1], WIDTH), dtype=dense.dtype)
-        list(run(lambda rows: _fill(dense, *rows, starts, columns, pieces), bounds))
+        _on_all_rows(partial(_fill, dense, starts, columns, pieces), len(dense), threads)
         if pieces.dtype == np.float32:
             pieces *= np.float32(scale)
     return PieceRows(starts, columns, pieces, np.float32(scale if pieces.dtype == np.uint8 else 1))
+
+
+def _on_all_rows(work: Callable[[int, int], None], n_rows: int, threads: int) -> None:
+    if threads == 1:
+        work(0, n_rows)
+    else:
+        bounds = [n_rows * part // threads for part in range(threads + 1)]
+        run_all([partial(work, top, bottom) for top, bottom in pairwise(bounds)], threads)
 
 
 @inlined
@@ -50,7 +63,7 @@ def _is_filled(x: Any, row: int, column: int) -> Any:
 
 
 @kernel(Path(simd.__file__))
-def _count(x: Any, top: int, bottom: int, starts: Any) -> None:
+def _count(x: np.ndarray, starts: np.ndarray, top: int, bottom: int) -> None:
     for row in range(top, bottom):
         count = int(x.shape[1] % WIDTH > 0)  # a partial last piece is always kept
         for column in range(0, x.shape[1] - WIDTH + 1, WIDTH):
@@ -60,7 +73,7 @@ def _count(x: Any, top: int, bottom: int, starts: Any) -> None:
 
 
 @kernel(Path(simd.__file__))
-def _fill(x: Any, top: int, bottom: int, starts: Any, columns: Any, pieces: Any) -> None:
+def _fill(x: np.ndarray, starts: np.ndarray, columns: np.ndarray, pieces: np.ndarray, top: int, bottom: int) -> None:
     whole = x.shape[1] - x.shape[1] % WIDTH
     for row in range(top, bottom):
         piece, end = starts[row], starts[row + 1]

@@ -11,34 +11,41 @@ from torch import Tensor
 
 from ...data.arrays import SparseRows
 from ...rules.definitions import PERCEPTRON_RULES
-from ..contract import Job, State, map_tensors
+from ..contract import Data, Job, State, map_tensors
+from ..tensor_state import TensorState
 from .cuda_graph import GRAPH_TICKS, GraphedTicks
 from .step import step
 
 
-class TensorBackend:
+class TensorBackend(TensorState):
     name = "torch"
     first_ticks = 4
 
-    def __init__(self, job: Job, *, compiled: bool) -> None:
-        device = job.labels.device
+    def __init__(self, job: Job, state: State, *, compiled: bool) -> None:
+        super().__init__(state)
+        device = job.keys.order.device
         self._rule = PERCEPTRON_RULES[job.rule]
         # As tensors, these are inputs of the compiled step, and new values need no new compilation.
         rates = job.rates._make(scalar_tensor(rate, device) for rate in job.rates)
         self._job = job._replace(rates=rates, scale=scalar_tensor(job.scale, device))
         self._stop = scalar_tensor(0, device)
-        longest = int(job.x.starts.diff().max()) if isinstance(job.x, SparseRows) else 0
-        self._row_slots = torch.arange(longest, device=device)
-        self._step = _compiled_step(job.rule, job.plan, job.x.shape[1]) if compiled else step
-        self._wants_graph = compiled and device.type == "cuda"
-        self._graph: GraphedTicks | None = None
+        self._step = _compiled_step(job.rule, job.plan, job.limits.gap.shape[-1]) if compiled else step
+        self.feed(None)
 
     @property
     def compiled(self) -> bool:
         return self._step is not step
 
+    def feed(self, data: Data | None) -> None:
+        self._data = data
+        longest = int(data.x.starts.diff().max()) if data and isinstance(data.x, SparseRows) else 0
+        self._row_slots = torch.arange(longest, device=self._stop.device)
+        self._wants_graph = self.compiled and self._stop.is_cuda
+        self._graph: GraphedTicks | None = None  # a graph has the addresses of its data built in
+
     @torch.no_grad()
-    def advance(self, state: State, stop: int, ticks: int) -> State:
+    def advance(self, stop: int, ticks: int) -> None:
+        state = self._state
         self._stop.fill_(stop)
         with torch.autocast(self._stop.device.type, enabled=False):
             if self._wants_graph and ticks >= 2 * GRAPH_TICKS:
@@ -49,11 +56,12 @@ class TensorBackend:
                 state = map_tensors(Tensor.clone, state)
             for _ in range(ticks):
                 state = self._tick(state)
-        return state
+        self._state = state
 
     def _tick(self, state: State) -> State:
+        assert self._data is not None
         try:
-            return self._step(self._rule, self._job, state, self._stop, self._row_slots)
+            return self._step(self._rule, self._job, self._data, state, self._stop, self._row_slots)
         except Exception as error:  # the compiler's errors have no common public base
             if not self.compiled:
                 raise

@@ -12,23 +12,24 @@ import torch
 from torch import Tensor
 
 from ...common.sampling import below, draw
-from ...data.arrays import SparseRows
+from ...data.arrays import Rows, SparseRows
 from ...rules.protocol import Drive, Moment, PerceptronDefinition
 from ...rules.sums import input_sum
-from ..contract import IN_ORDER, OWN_DRAWS, Counters, Job, State
+from ..contract import IN_ORDER, MAX_STREAM_GAIN, OWN_DRAWS, Counters, Data, Job, State
 
 
-def step(rule: PerceptronDefinition, job: Job, state: State, stop: Tensor, row_slots: Tensor) -> State:
+def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: Tensor, row_slots: Tensor) -> State:
     """`row_slots` counts up to the most entries in one sparse row."""
-    (weights, counters), plan, n_rows = state, job.plan, job.labels.shape[0]
+    weights, counters = state
+    plan, n_rows = job.plan, data.labels.shape[0]
     batch = torch.arange(plan.batch_size, device=stop.device)
     outputs = torch.arange(counters.done.shape[1], device=stop.device)[:, None]
     active = (counters.done < stop) & (counters.converged == 0)
     shown = active[..., None] & (counters.done[..., None] + batch * (not plan.count_updates) < stop)
 
-    rows = _pick_rows(job, counters, batch, outputs)
-    x = _gather(job, rows, row_slots) * job.scale
-    wanted = job.labels[rows, outputs.clamp(max=job.labels.shape[1] - 1)] == outputs
+    rows = _pick_rows(job, data, counters, batch, outputs)
+    x = _gather(data.x, weights.weight.shape[-1], rows, row_slots) * job.scale
+    wanted = data.labels[rows, outputs.clamp(max=data.labels.shape[1] - 1)] == outputs
     score = input_sum(weights.weight[:, :, None] * x) + weights.bias[..., None]
     failed = shown & (torch.where(wanted, score, -score) <= weights.margin[..., None])
     if plan.order == IN_ORDER:
@@ -48,7 +49,7 @@ def step(rule: PerceptronDefinition, job: Job, state: State, stop: Tensor, row_s
         updating = updating & ~walking
 
     share = failed.float() / failed.sum(-1, keepdim=True).clamp(min=1)
-    push = torch.where(wanted, share, -share) * _gain(job, counters, wanted)
+    push = torch.where(wanted, share, -share) * _gain(job, data, counters, wanted)
     drive = Drive((push[..., None] * x).sum(2), push.sum(-1), (share * input_sum(x * x)).sum(-1))
     moment = Moment(counters.examples, counters.updates, counters.done, job.keys.gap)
     weights = _where(updating, rule.learn(weights, drive, job.rates, job.limits, moment), weights)
@@ -63,9 +64,9 @@ def step(rule: PerceptronDefinition, job: Job, state: State, stop: Tensor, row_s
     return State(weights, counters)
 
 
-def _pick_rows(job: Job, counters: Counters, batch: Tensor, outputs: Tensor) -> Tensor:
+def _pick_rows(job: Job, data: Data, counters: Counters, batch: Tensor, outputs: Tensor) -> Tensor:
     """[runs, outputs, batch], or [runs, 1, batch] where the lanes of a run see the same rows."""
-    plan, pools, n_rows = job.plan, job.pools, job.labels.shape[0]
+    plan, pools, n_rows = job.plan, data.pools, data.labels.shape[0]
     if plan.order == IN_ORDER:
         return counters.done[:, :1, None].clamp(max=n_rows - 1)
     lanes = slice(None if plan.order == OWN_DRAWS or plan.count_updates else 1)
@@ -82,14 +83,13 @@ def _pick_rows(job: Job, counters: Counters, batch: Tensor, outputs: Tensor) -> 
     return rows
 
 
-def _gather(job: Job, rows: Tensor, row_slots: Tensor) -> Tensor:
-    x = job.x
+def _gather(x: Rows, n_inputs: int, rows: Tensor, row_slots: Tensor) -> Tensor:
     if not isinstance(x, SparseRows):
         return x[rows].float()
     entries = x.starts[rows][..., None] + row_slots
     inside = entries < x.starts[rows + 1][..., None]
     entries = torch.where(inside, entries, 0)
-    dense = x.values.new_zeros(*rows.shape, job.limits.gap.shape[-1])
+    dense = x.values.new_zeros(*rows.shape, n_inputs)
     return dense.scatter_add(-1, x.columns[entries].long(), torch.where(inside, x.values[entries], 0))
 
 
@@ -102,16 +102,17 @@ def _tally(counters: Counters, active: Tensor, wanted: Tensor, fired: Tensor) ->
     )
 
 
-def _gain(job: Job, counters: Counters, wanted: Tensor) -> Tensor | float:
+def _gain(job: Job, data: Data, counters: Counters, wanted: Tensor) -> Tensor | float:
     """1 / (2 * the share of the example's side), in the data or in the stream so far."""
     if not job.plan.weighted:
         return 1.0
     if job.plan.order == IN_ORDER:
         positives, negatives = counters.positives[..., None], counters.negatives[..., None]
     else:
-        positives = job.pools.positives[:, None]
-        negatives = job.labels.shape[0] - positives
-    return (positives + negatives).float() / (2 * torch.where(wanted, positives, negatives).clamp(min=1))
+        positives = data.pools.positives[:, None]
+        negatives = data.labels.shape[0] - positives
+    gain = (positives + negatives).float() / (2 * torch.where(wanted, positives, negatives).clamp(min=1))
+    return gain.clamp(max=MAX_STREAM_GAIN) if job.plan.order == IN_ORDER else gain
 
 
 def _where(condition: Tensor, new: Any, old: Any) -> Any:

@@ -14,6 +14,7 @@ from .hashing import below, draw
 from .lane import Lane
 
 _IN_ORDER = tl.constexpr(contract.IN_ORDER)
+_MAX_STREAM_GAIN = tl.constexpr(float(contract.MAX_STREAM_GAIN))
 _OWN_DRAWS = tl.constexpr(contract.OWN_DRAWS)
 
 
@@ -106,7 +107,7 @@ def advance(
             push = tl.where(wanted, 1.0, -1.0)
             if weighted:
                 if order == _IN_ORDER:
-                    push *= _gain(wanted, positives, negatives)
+                    push *= tl.minimum(_gain(wanted, positives, negatives), _MAX_STREAM_GAIN)
                 else:
                     push *= _gain(wanted, pool_size, n_rows - pool_size)
             weights = learn(weights, rates, limits, lane, moment, x, push)

@@ -1,44 +1,51 @@
 """Before its first use, each variant of the kernel must agree with the tensor ops on a tiny problem."""
 
-import functools
-
 import torch
 
 from ...common.sampling import draw
-from ...constraints import Constraints
-from ...data.arrays import as_examples
-from ...engine.bank import Bank, Run
-from ...engine.schedule import Schedule
-from ...rules import RULES
-from ..contract import IN_ORDER, OWN_DRAWS, Job, Plan
+from ..contract import Backend, Data, Job, Keys, State, map_tensors
+from ..pools import pools_of
 from ..tensor_ops import TensorBackend
 from . import TritonBackend
 
 _ROWS = 6
 _PERIOD = 4
+_LANES = 2
+
+# Kept, so that a failing compilation is not tried again for each fit.
+_failures: dict[tuple[object, ...], Exception | None] = {}
 
 
-def require_agreement(job: Job) -> None:
-    assert isinstance(job.x, torch.Tensor)
-    if error := _failure(job.rule, job.plan, job.x.shape[1], job.x.dtype, job.x.device):
+def require_agreement(job: Job, state: State, dtype: torch.dtype) -> None:
+    variant = (job.rule, job.plan, job.limits.gap.shape[-1], dtype, job.keys.order.device)
+    if variant not in _failures:
+        _failures[variant] = _failure(job, state, dtype)
+    if error := _failures[variant]:
         raise error
 
 
-@functools.cache
-def _failure(rule: str, plan: Plan, n_inputs: int, dtype: torch.dtype, device: torch.device) -> Exception | None:
-    """Returned and not raised, so that a failing compilation is not tried again for each batch of a stream."""
-    sparsity = 0.5 if RULES[rule].learns_sparsity and n_inputs > 1 else None
-    bank = Bank(RULES[rule](), [Run(Constraints(gap=1.0, inhibitory=0.5, sparsity=sparsity), 0)], n_inputs, 2, device)
-    x = (draw(0, torch.arange(_ROWS * n_inputs)) % 255 + 1).view(_ROWS, n_inputs).to(dtype)
-    examples = as_examples(x, torch.arange(_ROWS) % 2, n_inputs, 2, device)
-    schedule = Schedule(_ROWS, "sample" if plan.order == OWN_DRAWS else "none")
-    job = bank.job(examples, 1 / 255, schedule, stream=plan.order == IN_ORDER)
-    job = job._replace(plan=plan._replace(period=min(plan.period, _PERIOD)))
+def _failure(job: Job, state: State, dtype: torch.dtype) -> Exception | None:
+    """Runs the first lanes of the real job on a few made-up rows."""
+    n_inputs, device = job.limits.gap.shape[-1], job.keys.order.device
+    keys = Keys._make(part[:1, :_LANES].contiguous() for part in job.keys)
+    state = map_tensors(lambda part: part[:1, :_LANES].contiguous(), state)
+    state = state._replace(counters=map_tensors(torch.zeros_like, state.counters))
+    plan = job.plan._replace(period=min(job.plan.period, _PERIOD))
+    job = job._replace(plan=plan, keys=keys, limits=map_tensors(lambda part: part[:1], job.limits), scale=1 / 255)
+    x = (draw(0, torch.arange(_ROWS * n_inputs, device=device)) % 255 + 1).view(_ROWS, n_inputs).to(dtype)
+    labels = (torch.arange(_ROWS, device=device) % 2).int()[:, None]
+    data = Data(x, labels, pools_of(labels, keys.order.shape[1], listed=True))
+
+    def advanced(backend: Backend) -> State:
+        backend.feed(data)
+        backend.advance(_ROWS, _ROWS)
+        return backend.state
+
     try:
-        found = TritonBackend(job).advance(bank.start(), _ROWS, _ROWS)
+        found = advanced(TritonBackend(job, state))
     except Exception as error:
         return error
-    expected = TensorBackend(job, compiled=False).advance(bank.start(), _ROWS, _ROWS)
+    expected = advanced(TensorBackend(job, state, compiled=False))
     for found_parts, expected_parts in zip(found, expected, strict=True):
         for name, part, reference in zip(found_parts._fields, found_parts, expected_parts, strict=True):
             if not torch.allclose(part, reference, rtol=1e-3, atol=1e-5):

@@ -1,11 +1,11 @@
 """The columns of a table: whether it has a header, which column is the label, and which are the inputs."""
 
 import re
-import unicodedata
 from collections import Counter
 from itertools import islice
 from typing import NamedTuple
 
+from ..names import listed, name_key
 from .grid import Grid
 from .numbers import is_number
 from .source import Layout, ReadOptions, note
@@ -23,11 +23,6 @@ class Columns(NamedTuple):
     def describe(self, column: int) -> str:
         named = self.names is not None and column < len(self.names) and self.names[column]
         return f"column {column + 1}" + (f" ({named})" if named else "")
-
-
-def name_key(name: str) -> str:
-    """Names that differ only in letter case, spacing or Unicode form are the same name."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def find_columns(grid: Grid, options: ReadOptions, layout: Layout | None) -> Columns:
@@ -126,7 +121,7 @@ def _chosen_label(grid: Grid, names: list[str] | None, used: list[int], label: s
     column = _named(names, used, label)
     column = _numbered(label, used) if column is None else column
     if column is None:
-        choices = f"one of {_listed([names[column] for column in used])} or " if names else ""
+        choices = f"one of {listed([names[column] for column in used])} or " if names else ""
         raise ValueError(
             f"{grid.path} has no column {label!r}; give --label {choices}a number from 1 to {used[-1] + 1}"
         )
@@ -158,11 +153,11 @@ def _as_in_training(
     if names is not None and layout.input_names is not None:
         by_key = {name_key(names[column]): column for column in used}
         if missing := [name for name in layout.input_names if name_key(name) not in by_key]:
-            raise ValueError(f"{grid.path} lacks the columns {_listed(missing)}, which the model was trained on")
+            raise ValueError(f"{grid.path} lacks the columns {listed(missing)}, which the model was trained on")
         inputs = [by_key[name_key(name)] for name in layout.input_names]
         chosen = _named(names, used, layout.reading.get("label_name") or "") if chosen is None else chosen
         if extra := sorted(set(used) - {*inputs, chosen}):
-            note(grid.path, f"the model does not use the columns {_listed([names[column] for column in extra])}")
+            note(grid.path, f"the model does not use the columns {listed([names[column] for column in extra])}")
         return inputs, chosen
     if chosen is None and len(used) == layout.n_inputs + 1:
         position = layout.reading.get("label_position")
@@ -173,7 +168,3 @@ def _as_in_training(
     if layout.input_names is not None:
         note(grid.path, "there is no header, so the columns are taken in the order of the training file")
     return inputs, chosen
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")

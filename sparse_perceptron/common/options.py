@@ -1,0 +1,8 @@
+"""The values that settings may take, where `--help` can read them without torch."""
+
+BALANCES = ("sample", "rate", "none")
+STREAM_BALANCES = ("rate", "none")
+COUNTS = ("examples", "updates")
+BACKENDS = ("auto", "torch", "numba", "triton")
+DEFAULT_STEPS = 1_000_000
+MAX_WEIGHTS = 2**28  # in a dense weight matrix

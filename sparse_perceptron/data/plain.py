@@ -1,0 +1,121 @@
+"""The short way in for a row or a few: arrays that a kernel can read as they are.
+
+Nothing here raises. What is not plain, or what a kernel then finds wrong, takes the way through `arrays`, which
+explains the fault.
+"""
+
+import sys
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+from torch import Tensor
+
+from ..common.jit import INLINE_OPTIONS, inlined
+
+Csr = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns, values
+PlainArrays = np.ndarray | Csr
+Plain = tuple[Hashable, PlainArrays, int]  # the kind for `DirectCalls`, the arrays, and the number of rows
+
+_VALUE_TYPES = frozenset(map(np.dtype, ("float32", "float64", "uint8")))
+_TARGET_TYPES = frozenset(map(np.dtype, ("bool", "int64", "float64")))
+_INDEX_TYPES = frozenset(map(np.dtype, ("int32", "int64")))
+_MOST_CONVERTED = 2**16
+
+
+def plain_rows(x: Any, n_inputs: int) -> Plain | None:
+    if type(x) is not np.ndarray:
+        if getattr(x, "format", None) == "csr" and "scipy.sparse" in sys.modules:
+            return _plain_csr(x, n_inputs)
+        if (x := _as_array(x)) is None:
+            return None
+    shape, kind = x.shape, x.dtype
+    if len(shape) != 2 or shape[1] != n_inputs or not shape[0]:
+        is_images = len(shape) > 2 and 0 < x.size == shape[0] * n_inputs <= _MOST_CONVERTED
+        return plain_rows(x.reshape(-1, n_inputs), n_inputs) if is_images else None
+    if kind in _VALUE_TYPES:
+        return kind, x, shape[0]
+    if kind.kind in "biu" and x.size <= _MOST_CONVERTED:
+        return plain_rows(x.astype(np.uint8 if kind.kind == "b" else np.float64), n_inputs)
+    return None
+
+
+def plain_targets(y: Any, n_rows: int) -> np.ndarray | None:
+    """As [rows, columns], of bool, int64 or float64."""
+    if type(y) is not np.ndarray and (y := _as_array(y)) is None:
+        return None
+    if y.dtype not in _TARGET_TYPES:
+        if y.dtype.kind not in "iuf":
+            return None
+        y = y.astype(np.float64)
+    shape = y.shape
+    if shape == (n_rows,):
+        return y[:, None]
+    return y if len(shape) == 2 and shape[0] == n_rows else None
+
+
+def _plain_csr(x: Any, n_inputs: int) -> Plain | None:
+    starts, columns, values = x.indptr, x.indices, x.data
+    n_rows = len(starts) - 1
+    if x.shape != (n_rows, n_inputs) or not n_rows or len(columns) != len(values):
+        return None
+    if values.dtype.kind in "biu" and len(values) <= _MOST_CONVERTED:
+        values = values.astype(np.float64)
+    kind = (columns.dtype, values.dtype)
+    if starts.dtype != kind[0] or kind[0] not in _INDEX_TYPES or kind[1] not in _VALUE_TYPES:
+        return None
+    return kind, (starts, columns, values), n_rows
+
+
+def _as_array(value: object) -> np.ndarray | None:
+    try:
+        if type(value) is Tensor:
+            return value.numpy()
+        return np.array(value) if type(value) in (list, tuple) else None
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
+def row_span(rows: PlainArrays, row: int) -> tuple[int, int]:
+    """The range of a row's entries; it is negative if the matrix is malformed. In compiled code only."""
+    raise NotImplementedError
+
+
+def row_entry(rows: PlainArrays, row: int, entry: int) -> tuple[int, float]:
+    """A column, which the caller must check, and its value. In compiled code only."""
+    raise NotImplementedError
+
+
+@overload(row_span, jit_options=INLINE_OPTIONS, strict=False)
+def _row_span(rows: Any, row: Any) -> Any:
+    def dense(rows: Any, row: int) -> tuple[int, int]:
+        return 0, rows.shape[1]
+
+    def sparse(rows: Any, row: int) -> tuple[Any, Any]:
+        begin, end = int(rows[0][row]), int(rows[0][row + 1])
+        return (np.int64(begin), np.int64(end)) if 0 <= begin <= end <= len(rows[1]) else (0, -1)
+
+    return dense if isinstance(rows, types.Array) else sparse
+
+
+@overload(row_entry, jit_options=INLINE_OPTIONS, strict=False)
+def _row_entry(rows: Any, row: Any, entry: Any) -> Any:
+    def dense(rows: Any, row: int, entry: int) -> tuple[int, float]:
+        return entry, np.float64(rows[np.uint64(row), np.uint64(entry)])
+
+    def sparse(rows: Any, row: int, entry: int) -> tuple[Any, float]:
+        return np.int64(rows[1][np.uint64(entry)]), np.float64(rows[2][np.uint64(entry)])
+
+    return dense if isinstance(rows, types.Array) else sparse
+
+
+@inlined
+def best_class(scores: np.ndarray) -> int:
+    """As `model.dense.decide`, for one row."""
+    best = 0
+    for output in range(1, len(scores)):
+        if scores[output] > scores[best]:
+            best = output
+    return best if len(scores) > 1 else int(scores[0] > 0)

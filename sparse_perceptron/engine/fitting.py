@@ -1,0 +1,65 @@
+"""The loop of a fit, with what happens between its chunks: the bar, callbacks and checkpoints."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+from ..common.progress import progress_bar
+from ..data.arrays import Examples
+from .chunks import DivergedError, chunks
+from .learner import FitRun, fingerprint
+from .schedule import Schedule
+
+_CHECKPOINT_SECONDS = 1.0
+_CHECKPOINT_TIME_SHARE = 0.05
+
+
+class Watchers(NamedTuple):
+    progress: bool
+    save: Callable[[], None] | None
+    callback: Callable[[], object] | None
+    callback_every: int | None
+
+
+def run_fit(
+    run: FitRun, schedule: Schedule, examples: Examples, watchers: Watchers, lock: AbstractContextManager[object]
+) -> None:
+    """`lock` is held during each chunk, so that other threads read the trainer only between two."""
+    save = watchers.save
+    try:
+        if save or watchers.callback:
+            run.note_data(fingerprint(examples))
+        _watched_chunks(run, schedule, watchers, lock)
+    except DivergedError:
+        run.cancel()
+        save = None
+        raise
+    except BaseException:
+        run.note_data(fingerprint(examples))
+        raise
+    finally:
+        run.close()
+        if save:
+            save()
+
+
+def _watched_chunks(run: FitRun, schedule: Schedule, watchers: Watchers, lock: AbstractContextManager[object]) -> None:
+    every, next_save, reported = watchers.callback_every, 0.0, run.steps_done()
+    remaining = chunks(run, schedule, every)
+    with progress_bar(watchers.progress, schedule.steps, schedule.count, reported) as bar:
+        while True:
+            with lock:
+                done = next(remaining, None)
+            if done is None:
+                return
+            bar.update(done - bar.n)
+            is_due = not every or done // every > reported // every or done == schedule.steps
+            if watchers.callback and is_due:
+                reported = done
+                watchers.callback()
+            if watchers.save and (started := time.monotonic()) >= next_save:
+                watchers.save()
+                taken = time.monotonic() - started
+                next_save = started + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_TIME_SHARE)
+            time.sleep(0)  # gives a thread that waits for the lock its turn

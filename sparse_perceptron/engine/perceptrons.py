@@ -1,0 +1,265 @@
+"""The learner of the paper's rule and the latent rule: a bank of one run, on any back end."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import backends
+from ..backends.contract import Backend, Job, State, map_tensors
+from ..backends.tensor_state import TensorState
+from ..common import storage
+from ..common.options import STREAM_BALANCES
+from ..data.arrays import Examples, Inputs, Rows, Targets, as_examples
+from ..data.diagnosis import Diagnosis
+from ..data.encoder import Encoder
+from ..model import SparsePerceptron
+from .bank import Bank, BankRun, Run, begin, fitted_scale
+from .checkpoints import fit_settings, read_fit, stored_like
+from .chunks import chunks
+from .learner import Fit, Progress, Setup, stream_accuracy
+from .schedule import Schedule
+
+if TYPE_CHECKING:
+    from .shortcut import Shortcut
+
+
+class _Stream(NamedTuple):
+    job: Job
+    backend: Backend
+    batches: Hashable  # the kind that this back end can go on with
+
+
+class _Standing(NamedTuple):
+    """It is replaced in one assignment, so that an interrupt cannot tear it."""
+
+    holder: Backend | TensorState
+    backend: str
+    input_scale: float | None
+    multilabel: bool = False
+    steps_offset: int = 0  # steps are this plus the counter `done`, or on a stream plus `examples`
+    fit: Fit | None = None
+    stream: _Stream | None = None
+    shortcut: "Shortcut | None" = None
+
+
+class PerceptronLearner:
+    """A `Learner`."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._bank = self._bank_on(backends.resolve_device(setup.device, setup.backend))
+        self._diagnosis = Diagnosis(scale_given=setup.input_scale is not None)
+        expected = backends.preferred(setup.backend, self.device)
+        self._now = _Standing(TensorState(self._bank.start()), expected, setup.input_scale)
+
+    @property
+    def device(self) -> torch.device:
+        return self._bank.device
+
+    @property
+    def backend(self) -> str:
+        return self._now.backend
+
+    @property
+    def multilabel(self) -> bool:
+        return self._now.multilabel
+
+    @property
+    def fit(self) -> Fit | None:
+        return self._now.fit
+
+    @property
+    def state(self) -> State:
+        return self._now.holder.state
+
+    def progress(self) -> Progress:
+        now, counters = self._now, self._now.holder.counters
+        return Progress(
+            steps=now.steps_offset + int((counters.examples if now.stream else counters.done).max()),
+            updates=counters.updates[0].clone(),
+            converged=counters.converged[0] != 0,
+            stream_balanced_accuracy=stream_accuracy(
+                counters.positives, counters.negatives, counters.true_positives, counters.true_negatives
+            ),
+        )
+
+    def examples(self, x: Inputs, y: Targets) -> Examples:
+        follows = self._setup.device == "auto" and self.device.type == "cuda"
+        if follows and isinstance(x, Tensor) and x.is_cuda and x.device != self.device:
+            self._move_to(x.device)
+        return as_examples(x, y, self._setup.n_inputs, self._setup.n_outputs, self.device)
+
+    def open_fit(self, examples: Examples, schedule: Schedule | None) -> "_FitRun":
+        before = now = self._now
+        state, scale = self.state, now.input_scale or fitted_scale(examples)
+        if schedule is not None:
+            state = begin(state)
+            now = now._replace(steps_offset=self.progress().steps, fit=Fit(schedule, now.backend, None))
+        assert now.fit is not None
+        job = self._bank.job(scale, now.fit.schedule)
+        data = self._bank.data(examples, job)
+        self._diagnosis.look(examples, scale, stream=False)
+        backend = self._open(job, state, examples.x)
+        backend.feed(data)
+        self._now = _Standing(
+            holder=backend,
+            backend=backend.name,
+            input_scale=scale,
+            multilabel=now.multilabel or examples.is_multilabel,
+            steps_offset=now.steps_offset,
+            fit=now.fit._replace(backend=backend.name),
+            shortcut=self._shortcut(backend, job, None),
+        )
+        return _FitRun(self, backend, now.fit.schedule, before)
+
+    def learn(self, examples: Examples, balance: str) -> None:
+        schedule, before = Schedule(len(examples.labels), balance), self._now
+        now = self._streaming(schedule, examples.x)
+        assert now.stream is not None
+        job, backend, _ = now.stream
+        data = self._bank.data(examples, job)
+        self._diagnosis.look(examples, job.scale, stream=True)
+        backend.feed(data)
+        goes_on = now is before  # else the old state is still there to go back to
+        if goes_on:
+            backend.mark()
+        try:
+            backend.restart()
+            for _ in chunks(BankRun(backend, schedule), schedule):
+                pass
+            backend.feed(None)
+            self._now = now._replace(multilabel=now.multilabel or examples.is_multilabel)
+        except BaseException:
+            if goes_on:
+                backend.undo()
+            self._now = before
+            raise
+
+    def learn_plain(self, x: object, y: object, balance: str) -> bool:
+        now = self._now
+        if now.stream is None:
+            return self._begin_plain_stream(x, y, balance)
+        return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
+
+    def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        shortcut = self._now.shortcut or self._open_to_serve()
+        return None if shortcut is None else shortcut.serve(x, all_scores)
+
+    def model(self, encoder: Encoder) -> SparsePerceptron:
+        return next(self._bank.models(self.state, encoder, self._now.input_scale or 1.0, self.multilabel))
+
+    def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        now = self._at_rest()
+        arrays = {
+            f"{group}.{name}": tensor.cpu().numpy()
+            for group, parts in now.holder.state._asdict().items()
+            for name, tensor in parts._asdict().items()
+        }
+        return arrays, {"input_scale": now.input_scale, "earlier_steps": now.steps_offset, "fit": fit_settings(now.fit)}
+
+    def restore(self, contents: storage.Contents) -> None:
+        def tensor(name: str, like: Tensor) -> Tensor:
+            return torch.from_numpy(stored_like(contents, name, like.cpu().numpy())).to(self.device)
+
+        state = State._make(
+            parts._make(tensor(f"{group}.{name}", like) for name, like in parts._asdict().items())
+            for group, parts in self.state._asdict().items()
+        )
+        settings = contents.settings["trainer"]
+        self._now = _Standing(
+            holder=TensorState(state),
+            backend=self.backend,
+            input_scale=settings["input_scale"],
+            multilabel=contents.settings["model"]["multilabel"],
+            steps_offset=settings["earlier_steps"],
+            fit=read_fit(settings["fit"]),
+        )
+
+    def _streaming(self, schedule: Schedule, x: Rows) -> _Standing:
+        """The standing as it is if its back end can take this batch, and else one with a back end that can."""
+        now = self._now
+        takes_any_rows = backends.preferred(self._setup.backend, self.device) != "triton"
+        batches = (schedule.balance, None if takes_any_rows else getattr(x, "dtype", "sparse"))
+        if now.stream is not None and now.stream.batches == batches:
+            return now
+        job = self._bank.job(now.input_scale or 1.0, schedule, stream=True)
+        state = begin(self.state)
+        backend = self._open(job, state, x)
+        return _Standing(
+            holder=backend,
+            backend=backend.name,
+            input_scale=job.scale,
+            multilabel=now.multilabel,
+            steps_offset=self.progress().steps - int(state.counters.examples.max()),
+            stream=_Stream(job, backend, batches),
+            shortcut=self._shortcut(backend, job, schedule.balance),
+        )
+
+    def _begin_plain_stream(self, x: object, y: object, balance: str) -> bool:
+        """So that the first call compiles what the later ones need, and nothing else."""
+        if balance not in STREAM_BALANCES or backends.preferred(self._setup.backend, self.device) != "numba":
+            return False
+        from .shortcut import is_few
+
+        if not is_few(x, self._setup.n_inputs):
+            return False
+        now = self._streaming(Schedule(0, balance), torch.empty(0))
+        is_learned = now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
+        if is_learned:
+            self._now = now
+        return is_learned
+
+    def _at_rest(self) -> _Standing:
+        """Apart from any back end, and with no trace of how a stream was cut."""
+        now, state = self._now, self.state
+        if now.stream is not None:
+            now, state = now._replace(steps_offset=self.progress().steps), begin(state)
+        return now._replace(holder=TensorState(state), stream=None, shortcut=None)
+
+    def _open(self, job: Job, state: State, x: Rows) -> Backend:
+        return backends.open_backend(self._setup.backend, job, state, x, self._setup.threads)
+
+    def _open_to_serve(self) -> "Shortcut | None":
+        is_at_rest = type(self._now.holder) is TensorState
+        if not is_at_rest or backends.preferred(self._setup.backend, self.device) != "numba":
+            return None
+        job = self._bank.job(self._now.input_scale or 1.0, Schedule(0, "none"), stream=True)
+        backend = self._open(job, self.state, torch.empty(0))
+        self._now = self._now._replace(holder=backend, shortcut=self._shortcut(backend, job, None))
+        return self._now.shortcut
+
+    def _shortcut(self, backend: Backend, job: Job, balance: str | None) -> "Shortcut | None":
+        if backend.name != "numba":
+            return None
+        from .shortcut import Shortcut
+
+        return Shortcut(backend, job, balance, self._diagnosis)
+
+    def _move_to(self, device: torch.device) -> None:
+        now = self._at_rest()
+        state = map_tensors(lambda part: part.to(device), now.holder.state)
+        self._bank, self._now = self._bank_on(device), now._replace(holder=TensorState(state))
+
+    def _bank_on(self, device: torch.device) -> Bank:
+        setup = self._setup
+        return Bank(setup.rule, [Run(setup.constraints, setup.seed)], setup.n_inputs, setup.n_outputs, device)
+
+
+class _FitRun(BankRun):
+    def __init__(self, learner: PerceptronLearner, backend: Backend, schedule: Schedule, before: _Standing) -> None:
+        super().__init__(backend, schedule)
+        self._learner, self._before = learner, before
+
+    def note_data(self, fingerprint: str) -> None:
+        now = self._learner._now
+        assert now.fit is not None
+        self._learner._now = now._replace(fit=now.fit._replace(data=fingerprint))
+
+    def cancel(self) -> None:
+        self._learner._now = self._before
+
+    def close(self) -> None:
+        self._backend.feed(None)

@@ -1,0 +1,251 @@
+"""What the estimators share: labels, streams, and scores that cost no more than their rows."""
+
+import threading
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..constraints import Constraints, live_quota
+from ..data.arrays import Inputs, Targets
+from ..data.encoder import Encoder
+from ..rules import Rule
+from ..trainer import Trainer, moved, served_scores
+
+Seed = int | np.random.RandomState | None
+
+_PLACEMENT = ("device", "backend", "threads")
+_FEW_ROWS = 16
+_MOST_EAGER_WEIGHTS = 2**22
+_FIRST_CALL = threading.RLock()
+
+
+class TrainerClassifier(ClassifierMixin, BaseEstimator):
+    """A subclass has the parameters, and says how they become a trainer."""
+
+    _TRAINER_PARAMETERS: ClassVar[tuple[str, ...]]  # those that a trainer is made with, and cannot change
+
+    sparsity: float | None
+    random_state: Seed
+    device: str
+    backend: str
+    threads: int | None
+    trainer_: Trainer
+    classes_: np.ndarray
+    _multilabel: bool
+
+    @cached_property
+    def coef_(self) -> np.ndarray:
+        """Made on first use: a stream should not pay for it on each row, nor a wide model at all."""
+        model = self.trainer_.model.cpu().compact()
+        outputs = np.repeat(np.arange(model.n_outputs), model.starts.diff().numpy())
+        coef = np.zeros((model.n_outputs, model.n_inputs), order="F")  # SciPy copies the other order in X @ coef.T
+        coef[outputs, model.columns.numpy()] = model.values.double().numpy() * float(model.input_scale)
+        return coef
+
+    @cached_property
+    def intercept_(self) -> np.ndarray:
+        return self.trainer_.model.bias.cpu().double().numpy()
+
+    @property
+    def penalty(self) -> str | None:
+        """`SelectFromModel` keeps all features in use only if it finds "l1" here, and else those above the mean."""
+        return "l1" if self._has_zeros() else None
+
+    def decision_function(self, X: Inputs) -> np.ndarray:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Inputs) -> np.ndarray:
+        scores = self._scores(X)
+        if self._multilabel:
+            return (scores > 0).astype(self._indicator_type)
+        return self.classes_[scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int)]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "trainer_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.classifier_tags.multi_label = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "trainer_" in state and "_made_with" not in state:  # pickled by release 1
+            self._adopt(self.trainer_, self.classes_)
+
+    def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
+        """The constraints, the rule and the input scale."""
+        raise NotImplementedError
+
+    def _has_zeros(self) -> bool:
+        raise NotImplementedError
+
+    def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
+        raise NotImplementedError
+
+    def _prepare_fit(self, X: Inputs, y: Targets) -> tuple[Trainer, Inputs, np.ndarray, np.ndarray]:
+        """A new trainer, X, y, and the classes."""
+        X, y = self._validated(X, y, reset=True)
+        classes = unique_labels(y)
+        return self._new_trainer(classes, y), X, y, classes
+
+    def _finish_fit(self, trainer: Trainer, classes: np.ndarray, y: np.ndarray) -> Self:
+        self._multilabel, self._indicator_type = y.ndim == 2, y.dtype
+        self._adopt(trainer, classes)
+        self._forget_weights()
+        if self.n_features_in_ * len(classes) <= _MOST_EAGER_WEIGHTS:
+            _ = self.coef_, self.intercept_
+        return self
+
+    def _partial_fit(self, X: Inputs, y: Targets, classes: ArrayLike | None, **more: Any) -> Self:
+        if not hasattr(self, "trainer_"):
+            with _FIRST_CALL:  # two threads must not each make a trainer
+                if not hasattr(self, "trainer_"):
+                    return self._first_partial_fit(X, y, classes, **more)
+        self._follow_parameters()
+        if classes is not None and not self._are_known(classes):
+            raise ValueError(
+                f"classes={classes!r} is not the same as on the first call to partial_fit: {self.classes_!r}"
+            )
+        targets = self._known_indices(y)
+        if targets is not None:
+            X = X if self._is_plain(X) else validate_data(self, X, accept_sparse="csr", reset=False)
+        else:
+            X, y = self._validated(X, y, reset=False)
+            if (y.ndim == 2) != self._multilabel:
+                raise ValueError("y must stay multi-label, or stay one label per row, from the first call on")
+            targets = encoded(y, self.classes_)
+        self._learn_rows(self.trainer_, X, targets, self.classes_, **more)
+        self._forget_weights()
+        return self
+
+    def _first_partial_fit(self, X: Inputs, y: Targets, classes: ArrayLike | None, **more: Any) -> Self:
+        X, y = self._validated(X, y, reset=True)
+        if classes is None and y.ndim == 1:
+            raise ValueError("classes must be passed on the first call to partial_fit")
+        known = unique_labels(y if y.ndim == 2 else classes)
+        trainer = self._new_trainer(known, y)
+        self._learn_rows(trainer, X, encoded(y, known), known, **more)
+        self._multilabel, self._indicator_type = y.ndim == 2, y.dtype
+        self._adopt(trainer, known)
+        return self
+
+    def _scores(self, X: Any) -> np.ndarray:
+        if not hasattr(self, "trainer_"):
+            check_is_fitted(self)
+        is_checked = not self._is_plain(X)
+        if is_checked:
+            X = validate_data(self, X, accept_sparse="csr", reset=False)
+        is_sparse = type(X) is not np.ndarray and sparse.issparse(X)
+        if "coef_" not in vars(self) and (is_sparse or len(X) <= _FEW_ROWS):
+            scores = served_scores(self.trainer_, X)
+            if scores is not None:
+                return scores
+        if not is_checked and not np.isfinite(X.data if is_sparse else X).all():
+            validate_data(self, X, accept_sparse="csr", reset=False)  # which raises
+        return X @ self.coef_.T + self.intercept_
+
+    def _is_plain(self, X: Any) -> bool:
+        """Whether all that `validate_data` could object to is a value, which is cheaper to check elsewhere."""
+        is_array = type(X) is np.ndarray or type(X) in (sparse.csr_array, sparse.csr_matrix)
+        if not is_array or X.dtype.kind not in "biuf" or hasattr(self, "feature_names_in_"):
+            return False
+        return X.shape[1:] == (self.n_features_in_,) and X.shape[0] > 0
+
+    def _known_indices(self, y: Any) -> np.ndarray | None:
+        """The class indices of a flat y, if all its labels are known."""
+        if self._multilabel or not (type(y) is list or getattr(y, "ndim", 0) == 1):
+            return None
+        try:
+            return np.array([self._indices[label] for label in (y if type(y) is list else y.tolist())], np.int64)
+        except (KeyError, TypeError, AttributeError):
+            return None
+
+    def _are_known(self, classes: ArrayLike) -> bool:
+        return np.array_equal(classes, self.classes_) or np.array_equal(unique_labels(classes), self.classes_)
+
+    def _follow_parameters(self) -> None:
+        """Apply what `set_params` has changed since the trainer was made, or refuse it."""
+        for name, then in self._made_with.items():
+            now = getattr(self, name)
+            if now is then or _are_equal(now, then):
+                continue
+            if name not in _PLACEMENT:
+                raise ValueError(
+                    f"{name} has changed since training began, and partial_fit cannot apply that to a model under "
+                    "way; set it back, or start anew with fit or sklearn.base.clone"
+                )
+            self.trainer_ = moved(self.trainer_, self.device, self.backend, self.threads)
+            self._made_with.update({each: getattr(self, each) for each in _PLACEMENT})
+
+    def _validated(self, X: Inputs, y: Targets, *, reset: bool) -> tuple[Inputs, np.ndarray]:
+        X, labels = validate_data(self, X, y, accept_sparse="csr", multi_output=True, reset=reset)
+        labels = labels.toarray() if sparse.issparse(labels) else labels
+        check_classification_targets(labels)
+        return X, labels if type_of_target(labels) == "multilabel-indicator" else column_or_1d(labels, warn=True)
+
+    def _new_trainer(self, classes: np.ndarray, y: np.ndarray) -> Trainer:
+        if len(classes) < 2:
+            raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
+        constraints, rule, input_scale = self._trainer_settings()
+        names = getattr(self, "feature_names_in_", None)
+        return Trainer(
+            self.n_features_in_,
+            1 if len(classes) == 2 and y.ndim == 1 else len(classes),
+            _leaving_a_weight(constraints, self.n_features_in_),
+            rule,
+            self._seed(),
+            self.device,
+            self.backend,
+            input_scale=input_scale,
+            threads=self.threads,
+            encoder=Encoder(input_names=None if names is None else names.tolist()),
+        )
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return int(self.random_state)
+        # A generator of our own, so that NumPy's global one is left alone.
+        source = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
+        return int(source.randint(2**31 - 1))
+
+    def _adopt(self, trainer: Trainer, classes: np.ndarray) -> None:
+        self.classes_ = classes
+        self._indices = {label: index for index, label in enumerate(classes.tolist())}
+        self._made_with = {name: getattr(self, name) for name in (*self._TRAINER_PARAMETERS, *_PLACEMENT)}
+        self.trainer_ = trainer  # last, since it tells other threads that the rest is there
+
+    def _forget_weights(self) -> None:
+        self.__dict__.pop("coef_", None)
+        self.__dict__.pop("intercept_", None)
+
+
+def encoded(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    if y.ndim == 2:
+        return y
+    if undeclared := set(y.tolist()) - set(classes.tolist()):
+        raise ValueError(f"y has the labels {sorted(undeclared)}, which are not among the classes {classes.tolist()}")
+    return np.searchsorted(classes, y)
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    if isinstance(first, np.random.RandomState):  # the seed has been drawn from it already
+        return isinstance(second, np.random.RandomState)
+    return np.array_equal(first, second)
+
+
+def _leaving_a_weight(constraints: Constraints, n_features: int) -> Constraints:
+    """A search such as `RFECV` goes down to one feature, of which no share can be zero."""
+    if live_quota(constraints.sparsity, n_features):
+        return constraints
+    return replace(constraints, sparsity=(n_features - 1) / n_features)
