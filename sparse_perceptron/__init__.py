@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .data.encoder import Encoder
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
-    from .rules import LatentRule, PaperRule
+    from .rules import LatentRule, LogisticRule, PaperRule
     from .sweeps import sweep
     from .trainer import Trainer
 
@@ -23,6 +23,7 @@ __all__ = [
     "Encoder",
     "Evaluation",
     "LatentRule",
+    "LogisticRule",
     "PaperRule",
     "SparsePerceptron",
     "Trainer",
@@ -39,6 +40,7 @@ _MODULES = {
     "Encoder": "data.encoder",
     "Evaluation": "model.metrics",
     "LatentRule": "rules",
+    "LogisticRule": "rules",
     "PaperRule": "rules",
     "SparsePerceptron": "model",
     "Trainer": "trainer",

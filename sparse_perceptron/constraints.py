@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .common.checks import FLOAT32_MAX, real
+from .common.checks import FLOAT32_MAX, real, truth, whole
 from .common.sampling import Purpose, choose_inputs
 
 _INTERVALS = {
@@ -35,6 +35,8 @@ class Constraints:
         inhibitory: draws `signs` from the seed, this fraction -1 and the rest +1.
         keep: the inputs that may be connected: a fraction drawn from the seed, or a boolean mask.
         sparsity: at least this fraction of the weights is 0, and the learner picks which.
+        nonzeros: each output has at most this many weights that are not 0, and the learner picks which.
+        shared_support: `nonzeros` and `sparsity` count the inputs in use over all outputs, which selects features.
 
     >>> Constraints(gap=2.5, inhibitory=0.2)
     Constraints(gap=2.5, inhibitory=0.2)
@@ -47,6 +49,8 @@ class Constraints:
     inhibitory: float | None = None
     keep: float | tuple[bool, ...] | None = None
     sparsity: float | None = None
+    nonzeros: int | None = None
+    shared_support: bool = False
 
     def __init__(
         self,
@@ -58,6 +62,8 @@ class Constraints:
         inhibitory: float | None = None,
         keep: float | ArrayLike | None = None,
         sparsity: float | None = None,
+        nonzeros: int | None = None,
+        shared_support: bool = False,
     ) -> None:
         vars(self).update(
             threshold=threshold,
@@ -67,15 +73,19 @@ class Constraints:
             inhibitory=inhibitory,
             keep=keep,
             sparsity=sparsity,
+            nonzeros=None if nonzeros is None else whole("nonzeros", nonzeros),
+            shared_support=truth("shared_support", shared_support),
         )
         for name, value in given(self).items():
             single = not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
             if name == "signs" or (name in _PER_INPUT and not single):
                 object.__setattr__(self, name, _PER_INPUT[name](_vector(name, value)))
-            else:
+            elif name in _INTERVALS:
                 object.__setattr__(self, name, real(name, value, _INTERVALS[name]))
         if self.signs is not None and self.inhibitory is not None:
             raise ValueError("signs and inhibitory contradict each other: inhibitory draws the signs, so give one")
+        if self.shared_support and self.nonzeros is None and self.sparsity is None:
+            raise ValueError("shared_support needs a budget to share; give nonzeros or sparsity too")
         lengths = per_input_lengths(self)
         if len(set(lengths.values())) > 1:
             raise ValueError(f"constraints given per input must have one length, not {lengths}")
@@ -91,6 +101,7 @@ class Constraints:
 def given(constraints: Constraints) -> dict[str, Any]:
     """The fields that are set, by name."""
     values = {field.name: getattr(constraints, field.name) for field in fields(constraints)}
+    values["shared_support"] = constraints.shared_support or None
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -120,14 +131,30 @@ def resolve(constraints: Constraints, n_inputs: int, seed: int) -> InputLimits:
     signs = input_signs(constraints, n_inputs, seed)
     kept = _kept_inputs(constraints, n_inputs, seed)
     gap = np.broadcast_to(np.asarray(constraints.gap or 0.0), n_inputs)
-    return InputLimits(gap, kept & (signs >= 0), kept & (signs <= 0), live_quota(constraints.sparsity, n_inputs))
+    return InputLimits(gap, kept & (signs >= 0), kept & (signs <= 0), budget(constraints, n_inputs))
 
 
 def input_signs(constraints: Constraints, n_inputs: int, seed: int) -> np.ndarray:
     if constraints.inhibitory is not None:
         count = round(constraints.inhibitory * n_inputs)
-        return np.where(choose_inputs(seed, Purpose.SIGNS, n_inputs, count), -1, 1)
+        return np.where(choose_inputs(seed, Purpose.SIGNS, n_inputs, count), np.int8(-1), np.int8(1))
     return np.broadcast_to(np.asarray(constraints.signs or 0), n_inputs)
+
+
+def budget(constraints: Constraints, n_inputs: int) -> int:
+    """The most weights of an output that may be non-zero."""
+    return min(live_quota(constraints.sparsity, n_inputs), constraints.nonzeros or n_inputs)
+
+
+def has_budget(constraints: Constraints) -> bool:
+    return constraints.sparsity is not None or constraints.nonzeros is not None
+
+
+def require_a_weight(constraints: Constraints, n_inputs: int) -> None:
+    if not budget(constraints, n_inputs):
+        raise ValueError(
+            f"sparsity {constraints.sparsity:g} leaves none of the weights of {n_inputs} feature(s); lower it"
+        )
 
 
 def live_quota(sparsity: float | None, n_weights: int) -> int:

@@ -26,7 +26,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#56B4E9",
     "#666666",
 )
-RULE_COLOURS = {"paper": BLUE, "latent": RED}
+RULE_COLOURS = {"paper": BLUE, "latent": RED, "logistic": GREEN}
 _MAX_IMAGES = 50
 _MAX_NAMED_INPUTS = 40
 

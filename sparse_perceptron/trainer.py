@@ -1,4 +1,4 @@
-"""Online training of perceptrons that read the same inputs."""
+"""The trainer: online learning of sparse linear models."""
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -7,13 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .common import storage
 from .common.checks import choice, real, whole
 from .common.files import PathLike, require_writable
 from .common.forks import guard_forks
-from .common.options import DEFAULT_STEPS, STREAM_BALANCES
+from .common.options import STREAM_BALANCES
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
 from .constraints import Constraints, as_constraints
@@ -21,27 +22,28 @@ from .data.arrays import Examples, Inputs, SparseRows, Targets, as_rows
 from .data.encoder import Encoder, arranged_targets, as_encoder, encode, named_after, rescales
 from .engine import release_1
 from .engine.checkpoints import checkpoint_contents, read_setup
+from .engine.choice import learner_for
 from .engine.fitting import Watchers, run_fit
-from .engine.learner import Learner, Progress, Setup, fingerprint
-from .engine.perceptrons import PerceptronLearner
-from .engine.schedule import Schedule
+from .engine.learner import Progress, Setup, fingerprint
+from .engine.schedule import Schedule, fit_schedule, stream_balance
 from .model import SparsePerceptron
 from .model.files import read_encoder
 from .rules import Rule, as_rule
 
 
 class Trainer:
-    """Trains `n_outputs` perceptrons together. Each call goes on from where the last one stopped.
+    """Trains a linear model with `n_outputs` outputs. Each call goes on from where the last one stopped.
 
     Threads may share a trainer: their calls take turns.
 
     Args:
         constraints: on the weights of each perceptron; none by default.
-        rule: "paper", "latent", or a rule object with its rates.
+        rule: "paper", "latent", "logistic", or a rule object with its rates.
         seed: fixes every random draw. The global generators of torch and NumPy are neither read nor changed.
         device: "auto" takes CUDA if there is one, and then follows CUDA tensors to their device.
         backend: "auto", "numba" (CPU), "triton" (CUDA) or "torch" (any device).
-        input_scale: multiplies x. By default the first `fit` takes 1 / max|x|, and a stream takes 1.
+        input_scale: multiplies x. By default the first `fit` takes 1 / max|x|, and a stream takes 1. The logistic rule
+            scales each column itself, and has no use for it.
         threads: for the numba back end; by default as many as torch uses.
         encoder: names and scaling for the raw columns. Without one, a data frame's names are recorded.
 
@@ -78,7 +80,9 @@ class Trainer:
         )
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
-        self._learner: Learner = PerceptronLearner(self._setup)
+        self._learner = learner_for(self._setup)
+        self._stream_balance = stream_balance(self._setup.rule)
+        self._serves_on_cpu = self.device.type == "cpu"
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
         self._is_fitting = False
@@ -88,9 +92,10 @@ class Trainer:
         self,
         x: Inputs,
         y: Targets,
-        steps: float = DEFAULT_STEPS,
-        balance: str = "sample",
+        steps: float | None = None,
+        balance: str | None = None,
         *,
+        sample_weight: ArrayLike | None = None,
         count: str = "examples",
         batch_size: int = 1,
         progress: bool = False,
@@ -103,9 +108,10 @@ class Trainer:
         Args:
             x: [examples, inputs]: a tensor, an array or a sparse matrix. Images are flattened.
             y: class indices, or a 0/1 matrix with one column per output.
-            steps: for each perceptron.
+            steps: for each output. By default 1,000,000; for the logistic rule, a number that follows the data.
             balance: "sample" draws positives and negatives equally often, "rate" draws uniformly and gives the
-                rarer side larger steps, and "none" does neither.
+                rarer side larger steps, and "none" does neither. By default "sample", and "none" for the logistic rule.
+            sample_weight: for the logistic rule, one for each row. Only their ratios count.
             count: a step is one of the "examples" shown, or one of the "updates". Counting updates stops a
                 perceptron once it has learned every example.
             batch_size: above 1, an update takes the mean over the unlearned examples of a batch.
@@ -113,35 +119,44 @@ class Trainer:
             checkpoint: a file to save to about once a second, on an interrupt, and at the end.
             callback: called with the trainer at the end, and `callback_every` steps or else a few times a second.
         """
-        schedule = Schedule(whole("steps", steps, 0), balance, count, batch_size)
-        return self._fit(x, y, schedule, self._watchers(progress, checkpoint, callback, callback_every))
+        schedule = partial(fit_schedule, self.rule, steps=steps, balance=balance, count=count, batch_size=batch_size)
+        return self._fit(x, y, sample_weight, schedule, self._watchers(progress, checkpoint, callback, callback_every))
 
     def resume(
         self,
         x: Inputs,
         y: Targets,
         *,
+        sample_weight: ArrayLike | None = None,
         progress: bool = False,
         checkpoint: PathLike | None = None,
         callback: Callable[[Self], object] | None = None,
         callback_every: int | None = None,
     ) -> Self:
         """Finish an interrupted `fit` on the same data, with the result that it would have had."""
-        return self._fit(x, y, None, self._watchers(progress, checkpoint, callback, callback_every))
+        return self._fit(x, y, sample_weight, None, self._watchers(progress, checkpoint, callback, callback_every))
 
-    def partial_fit(self, x: Inputs, y: Targets, balance: str = "rate") -> Self:
+    def partial_fit(
+        self, x: Inputs, y: Targets, balance: str | None = None, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Learn these rows once each, in order. How a stream is cut into calls never changes the result.
 
-        `balance` is "rate", by the running counts of the stream, or "none". If interrupted, the call has no effect.
+        `balance` is "rate", by the running counts of the stream, or "none". The first is the default, except for the
+        logistic rule. If interrupted, the call has no effect.
         """
+        balance = self._stream_balance if balance is None else balance
         with self._lock:
             self._served_model = None
-            if self._takes_raw_rows and not self._is_fitting and self._learner.learn_plain(x, y, balance):
+            if (
+                self._takes_raw_rows
+                and not self._is_fitting
+                and self._learner.learn_plain(x, y, sample_weight, balance)
+            ):
                 return self
         with self._turn, self._lock:
             self._require_no_fit()
             choice("the balance of a stream", balance, STREAM_BALANCES)
-            examples, encoder = self._examples(x, y)
+            examples, encoder = self._examples(x, y, sample_weight)
             self._served_model = None
             self._learner.learn(examples, balance)
             self._encoder = encoder
@@ -149,19 +164,19 @@ class Trainer:
 
     def fit_stream(
         self,
-        batches: Iterable[Sequence[Inputs | Targets]],
-        balance: str = "rate",
+        batches: Iterable[Sequence[Any]],
+        balance: str | None = None,
         *,
         progress: bool = False,
         callback: Callable[[Self], object] | None = None,
     ) -> Self:
-        """Call `partial_fit`, and then `callback`, for each (x, y) in `batches`, such as a DataLoader."""
+        """Call `partial_fit`, and then `callback`, for each (x, y) or (x, y, sample_weight) in `batches`."""
         before = self.steps
         with progress_bar(progress, None, "examples") as bar:
             for batch in batches:
-                if not isinstance(batch, tuple | list) or len(batch) != 2:
+                if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
                     raise ValueError(f"each batch must be a pair (x, y), not this {type(batch).__name__}")
-                self.partial_fit(batch[0], batch[1], balance)
+                self.partial_fit(batch[0], batch[1], balance, sample_weight=batch[2] if len(batch) == 3 else None)
                 if progress:
                     now = self._progress()
                     bar.set_postfix(balanced_accuracy=f"{now.stream_balanced_accuracy:.4f}", refresh=False)
@@ -179,7 +194,8 @@ class Trainer:
             served = served or self._serve_the_long_way(x, all_scores=multilabel)
             if served is None:
                 return self._model_to_serve().predict(x)
-            return torch.from_numpy((served[0] > 0).astype(np.int64) if multilabel else served[1])
+            predictions = torch.from_numpy((served[0] > 0).astype(np.int64) if multilabel else served[1])
+            return predictions if self._serves_on_cpu else predictions.to(self.device)
 
     @property
     def model(self) -> SparsePerceptron:
@@ -275,11 +291,11 @@ class Trainer:
         with self._lock:
             return self._learner.progress()
 
-    def _examples(self, x: Inputs, y: Targets) -> tuple[Examples, Encoder]:
+    def _examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> tuple[Examples, Encoder]:
         """Also the encoder to keep, if they are learned."""
         encoder = named_after(self._encoder, x, y)
-        examples = self._learner.examples(encode(encoder, x, self._setup.n_inputs), arranged_targets(encoder, y))
-        return examples, encoder
+        x, y = encode(encoder, x, self._setup.n_inputs), arranged_targets(encoder, y)
+        return self._learner.examples(x, y, sample_weight), encoder
 
     def _watchers(
         self, progress: bool, checkpoint: PathLike | None, callback: Callable[[Self], object] | None, every: int | None
@@ -293,7 +309,15 @@ class Trainer:
             callback_every=None if every is None else whole("callback_every", every),
         )
 
-    def _fit(self, x: Inputs, y: Targets, schedule: Schedule | None, watchers: Watchers) -> Self:
+    def _fit(
+        self,
+        x: Inputs,
+        y: Targets,
+        sample_weight: object,
+        schedule: Callable[[int], Schedule] | None,
+        watchers: Watchers,
+    ) -> Self:
+        """`schedule` takes the number of rows. Without it, the last fit goes on."""
         with self._turn:
             self._require_no_fit()
             last = self._learner.fit
@@ -302,10 +326,10 @@ class Trainer:
             try:
                 with self._lock:
                     self._is_fitting, self._served_model = True, None
-                    examples, encoder = self._examples(x, y)
+                    examples, encoder = self._examples(x, y, sample_weight)
                     if schedule is None and last and last.data not in (None, fingerprint(examples)):
                         raise ValueError("cannot resume: the data differ from those of the interrupted fit")
-                    run = self._learner.open_fit(examples, schedule)
+                    run = self._learner.open_fit(examples, schedule(len(examples.labels)) if schedule else None)
                     self._encoder = encoder
                 assert self._learner.fit is not None
                 run_fit(run, self._learner.fit.schedule, examples, watchers, self._lock)
@@ -319,10 +343,10 @@ class Trainer:
 
     def _serve_the_long_way(self, x: Inputs, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
         """For any form of x, with errors that explain. None where the state cannot be read as it is."""
-        if self.device.type != "cpu":
+        if self.backend != "numba" and not self._serves_on_cpu:
             return None
         n_inputs = self._setup.n_inputs
-        rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, self.device, keep_double=True)
+        rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, torch.device("cpu"), keep_double=True)
         return self._learner.serve(rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores)
 
     def _model_to_serve(self) -> SparsePerceptron:
@@ -345,3 +369,8 @@ def moved(trainer: Trainer, device: str, backend: str, threads: int | None) -> T
     contents, copy = trainer._contents(), Trainer.__new__(Trainer)
     copy._restore(contents, trainer._setup._replace(device=device, backend=backend, threads=threads))
     return copy
+
+
+def expect_multilabel(trainer: Trainer) -> None:
+    """For a logistic trainer: take a matrix as multi-label even if each of its rows happens to have one label."""
+    vars(trainer._learner)["multilabel"] = True

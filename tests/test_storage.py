@@ -63,7 +63,7 @@ def rewritten(path, **changes):
         (lambda path: path.read_bytes().replace(b'n_outputs\\": 3', b'n_outputs\\": 2'), "checksum"),
         (lambda path: b"", "not a sparse-perceptron file"),
         (lambda path: safetensors.numpy.save({"weight": np.ones(2)}), "not a sparse-perceptron model"),
-        (lambda path: rewritten(path, format_version="2"), "newer format version 2.*upgrade"),
+        (lambda path: rewritten(path, format_version="99"), "newer format version 99.*upgrade"),
     ],
 )
 def test_bad_files_are_refused(saved, spoil, cause):

@@ -19,10 +19,13 @@ _SECTIONS = {
     "theory": "inference",
     "accuracy": "linear_models",
     "tradeoff": "linear_models",
+    "logistic_accuracy": "logistic",
+    "logistic_speed": "logistic",
+    "text_tradeoff": "text_tradeoff",
     "deep_step": "networks",
     "deep": "networks",
 }
-_SLOW = ("tradeoff", "deep")
+_SLOW = ("tradeoff", "logistic_accuracy", "text_tradeoff", "deep")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -58,14 +58,14 @@ def memory(options: Options) -> None:
                 1000,
             ),
         }
-        base, rows = _peak_megabytes("import torch"), []
+        base, rows = peak_megabytes("import torch"), []
         for name, (flags, limit) in runs.items():
-            extra = _peak_megabytes(f"from sparse_perceptron.cli import main; assert main({flags}) == 0") - base
+            extra = peak_megabytes(f"from sparse_perceptron.cli import main; assert main({flags}) == 0") - base
             rows.append((name, f"{extra:.0f}", verdict(extra, most=limit)))
     print_table(["command", "peak MB above importing torch", "target"], rows)
 
 
-def _peak_megabytes(code: str) -> float:
+def peak_megabytes(code: str) -> float:
     return int(_python("-c", f"{code}; {_PRINT_PEAK}").split()[-1]) * 1024 / 1e6
 
 

@@ -18,6 +18,7 @@ from sparse_perceptron.model.dense import SparsePerceptron
 from sparse_perceptron.model.metrics import evaluate
 from sparse_perceptron.trainer import Trainer
 
+from . import wabbit
 from .measuring import Options, print_table, side_by_side, spread, verdict
 
 _STEPS = 1_000_000
@@ -165,19 +166,7 @@ def _plain_loop(train: Dataset) -> None:
 
 
 def _vowpal_wabbit(rows: Any, labels: list[int], folder: Path) -> Callable[[], None]:
-    from vowpalwabbit import Workspace
-
-    def run(*flags: str) -> None:
-        common = ["--oaa", "10", "--cache_file", str(folder / "cache"), "--holdout_off", "--quiet"]
-        Workspace(arg_list=[*common, *flags]).finish()
-
-    with (folder / "data").open("w") as file:
-        for label, row in zip(labels, rows, strict=True):
-            print(
-                label + 1,
-                "|",
-                *(f"{column}:{value:.4f}" for column, value in zip(row.indices, row.data, strict=True)),
-                file=file,
-            )
-    run("--data", str(folder / "data"))  # writes the cache
-    return partial(run, "--data", str(folder / "data"), "--passes", str(_EPOCHS))
+    wabbit.write_rows(folder / "data", rows, [label + 1 for label in labels])
+    run = partial(wabbit.run, "--oaa", 10, "--cache_file", folder / "cache", "--data", folder / "data")
+    run()  # writes the cache
+    return partial(run, "--passes", _EPOCHS)

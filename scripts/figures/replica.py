@@ -72,7 +72,8 @@ def capacity_against_sparsity(quick: bool) -> Made:
 
 
 def _solved(name: str, strength: float) -> Any:
-    return critical_capacity(Constraints(**{name: strength}))
+    setting: dict[str, Any] = {name: strength}
+    return critical_capacity(Constraints(**setting))
 
 
 def _curves(strengths: dict[str, np.ndarray]) -> pd.DataFrame:

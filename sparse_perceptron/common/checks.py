@@ -5,6 +5,8 @@ from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 FLOAT32_MAX = 3.4028234663852886e38
 
 
@@ -25,7 +27,7 @@ def real(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     return number
 
 
-def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+def whole(name: str, value: object, least: int = 1, most: int = 2**62) -> int:
     """Return `value` as an int. Whole floats such as 1e6 pass."""
     if not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value):
         number = int(math.floor(value))  # noqa: RUF046 (NumPy's floor is a float)
@@ -35,7 +37,13 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def truth(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value

@@ -12,6 +12,9 @@ from typing import Any
 import numba
 from numba import types
 from numba.core import event
+from numba.extending import register_jitable
+
+from . import sampling
 
 _log = logging.getLogger("sparse_perceptron")
 
@@ -20,6 +23,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
 inlined = numba.njit(**INLINE_OPTIONS)
+
+for _hash in (sampling.scramble, sampling.mix, sampling.input_chance, sampling.draw, sampling.below, sampling.shuffled):
+    register_jitable(**INLINE_OPTIONS)(_hash)
 
 
 def kernel(*sources: Path) -> Callable[[Callable[..., Any]], Any]:

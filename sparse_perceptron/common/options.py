@@ -6,3 +6,4 @@ COUNTS = ("examples", "updates")
 BACKENDS = ("auto", "torch", "numba", "triton")
 DEFAULT_STEPS = 1_000_000
 MAX_WEIGHTS = 2**28  # in a dense weight matrix
+MAX_LOGISTIC_INPUTS = 2**31 - 1

@@ -17,6 +17,8 @@ SECOND_MULTIPLIER = 0x735A2D97
 INPUT_STRIDE = 0x61C88647
 CHANCE_BITS = 24
 MAX_SEED = 2**63 - 1
+_SHUFFLE_TURNS = 4
+_HASHED_AT_ONCE = 2**16
 
 
 class Purpose(IntEnum):
@@ -28,6 +30,7 @@ class Purpose(IntEnum):
     OWN_ORDER = 4
     SHARED_ORDER = 5
     GAP = 6
+    SKIP = 7
 
 
 def scramble(word: Any) -> Any:
@@ -57,13 +60,31 @@ def below(word: Any, count: Any) -> Any:
     return (word * count) >> 32
 
 
+def shuffled(key: int, place: int, count: int) -> int:
+    """Entry `place` of a random order of 0 ... count - 1. For numbers only, not for arrays."""
+    bits = 1
+    while (1 << bits) < count:
+        bits += 1
+    mask = (1 << bits) - 1
+    while True:  # each pass permutes all numbers of that many bits, and is repeated until it lands below `count`
+        for turn in range(_SHUFFLE_TURNS):
+            place = (((place + draw(key, turn)) & mask) * FIRST_MULTIPLIER) & mask
+            place ^= place >> ((bits + 1) // 2)
+        if place < count:
+            return place
+
+
 def sequence_key(seed: int, purpose: Purpose, perceptron: Any = 0) -> Any:
     return draw(draw(mix(int(purpose)), seed), perceptron)
 
 
 def choose_inputs(seed: int, purpose: Purpose, n_inputs: int, count: int) -> np.ndarray:
-    """A mask with exactly `count` inputs on."""
-    words = draw(sequence_key(seed, purpose), np.arange(n_inputs, dtype=np.int64))
-    mask = np.zeros(n_inputs, dtype=bool)
-    mask[np.argsort(words, kind="stable")[:count]] = True
+    """A mask with exactly `count` inputs on: those with the lowest words, and among equals the first."""
+    key, words = sequence_key(seed, purpose), np.empty(n_inputs, np.uint32)
+    for first in range(0, n_inputs, _HASHED_AT_ONCE):
+        inputs = np.arange(first, min(first + _HASHED_AT_ONCE, n_inputs), dtype=np.int64)
+        words[inputs] = draw(key, inputs)
+    last = np.partition(words, max(count - 1, 0))[max(count - 1, 0)]
+    mask = words < last
+    mask[np.flatnonzero(words == last)[: count - mask.sum()]] = True
     return mask

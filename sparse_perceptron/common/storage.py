@@ -14,12 +14,19 @@ import safetensors.numpy
 from .files import PathLike, write_atomically
 
 FORMAT = "sparse-perceptron"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_LONG_SETTINGS = "settings.json"  # the tensor that holds them if they are long: safetensors caps its header
+_LONGEST_HEADER = 2**20
+
+
+class DamagedError(Exception):
+    """Raised while unpacking; `read` adds the file's name."""
 
 
 class Contents(NamedTuple):
     arrays: dict[str, np.ndarray]
     settings: dict[str, Any]
+    version: int = 1  # the oldest that can hold them, so that older releases read what they can
 
 
 def write(path: PathLike, contents: Contents) -> None:
@@ -29,9 +36,12 @@ def write(path: PathLike, contents: Contents) -> None:
 def to_bytes(contents: Contents) -> bytes:
     arrays = {name: np.asarray(array, order="C") for name, array in contents.arrays.items()}
     settings = json.dumps(contents.settings, allow_nan=False)
+    version = contents.version
+    if len(settings) > _LONGEST_HEADER:
+        arrays[_LONG_SETTINGS], settings, version = np.frombuffer(settings.encode(), np.uint8), "", max(version, 2)
     metadata = {
         "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(version),
         "settings": settings,
         "checksum": _checksum(arrays, settings),
     }
@@ -76,8 +86,13 @@ def _verified(path: PathLike, arrays: dict[str, np.ndarray], metadata: dict[str,
     if metadata.get("checksum") != _checksum(arrays, metadata.get("settings", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match; restore it from a copy")
     try:
-        yield Contents(arrays, json.loads(metadata["settings"]))
-    except (KeyError, IndexError, TypeError) as error:
+        settings = json.loads(
+            arrays.pop(_LONG_SETTINGS).tobytes() if _LONG_SETTINGS in arrays else metadata["settings"]
+        )
+        yield Contents(arrays, settings, int(metadata["format_version"]))
+    except (DamagedError, json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: an entry is missing or misshapen ({error})") from None
 
 

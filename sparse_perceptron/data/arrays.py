@@ -31,7 +31,7 @@ class SparseRows(NamedTuple):
 
     starts: Tensor  # int64 [rows + 1]
     columns: Tensor  # int32
-    values: Tensor  # float32
+    values: Tensor  # float32, or float64 where that was asked for
     shape: tuple[int, int]
 
     def as_scipy(self) -> "SparseMatrix":
@@ -54,17 +54,52 @@ class Examples(NamedTuple):
     labels: Tensor  # int32 [rows, 1 or outputs]
     peak: float  # max |x|
     is_matrix: bool  # whether y had a column for each of several outputs
+    weights: np.ndarray | None = None  # float64 [rows]
 
     @property
     def is_multilabel(self) -> bool:
         return self.labels.shape[1] > 1
 
 
-def as_examples(x: Inputs, y: Targets, n_inputs: int, n_outputs: int, device: torch.device) -> Examples:
-    rows, peak = as_rows(x, n_inputs, device)
+def as_examples(
+    x: Inputs,
+    y: Targets,
+    n_inputs: int,
+    n_outputs: int,
+    device: torch.device,
+    sample_weight: object = None,
+    *,
+    keep_double: bool = False,
+) -> Examples:
+    rows, peak = as_rows(x, n_inputs, device, keep_double=keep_double)
     y = dense_y(y)
-    labels = as_labels(y, rows.shape[0], n_outputs).to(device)
-    return Examples(rows, labels, peak, is_matrix=y.ndim == 2 and y.shape[1] > 1)
+    return Examples(
+        x=rows,
+        labels=as_labels(y, rows.shape[0], n_outputs).to(device),
+        peak=peak,
+        is_matrix=y.ndim == 2 and y.shape[1] > 1,
+        weights=None if sample_weight is None else as_weights(sample_weight, rows.shape[0]),
+    )
+
+
+def in_single_precision(examples: Examples) -> Examples:
+    """As the perceptron rules would have them."""
+    x = examples.x
+    if isinstance(x, SparseRows):
+        return examples._replace(x=x._replace(values=x.values.float()), weights=None)
+    return examples._replace(x=x.float() if x.is_floating_point() else x, weights=None)
+
+
+def as_weights(sample_weight: object, n_rows: int) -> np.ndarray:
+    weights = as_tensor("sample_weight", sample_weight).cpu().double().numpy()
+    if weights.shape not in ((), (n_rows,)):
+        raise ValueError(f"sample_weight must have one entry for each of the {n_rows} rows, not shape {weights.shape}")
+    weights = np.broadcast_to(weights, n_rows).copy()
+    is_valid = (weights >= 0) & (weights <= FLOAT32_MAX)
+    if not is_valid.all():
+        row = is_valid.argmin()
+        raise ValueError(f"sample_weight must be finite and not negative, but is {weights[row]:g} in row {row}")
+    return weights
 
 
 def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> tuple[Rows, float]:
@@ -72,7 +107,7 @@ def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool
     guard_forks()
     if is_sparse(x):
         starts, columns, source = _csr_parts(x, n_inputs)
-        values, peak = _narrowed(source, torch.float32)
+        values, peak = _narrowed(source, _float_type(source, keep_double))
         rows = SparseRows(
             starts=starts.to(device, torch.int64),
             columns=columns.to(device, torch.int32),
@@ -82,10 +117,7 @@ def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool
         return rows, peak
     dense = as_tensor("x", x)
     _check_shape(tuple(dense.shape), n_inputs)
-    if dense.dtype in (torch.uint8, torch.bool):
-        dtype = torch.uint8
-    else:
-        dtype = torch.float64 if keep_double and dense.dtype not in (torch.float32, torch.float16) else torch.float32
+    dtype = torch.uint8 if dense.dtype in (torch.uint8, torch.bool) else _float_type(dense, keep_double)
     values, peak = _narrowed(dense.reshape(-1, n_inputs), dtype)
     return values.to(device).contiguous(), peak
 
@@ -194,6 +226,11 @@ def _check_shape(shape: tuple[int, ...], n_inputs: int) -> None:
         raise ValueError(f"x must have shape [examples, {n_inputs} inputs], not {shape}{hint}")
     if shape[0] > MAX_ROWS:
         raise ValueError(f"x has {shape[0]:,} rows and the limit is {MAX_ROWS:,}; pass it in parts with partial_fit")
+
+
+def _float_type(source: Tensor, keep_double: bool) -> torch.dtype:
+    is_single = source.dtype in (torch.float32, torch.float16, torch.bfloat16)
+    return torch.float64 if keep_double and not is_single else torch.float32
 
 
 def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:

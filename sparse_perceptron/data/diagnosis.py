@@ -104,7 +104,9 @@ class Diagnosis:
         if kind in self._told:
             return
         if kind in _REMEDIES:
-            problem += f", and the paper and latent rules learn such data badly; {_REMEDIES[kind]}"
+            problem += (
+                f", and the paper and latent rules learn such data badly; {_REMEDIES[kind]}, or use the logistic rule"
+            )
         warn_the_caller(problem)
         self._told.add(kind)
 

@@ -56,6 +56,11 @@ def plain_targets(y: Any, n_rows: int) -> np.ndarray | None:
     return y if len(shape) == 2 and shape[0] == n_rows else None
 
 
+def plain_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
+    weights = plain_targets(sample_weight, n_rows)
+    return None if weights is None or weights.shape[1] != 1 else weights[:, 0].astype(np.float64)
+
+
 def _plain_csr(x: Any, n_inputs: int) -> Plain | None:
     starts, columns, values = x.indptr, x.indices, x.data
     n_rows = len(starts) - 1
@@ -119,3 +124,15 @@ def best_class(scores: np.ndarray) -> int:
         if scores[output] > scores[best]:
             best = output
     return best if len(scores) > 1 else int(scores[0] > 0)
+
+
+@inlined
+def pack_label(y: np.ndarray, row: int, n_outputs: int, labels: np.ndarray, place: int) -> bool:
+    """Write a row of `plain_targets` in the form of `Examples.labels`. False if it is out of range."""
+    is_matrix = y.shape[1] == n_outputs
+    for column in range(y.shape[1]):
+        value = np.float64(y[row, column])
+        if not (0 <= value < (2 if is_matrix else n_outputs) and value == int(value)):
+            return False
+        labels[place, column] = (column if value else -1) if is_matrix else int(value)
+    return True

@@ -13,7 +13,7 @@ from ..backends.pools import pools_of
 from ..common.checks import FLOAT32_MAX
 from ..common.options import MAX_WEIGHTS
 from ..common.sampling import Purpose, sequence_key
-from ..constraints import Constraints, InputLimits, resolve
+from ..constraints import Constraints, InputLimits, has_budget, require_a_weight, resolve
 from ..data.arrays import Examples
 from ..data.encoder import Encoder
 from ..model.dense import SparsePerceptron, on_device
@@ -39,12 +39,16 @@ class Bank:
     def __init__(self, rule: Rule, runs: Sequence[Run], n_inputs: int, n_outputs: int, device: torch.device) -> None:
         if n_inputs * n_outputs > MAX_WEIGHTS:
             raise ValueError(
-                f"{n_inputs:,} inputs by {n_outputs:,} outputs is beyond the limit of {MAX_WEIGHTS:,} weights"
+                f"{n_inputs:,} inputs by {n_outputs:,} outputs is beyond the limit of {MAX_WEIGHTS:,} weights; "
+                "rule='logistic' has no such limit"
             )
-        if not rule.learns_sparsity and any(run.constraints.sparsity is not None for run in runs):
+        if not rule.learns_sparsity and any(has_budget(run.constraints) for run in runs):
             raise ValueError(
-                f"the {rule.name} rule cannot learn a given sparsity; use the latent rule (rule='latent'), or a gap"
+                f"the {rule.name} rule cannot learn a given sparsity or nonzeros; "
+                "use rule='latent' or rule='logistic', or a gap"
             )
+        if n_outputs > 1 and any(run.constraints.shared_support for run in runs):
+            raise ValueError(f"the {rule.name} rule trains each output alone; shared_support needs rule='logistic'")
         self.rule, self.runs, self.device = rule, runs, device
         self.n_inputs, self.n_outputs = n_inputs, n_outputs
         self._definition = PERCEPTRON_RULES[rule.name]
@@ -185,10 +189,7 @@ def check_classes(examples: Examples, n_outputs: int) -> None:
 
 
 def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int) -> None:
-    if not inputs.quota:
-        raise ValueError(
-            f"sparsity {constraints.sparsity:g} leaves none of the weights of {n_inputs} feature(s); lower it"
-        )
+    require_a_weight(constraints, n_inputs)
     smallest = inputs.gap[inputs.positive | inputs.negative].min()
     if smallest > max(n_inputs, _TOY_INPUTS):
         raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")

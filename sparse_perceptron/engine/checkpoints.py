@@ -19,7 +19,9 @@ from .schedule import Schedule
 def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> storage.Contents:
     model = model_contents(learner.model(encoder))
     arrays, own_settings = learner.stored()
-    return storage.Contents(model.arrays | arrays, {**model.settings, "trainer": setup_settings(setup) | own_settings})
+    settings = {**model.settings, "trainer": setup_settings(setup) | own_settings}
+    has_new_constraints = setup.constraints.nonzeros is not None or setup.constraints.shared_support
+    return storage.Contents(model.arrays | arrays, settings, max(model.version, 2 if has_new_constraints else 1))
 
 
 def setup_settings(setup: Setup) -> dict[str, Any]:
@@ -39,6 +41,12 @@ def read_setup(contents: storage.Contents, origin: PathLike, device: str | None,
     if "trainer" not in contents.settings:
         raise ValueError(f"{origin} is a model, not a checkpoint; open it with SparsePerceptron.load")
     model, saved = contents.settings["model"], contents.settings["trainer"]
+    if saved["rule"] != "logistic" and contents.arrays["weights.weight"].shape != (
+        1,
+        model["n_outputs"],
+        model["n_inputs"],
+    ):
+        raise storage.DamagedError("its state is not of the size that its settings claim")
     try:
         backends.resolve_device(device or saved["device"], backend or saved["backend"])
     except ValueError:
@@ -75,5 +83,6 @@ def saved_fit(path: PathLike) -> tuple[Fit | None, bool]:
     """The last fit of a checkpoint, and whether it came to its end."""
     with storage.read(path) as contents:
         fit = read_fit(contents.settings["trainer"]["fit"])
-        done, converged = contents.arrays["counters.done"], contents.arrays["counters.converged"]
-    return fit, fit is not None and bool(((done >= fit.schedule.steps) | (converged != 0)).all())
+        done = contents.arrays["clock.done" if "clock.done" in contents.arrays else "counters.done"]
+        converged = contents.arrays.get("counters.converged", 0)
+    return fit, fit is not None and bool(np.logical_or(done >= fit.schedule.steps, converged).all())

@@ -1,6 +1,7 @@
 """What the trainer asks of the object that holds its state."""
 
 import hashlib
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +45,8 @@ class Progress(NamedTuple):
     updates: Tensor
     converged: Tensor
     stream_balanced_accuracy: float
+    stream_accuracy: float = math.nan
+    stream_log_loss: float = math.nan
 
 
 class FitRun(Advancing, Protocol):
@@ -75,7 +78,7 @@ class Learner(Protocol):
 
     def progress(self) -> Progress: ...
 
-    def examples(self, x: Inputs, y: Targets) -> Examples:
+    def examples(self, x: Inputs, y: Targets, sample_weight: object) -> Examples:
         """Check them, and bring them to where this learner wants them."""
 
     def open_fit(self, examples: Examples, schedule: Schedule | None) -> FitRun:
@@ -84,7 +87,7 @@ class Learner(Protocol):
     def learn(self, examples: Examples, balance: str) -> None:
         """Learn a batch of a stream: all of it or, if anything is raised, none."""
 
-    def learn_plain(self, x: object, y: object, balance: str) -> bool:
+    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
         """The same for a few unchecked rows, in microseconds. False if they must take the long way."""
 
     def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
@@ -106,6 +109,8 @@ def fingerprint(*example_sets: Examples) -> str:
         for part in (*parts, examples.labels):
             digest.update(f"{part.dtype} {tuple(part.shape)}".encode())
             digest.update(part.contiguous().cpu().numpy().data)
+        if examples.weights is not None:
+            digest.update(examples.weights.data)
     return digest.hexdigest()
 
 

@@ -86,7 +86,9 @@ class PerceptronLearner:
             ),
         )
 
-    def examples(self, x: Inputs, y: Targets) -> Examples:
+    def examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> Examples:
+        if sample_weight is not None:
+            raise ValueError(f"the {self._setup.rule.name} rule takes no sample_weight; the logistic rule does")
         follows = self._setup.device == "auto" and self.device.type == "cuda"
         if follows and isinstance(x, Tensor) and x.is_cuda and x.device != self.device:
             self._move_to(x.device)
@@ -138,8 +140,10 @@ class PerceptronLearner:
             self._now = before
             raise
 
-    def learn_plain(self, x: object, y: object, balance: str) -> bool:
+    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
         now = self._now
+        if sample_weight is not None:
+            return False
         if now.stream is None:
             return self._begin_plain_stream(x, y, balance)
         return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)

@@ -28,7 +28,7 @@ class CompactPerceptron(SparsePerceptron):
         self.bias.data = model.bias.detach().clone()
         self.input_scale = model.input_scale.clone()
         self.encoder = model.encoder
-        self.multilabel = model.multilabel
+        self.multilabel, self.logistic = model.multilabel, model.logistic
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]

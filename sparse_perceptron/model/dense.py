@@ -31,10 +31,11 @@ class SparsePerceptron(nn.Module):
     The parameters do not require gradients, so an optimiser around the model leaves its zeros alone.
 
     Attributes:
-        weight: [n_outputs, n_inputs], in units of the mean weight magnitude.
+        weight: [n_outputs, n_inputs]; in units of the mean weight magnitude, or of the raw columns if `logistic`.
         bias: [n_outputs]; a fixed threshold h appears here as -h.
         input_mean, input_std, input_cut, input_names, class_names: those of `encoder`, which the model applies.
         multilabel: whether `predict` answers for each output on its own.
+        logistic: whether the scores are logits, as the logistic rule learns them.
     """
 
     weight: Tensor
@@ -48,6 +49,7 @@ class SparsePerceptron(nn.Module):
         self.n_inputs = whole("n_inputs", n_inputs)
         self.n_outputs = whole("n_outputs", n_outputs)
         self.multilabel = False
+        self.logistic = False
         self.bias = nn.Parameter(torch.zeros(self.n_outputs, dtype=torch.float32), requires_grad=False)
         self.register_buffer("input_scale", torch.ones((), dtype=torch.float32))
         # The encoder's tensors are buffers, so that they move, export and load with the weights.
@@ -121,6 +123,13 @@ class SparsePerceptron(nn.Module):
         """The class with the largest score. A single output gives 0 or 1, and a multi-label model a 0/1 matrix."""
         return torch.cat([decide(scores, self.multilabel) for scores in self._score_blocks(self._checked(x))])
 
+    @torch.no_grad()
+    def predict_proba(self, x: Inputs) -> Tensor:
+        """Of a logistic model: [examples, classes], with two columns for a single output, or one for each label."""
+        if not self.logistic:
+            raise ValueError("only the logistic rule learns probabilities; call the model itself for its scores")
+        return torch.cat([probabilities(scores, self.multilabel) for scores in self._score_blocks(self._checked(x))])
+
     def compact(self) -> "CompactPerceptron":
         """A copy that stores and scores only the live weights."""
         from .compact import CompactPerceptron
@@ -147,6 +156,7 @@ class SparsePerceptron(nn.Module):
         if "_encoder" not in state:  # pickled by release 1
             names = {name: state.pop(name) for name in ("input_names", "class_names")}
             state["_encoder"] = Encoder(**names, reading=state.pop("_reading"))
+            state["logistic"] = False
         super().__setstate__(state)
 
     def _make_weights(self) -> None:
@@ -161,7 +171,8 @@ class SparsePerceptron(nn.Module):
 
     def _checked(self, x: Inputs) -> Rows:
         x = arranged(self._encoder, x)
-        return as_rows(x, self.n_inputs, self.bias.device, keep_double=self.input_mean is not None)[0]
+        keep_double = self.input_mean is not None or self.bias.dtype == torch.float64
+        return as_rows(x, self.n_inputs, self.bias.device, keep_double=keep_double)[0]
 
     def _rescaled(self, x: Tensor) -> Tensor:
         return rescaled(x, self.input_cut, self.input_mean, self.input_std, self.bias.dtype)
@@ -203,6 +214,8 @@ class SparsePerceptron(nn.Module):
             stored = state_dict.get(prefix + name)
             if stored is not None and getattr(self, name) is None:
                 setattr(self, name, torch.empty_like(stored, device=self.bias.device))
+        if getattr(state_dict.get(prefix + "bias"), "dtype", None) == torch.float64 and self.logistic:
+            self.double()
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
@@ -214,6 +227,12 @@ def decide(scores: Tensor, multilabel: bool) -> Tensor:
     if scores.shape[1] == 1:
         return (scores[:, 0] > 0).long()
     return (scores > 0).long() if multilabel else scores.argmax(1)
+
+
+def probabilities(scores: Tensor, multilabel: bool) -> Tensor:
+    if scores.shape[1] == 1:
+        return torch.cat([-scores, scores], 1).sigmoid()
+    return scores.sigmoid() if multilabel else scores.softmax(1)
 
 
 def live_entries(weight: Tensor) -> SparseRows:

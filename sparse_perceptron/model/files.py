@@ -1,13 +1,18 @@
 """A model's form in a file. docs/storage.md describes it."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..common import storage
-from ..data.arrays import expanded
+from ..common.options import MAX_LOGISTIC_INPUTS, MAX_WEIGHTS
+from ..common.storage import DamagedError
+from ..data.arrays import SparseRows
 from ..data.encoder import SCALING, Encoder
-from .dense import SparsePerceptron
+from .building import MOST_DENSE_WEIGHTS, from_live_weights
+from .dense import SparsePerceptron, live_entries
 
 _LIVE_PARTS = ("starts", "columns", "values")
 
@@ -26,35 +31,89 @@ def model_contents(model: SparsePerceptron) -> storage.Contents:
         "class_names": model.class_names,
         "reading": model.encoder.reading,
     }
+    if model.logistic:
+        description["logistic"] = True
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
-    return storage.Contents(arrays, {"model": description})
+    return storage.Contents(arrays, {"model": description}, version=2 if model.logistic else 1)
 
 
 def read_model(contents: storage.Contents, kind: type[SparsePerceptron] = SparsePerceptron) -> SparsePerceptron:
-    description = contents.settings["model"]
-    model = kind(description["n_inputs"], description["n_outputs"])
-    model.multilabel = description["multilabel"]
-    model.encoder = read_encoder(contents)
-    # Names with a dot belong to the trainer.
-    tensors = {name: torch.from_numpy(array) for name, array in contents.arrays.items() if "." not in name}
-    try:
-        if "weight" not in tensors:
-            starts, columns, values = (tensors.pop(f"weight_{part}") for part in _LIVE_PARTS)
-            tensors["weight"] = expanded(starts, columns, values, model.n_inputs)
-        model.load_state_dict(tensors)
-    except RuntimeError as error:
-        raise KeyError(" ".join(str(error).split())) from None
+    """Nothing is allocated on the word of the settings until the tensors have borne it out."""
+    description, encoder = contents.settings["model"], read_encoder(contents)
+    n_inputs, n_outputs = description["n_inputs"], description["n_outputs"]
+    logistic = _entry(description, "logistic", bool, default=False)
+    live, bias = _live_weights(contents, n_inputs, n_outputs), _floats(contents, "bias", (n_outputs,))
+    dtype = torch.float64 if logistic and bias.dtype == torch.float64 else torch.float32
+    compact = n_inputs * n_outputs > (MOST_DENSE_WEIGHTS if logistic else MAX_WEIGHTS)
+    model = from_live_weights(live._replace(values=live.values.to(dtype)), bias.to(dtype), compact=compact)
+    if not isinstance(model, kind):  # a subclass, whose own `load` was called
+        model, plain = kind(n_inputs, n_outputs).to(dtype), model
+        model.weight.data, model.bias.data = plain.weight.data, plain.bias.data
+    model.input_scale.copy_(_floats(contents, "input_scale", ()))
+    model.encoder, model.multilabel, model.logistic = encoder, description["multilabel"], logistic
     return model
 
 
 def read_encoder(contents: storage.Contents) -> Encoder:
+    """Also checks the sizes in the settings."""
     description = contents.settings["model"]
+    n_inputs, n_outputs = (_entry(description, name, int) for name in ("n_inputs", "n_outputs"))
+    if not (0 < n_inputs <= MAX_LOGISTIC_INPUTS and n_outputs > 0):
+        raise DamagedError(f"no model has {n_inputs:,} inputs and {n_outputs:,} outputs")
+    _entry(description, "multilabel", bool)
+    _floats(contents, "bias", (n_outputs,))
+    if "weight" in contents.arrays:
+        _floats(contents, "weight", (n_outputs, n_inputs))
+    shapes = {"input_cut": [(), (1,), (n_inputs,)], "input_mean": [(), (n_inputs,)], "input_std": [(), (n_inputs,)]}
+    scaling = {name: _floats(contents, name, *shapes[name]) for name in SCALING if name in contents.arrays}
+    if "input_std" in scaling and not scaling["input_std"].all():
+        raise DamagedError("input_std holds a 0")
     return Encoder(
-        input_names=description["input_names"],
-        class_names=description["class_names"],
-        reading=description["reading"],
-        **{name: torch.from_numpy(contents.arrays[name]) for name in SCALING if name in contents.arrays},
+        input_names=_names(description, "input_names", {n_inputs}),
+        class_names=_names(description, "class_names", {n_outputs, max(2, n_outputs)}),
+        reading=_entry(description, "reading", dict),
+        **scaling,
     )
+
+
+def _entry(description: dict[str, Any], name: str, kind: type, default: object = None) -> Any:
+    value = description.get(name, default)
+    if type(value) is not kind:
+        raise DamagedError(f"{name} is {str(value)[:40]!r}, where {kind.__name__} is expected")
+    return value
+
+
+def _names(description: dict[str, Any], name: str, lengths: set[int]) -> list[str] | None:
+    if description[name] is None:
+        return None
+    names = _entry(description, name, list)
+    if len(names) not in lengths:
+        raise DamagedError(f"it has {len(names):,} {name}, where {max(lengths):,} are expected")
+    if not all(isinstance(each, str | int | float) for each in names):
+        raise DamagedError(f"{name} holds something other than text")
+    return names
+
+
+def _floats(contents: storage.Contents, name: str, *shapes: tuple[int, ...]) -> Tensor:
+    array = contents.arrays[name]
+    if array.shape not in shapes:
+        raise DamagedError(f"{name} has shape {list(array.shape)}, where its settings call for {list(shapes[-1])}")
+    if array.dtype.kind not in ("iuf" if name in SCALING else "f") or not np.isfinite(array).all():
+        raise DamagedError(f"{name} holds something other than finite numbers")
+    return torch.from_numpy(array)
+
+
+def _live_weights(contents: storage.Contents, n_inputs: int, n_outputs: int) -> SparseRows:
+    if "weight" in contents.arrays:
+        return live_entries(torch.from_numpy(contents.arrays["weight"]))
+    starts, columns = contents.arrays["weight_starts"], contents.arrays["weight_columns"]
+    values = _floats(contents, "weight_values", (columns.size,))
+    if starts.shape != (n_outputs + 1,) or columns.ndim != 1 or {starts.dtype.kind, columns.dtype.kind} != {"i"}:
+        raise DamagedError("weight_starts or weight_columns has the wrong shape or type")
+    is_in_order = starts[0] == 0 and starts[-1] == len(columns) and (starts[1:] >= starts[:-1]).all()
+    if not is_in_order or ((columns < 0) | (columns.astype(np.int64) >= n_inputs)).any():
+        raise DamagedError("its live weights point outside its shape")
+    return SparseRows(torch.from_numpy(starts).long(), torch.from_numpy(columns), values, (n_outputs, n_inputs))
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

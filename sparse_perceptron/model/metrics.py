@@ -1,5 +1,6 @@
 """Balanced and top-1 accuracy."""
 
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -20,6 +21,9 @@ class Evaluation:
         accuracy: how often the largest score is the right class. For one output or multi-label targets, how often
             all outputs are right.
         output_balanced_accuracy: the mean of the two rates below; NaN without a positive or a negative example.
+        log_loss: of a logistic model, the mean of -log(the probability of the truth); else NaN.
+
+    An output says yes where its score is above 0. In a softmax, where only differences count, the largest says yes.
     """
 
     balanced_accuracy: float
@@ -27,6 +31,7 @@ class Evaluation:
     output_balanced_accuracy: Tensor
     true_positive_rate: Tensor
     true_negative_rate: Tensor
+    log_loss: float = math.nan
 
 
 def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
@@ -39,13 +44,16 @@ def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
 @torch.no_grad()
 def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Evaluation:
     has_one_class = labels.shape[1] < model.n_outputs and not model.multilabel
+    is_softmax = model.logistic and not model.multilabel and model.n_outputs > 1
     counts = torch.zeros(3, model.n_outputs, dtype=torch.int64, device=labels.device)
-    right, top = counts.new_zeros(()), 0
+    right, loss, top = counts.new_zeros(()), 0.0, 0
     for scores in model._score_blocks(rows):
-        block = labels[top : top + len(scores)]
-        wanted, fired = targets(block, model.n_outputs), scores > 0
+        block, best = labels[top : top + len(scores)], scores.argmax(1)
+        wanted = targets(block, model.n_outputs)
+        fired = targets(best[:, None], model.n_outputs) if is_softmax else scores > 0
         counts += torch.stack([wanted, wanted & fired, ~(wanted | fired)]).sum(1)
-        right += (scores.argmax(1) == block[:, 0] if has_one_class else (wanted == fired).all(1)).sum()
+        right += (best == block[:, 0] if has_one_class else (wanted == fired).all(1)).sum()
+        loss += _summed_loss(scores, wanted, is_softmax) if model.logistic else math.nan
         top += len(scores)
     positives, true_positives, true_negatives = counts.cpu().double()
     positive_rate, negative_rate = true_positives / positives, true_negatives / (top - positives)
@@ -56,4 +64,17 @@ def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Ev
             "the mean leaves them out",
             stacklevel=4,
         )
-    return Evaluation(float(balanced.nanmean()), int(right) / top, balanced, positive_rate, negative_rate)
+    return Evaluation(
+        balanced_accuracy=float(balanced.nanmean()),
+        accuracy=int(right) / top,
+        output_balanced_accuracy=balanced,
+        true_positive_rate=positive_rate,
+        true_negative_rate=negative_rate,
+        log_loss=loss / top,
+    )
+
+
+def _summed_loss(scores: Tensor, wanted: Tensor, is_softmax: bool) -> float:
+    if is_softmax:
+        return -float(scores.log_softmax(1)[wanted].sum())
+    return -float(torch.nn.functional.logsigmoid(torch.where(wanted, scores, -scores)).mean(1).sum())

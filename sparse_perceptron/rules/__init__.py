@@ -1,11 +1,9 @@
-"""The learning rules and their rates. docs/rules.md spells both out."""
+"""The learning rules and their rates. docs/rules.md spells them out, and a module beside this defines each."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
-from ..common.checks import choice, real
+from ..common.checks import choice, real, truth
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,9 +26,7 @@ class PaperRule:
 
     def __post_init__(self) -> None:
         _check_rates(self, beta="(0, inf)", beta_w="[0, 1]", p_gap="[0, 1]")
-        if not isinstance(self.pin_edges, bool | np.bool_):
-            raise ValueError(f"pin_edges must be True or False, not {self.pin_edges!r}")
-        object.__setattr__(self, "pin_edges", bool(self.pin_edges))
+        object.__setattr__(self, "pin_edges", truth("pin_edges", self.pin_edges))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +51,30 @@ class LatentRule:
         _check_rates(self, beta="(0, inf)", decay="[0, inf)", silent_decay="[0, inf)", ramp="[0, 1]")
 
 
-Rule = PaperRule | LatentRule
-RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRule)}
+@dataclass(frozen=True, kw_only=True)
+class LogisticRule:
+    """Logistic regression with a budget of weights, at the cost of a row's non-zeros. It scales the columns itself.
+
+    Attributes:
+        beta: the size of an AdaGrad step, relative to the length of a typical row.
+        decay: the l2 penalty of a fit, on standardised columns and for the sum of all losses.
+        silent_decay: how hard hidden weights behind zeros are held back. The higher, the harder it is to come in.
+        ramp: the share of a fit over which the budget shrinks from four times its size.
+    """
+
+    name: ClassVar[str] = "logistic"
+    learns_sparsity: ClassVar[bool] = True
+    beta: float = 2.2
+    decay: float = 0.5
+    silent_decay: float = 1.0
+    ramp: float = 0.6
+
+    def __post_init__(self) -> None:
+        _check_rates(self, beta="(0, 1000]", decay="[0, 1e6]", silent_decay="[0, 1e6]", ramp="[0, 1]")
+
+
+Rule = PaperRule | LatentRule | LogisticRule
+RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRule, LogisticRule)}
 
 
 def as_rule(rule: str | Rule) -> Rule:

@@ -46,7 +46,7 @@ def tidy(weights: PaperWeights, settling: Tensor, rates: PaperRates, limits: Lim
     pull = rates.beta_w * j.sign() * (1 - mean_size(j)[..., None])
     j = torch.where(pinned, j, j + pull)  # 3
     j = j.clamp(limits.low, limits.high)  # 4
-    j = _leave_gap(j, limits.gap, draw(moment.gap_key, moment.examples), rates.drop_below)  # 5
+    j = _leave_gap(j, limits.gap, draw(moment.key, moment.examples), rates.drop_below)  # 5
     return weights._replace(weight=j)
 
 

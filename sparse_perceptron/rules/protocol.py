@@ -1,8 +1,4 @@
-"""What a rule must provide. Each rule is a module of plain functions on tensors, which the kernels then follow.
-
-Tensors lead with [runs, outputs]. Each such pair is one perceptron, or "lane". No function changes its arguments,
-and none branches on a tensor in `learn`, `tidy` or `settled`, so that a step compiles whole.
-"""
+"""What a rule must provide. Each is a module of pure functions on tensors, which the kernels then follow."""
 
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -15,6 +11,8 @@ NORM_TOLERANCE = 1e-3
 Settings = TypeVar("Settings", contravariant=True)
 Weights = TypeVar("Weights")
 Rates = TypeVar("Rates")
+Bounds = TypeVar("Bounds", contravariant=True)
+Lesson = TypeVar("Lesson", contravariant=True)
 
 
 class Limits(NamedTuple):
@@ -42,38 +40,46 @@ class Drive(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A lane's counters as a step begins, and the key of its random gap step. Tensors, or numbers in a kernel."""
+    """The counters as a step begins, and the key of its random draws. Tensors, or numbers in a kernel."""
 
     examples: Any
     updates: Any
     done: Any
-    gap_key: Any
+    key: Any
 
 
-class PerceptronDefinition(Protocol[Settings, Weights, Rates]):
-    """A rule, as the engine sees it.
+class Definition(Protocol[Settings, Weights, Rates, Bounds, Lesson]):
+    """What every rule provides.
 
-    `Settings` is the rule's public dataclass. `Weights` is a named tuple of float32 tensors that begins with
-    `weight`, `bias` and `margin`, and holds all that the rule remembers. `Rates` is a named tuple of numbers.
-
-    The engine scores each example with `weight` and `bias`. If t * score <= `margin`, it calls `learn`. Every
-    `period` steps it calls `tidy`. Drawing, balancing, counting, chunks and checkpoints are the engine's business.
+    `Settings` is its public dataclass, and the rest are named tuples of its own. `Weights` holds all that it
+    remembers, `Rates` its numbers, `Bounds` the constraints, and `Lesson` what one step learns from. Drawing,
+    balancing, counting, chunks and checkpoints are the engine's business.
     """
 
     def rates(self, rule: Settings, n_inputs: int, steps: int | None) -> Rates:
         """The numbers that stay fixed over a fit of `steps` steps, or over a stream if that is None."""
 
-    def start(self, rule: Settings, limits: Limits, keys: Tensor) -> Weights:
-        """The state before any example. `keys` has the key of a random sequence for each lane."""
+    def learn(self, weights: Weights, lesson: Lesson, rates: Rates, limits: Bounds, moment: Moment, /) -> Weights:
+        """Take in an example. Of the per-input state, only that of its non-zero inputs may change."""
 
-    def learn(self, weights: Weights, drive: Drive, rates: Rates, limits: Limits, moment: Moment) -> Weights:
-        """Take in what was not learned. Of the per-input state, only that of non-zero inputs may change."""
-
-    def tidy(self, weights: Weights, settling: Tensor, rates: Rates, limits: Limits, moment: Moment) -> Weights:
+    def tidy(self, weights: Weights, settling: Tensor, rates: Rates, limits: Bounds, moment: Moment) -> Weights:
         """The work on all weights, such as a norm or a choice of support. Where `settling`, no example is left."""
 
-    def hand_out(self, weights: Weights, limits: Limits) -> tuple[Tensor, Tensor]:
+    def hand_out(self, weights: Weights, limits: Bounds) -> tuple[Tensor, Tensor]:
         """The weights and biases of the model, within every constraint, wherever training stands."""
+
+
+class PerceptronDefinition(Definition[Settings, Weights, Rates, Limits, Drive], Protocol):
+    """What a rule adds whose outputs learn apart, from their mistakes. Every back end can run those.
+
+    Its tensors lead with [runs, outputs]; each such pair is one perceptron, or "lane". Its `Weights` are float32, and
+    begin with `weight`, `bias` and `margin`. The engine scores each example with the first two, calls `learn` if
+    t * score <= `margin`, and calls `tidy` every `period` steps. Neither may branch on a tensor, so that a step
+    compiles whole.
+    """
+
+    def start(self, rule: Settings, limits: Limits, keys: Tensor) -> Weights:
+        """The state before any example. `keys` has the key of a random sequence for each lane."""
 
     def period(self, batch_size: int, count_updates: bool) -> int:
         """The steps between two calls of `tidy`: a power of two for single examples, or 0 for after each update."""

@@ -12,7 +12,7 @@ from ..rules import Rule
 from ..trainer import Trainer
 from .base import Seed, TrainerClassifier, encoded
 
-_CONSTRAINTS = ("gap", "sparsity", "threshold", "margin", "signs", "inhibitory", "keep")
+_CONSTRAINTS = ("gap", "sparsity", "threshold", "margin", "signs", "inhibitory", "keep", "nonzeros")
 
 
 class SparsePerceptronClassifier(TrainerClassifier):
@@ -28,6 +28,7 @@ class SparsePerceptronClassifier(TrainerClassifier):
     """
 
     _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "input_scale", "random_state")
+    nonzeros: int | None = None  # for the pickles of release 1, which had none
 
     def __init__(
         self,
@@ -39,6 +40,7 @@ class SparsePerceptronClassifier(TrainerClassifier):
         signs: ArrayLike | None = None,
         inhibitory: float | None = None,
         keep: ArrayLike | None = None,
+        nonzeros: int | None = None,
         rule: str | Rule = "latent",
         steps: float = DEFAULT_STEPS,
         balance: str = "sample",
@@ -57,6 +59,7 @@ class SparsePerceptronClassifier(TrainerClassifier):
         self.signs = signs
         self.inhibitory = inhibitory
         self.keep = keep
+        self.nonzeros = nonzeros
         self.rule = rule
         self.steps = steps
         self.balance = balance
@@ -81,7 +84,7 @@ class SparsePerceptronClassifier(TrainerClassifier):
         return Constraints(**{name: getattr(self, name) for name in _CONSTRAINTS}), self.rule, self.input_scale
 
     def _has_zeros(self) -> bool:
-        return any(getattr(self, name) is not None for name in ("gap", "sparsity", "keep"))
+        return any(getattr(self, name) is not None for name in ("gap", "sparsity", "nonzeros", "keep"))
 
     def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
         trainer.partial_fit(X, targets, "rate" if self.balance == "sample" else self.balance)

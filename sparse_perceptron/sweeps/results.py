@@ -12,12 +12,20 @@ import pandas as pd
 from ..common.files import require_writable, write_atomically
 from ..common.storage import check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TABLE, MANIFEST, PLOT = "results.csv", "sweep.json", "tradeoff.png"
 # By field of Constraints. The column `sparsity` is the measured one.
-STRENGTHS = {name: name for name in ("threshold", "margin", "gap", "inhibitory", "keep")} | {
-    "sparsity": "target_sparsity"
+STRENGTHS = {
+    "threshold": "threshold",
+    "margin": "margin",
+    "gap": "gap",
+    "inhibitory": "inhibitory",
+    "keep": "keep",
+    "sparsity": "target_sparsity",
+    "nonzeros": "nonzeros",
+    "shared_support": "shared_support",
 }
+_OFF_IN_VERSION_1 = {"nonzeros": None, "shared_support": False}
 SETTING = ("rule", *STRENGTHS.values())
 _MEASURES = (
     "train_balanced_accuracy",
@@ -29,10 +37,12 @@ _MEASURES = (
 )
 _TYPES: dict[str, type] = {
     "rule": str,
-    **dict.fromkeys(STRENGTHS.values(), float),
+    **{column: float for column in STRENGTHS.values() if column not in _OFF_IN_VERSION_1},
     "seed": int,
     **dict.fromkeys(_MEASURES, float),
     "updates": int,
+    "nonzeros": float,
+    "shared_support": bool,
 }
 
 Row = dict[str, Any]
@@ -58,18 +68,20 @@ def open_folder(folder: Path, common: dict[str, Any]) -> list[Row]:
                     f"{folder} holds a sweep with other settings ({name}: {stored[name]}, not {common[name]}); "
                     "use the same ones, or another folder"
                 )
-    manifest = {"format_version": FORMAT_VERSION, **stored, **common}
+    manifest = {"format_version": 1, **stored, **common}  # later versions have only added keys
     write_atomically(folder / MANIFEST, json.dumps(manifest, indent=2).encode() + b"\n")
     return rows
 
 
 def write_rows(folder: Path, rows: Iterable[Row]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, [*_TYPES, "format_version"], lineterminator="\n")
-    writer.writeheader()
     # Sorted, so that the file does not depend on the order in which runs ended.
     ordered = sorted(rows, key=lambda row: [(value is not None, value) for value in run_key(row)])
-    writer.writerows({**row, "format_version": FORMAT_VERSION} for row in ordered)
+    columns = _columns_for(ordered)
+    version = FORMAT_VERSION if len(columns) == len(_TYPES) else 1
+    writer = csv.DictWriter(text, [*columns, "format_version"], lineterminator="\n", extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows({**row, "format_version": version} for row in ordered)
     write_atomically(folder / TABLE, text.getvalue().encode())
 
 
@@ -79,24 +91,24 @@ def read_rows(path: Path) -> list[Row]:
         for number, cells in enumerate(csv.DictReader(file), 2):
             check_version(path, cells.get("format_version") or "", FORMAT_VERSION)
             try:
-                rows.append(
-                    {
-                        name: None if cells[name] == "" and name in SETTING else kind(cells[name])
-                        for name, kind in _TYPES.items()
-                    }
-                )
-            except (KeyError, TypeError, ValueError):
+                names = _TYPES.keys() - (_OFF_IN_VERSION_1 if cells["format_version"] == "1" else {})
+                rows.append(_OFF_IN_VERSION_1 | {name: _parsed(name, cells[name]) for name in names})
+            except (KeyError, TypeError, ValueError, AttributeError):
                 raise ValueError(f"{path} is damaged in row {number}; delete that row, and it is run again") from None
     return rows
 
 
 def as_table(rows: Iterable[Row]) -> pd.DataFrame:
-    return pd.DataFrame(list(rows), columns=list(_TYPES)).astype(_TYPES)
+    rows = list(rows)
+    columns = _columns_for(rows)
+    return pd.DataFrame(rows, columns=columns).astype({name: _TYPES[name] for name in columns})
 
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:
     """Means over the seeds of each setting, and the spread of the test figure."""
-    setting = [column for column in SETTING if table[column].notna().any()]
+    setting = [column for column in SETTING if column in table and table[column].notna().any()]
+    if "shared_support" in setting and not table["shared_support"].any():
+        setting.remove("shared_support")
     return (
         table.groupby(setting, dropna=False, sort=False)
         .agg(
@@ -107,6 +119,20 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
         )
         .reset_index()
     )
+
+
+def _columns_for(rows: list[Row]) -> list[str]:
+    """The columns of version 2 appear only where a row uses them."""
+    uses_them = any(row[name] != off for row in rows for name, off in _OFF_IN_VERSION_1.items())
+    return [name for name in _TYPES if uses_them or name not in _OFF_IN_VERSION_1]
+
+
+def _parsed(name: str, cell: str) -> object:
+    if _TYPES[name] is bool:
+        return {"true": True, "false": False}[cell.lower()]
+    if name == "nonzeros" and cell:
+        return int(cell)
+    return None if cell == "" and name in SETTING else _TYPES[name](cell)
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

@@ -1,42 +1,44 @@
-"""Many settings and seeds, trained as large banks of perceptrons."""
+"""Many settings and seeds: which runs are left, which rank takes them, and where their rows go."""
 
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 
 from .. import backends, plots
 from ..common.checks import whole
 from ..common.files import PathLike
 from ..common.forks import default_threads
-from ..common.options import DEFAULT_STEPS
 from ..common.progress import progress_bar
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
-from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y
-from ..data.diagnosis import Diagnosis
-from ..data.encoder import Encoder, arranged, arranged_targets, named_after
-from ..engine.bank import Bank, BankRun, Run, fitted_scale
-from ..engine.chunks import chunks
+from ..data.arrays import in_single_precision
+from ..engine.bank import Run
 from ..engine.learner import fingerprint
-from ..engine.schedule import Schedule
+from ..engine.schedule import fit_schedule
 from ..model.metrics import evaluate_examples
-from ..rules import Rule, as_rule
+from ..rules import LogisticRule, Rule, as_rule
 from . import ranks, results
+from .workers import BankWorker, Labelled, LogisticWorker, Place, Report, Worker, checked_problem
 
-Labelled = tuple[Inputs, Targets]
-Strengths = float | Iterable[float] | None
+Strengths = float | Iterable[float | None] | None
 
-_MAX_BANK_VALUES = 2**25
-_CPU_LANES_PER_THREAD = 8
+
+class _Batch(NamedTuple):
+    """Runs that one rank trains together."""
+
+    worker: Worker
+    rule: Rule
+    runs: Sequence[Run]
 
 
 def sweep(
@@ -49,10 +51,13 @@ def sweep(
     inhibitory: Strengths = None,
     keep: Strengths = None,
     sparsity: Strengths = None,
+    nonzeros: Strengths = None,
+    shared_support: bool = False,
     rule: str | Rule | Iterable[str | Rule] = "paper",
     seeds: int | Iterable[int] = 10,
-    steps: float = DEFAULT_STEPS,
-    balance: str = "sample",
+    steps: float | None = None,
+    balance: str | None = None,
+    sample_weight: ArrayLike | None = None,
     count: str = "examples",
     batch_size: int = 1,
     out: PathLike | None = None,
@@ -67,37 +72,30 @@ def sweep(
     with that seed. With `out`, rows are saved there as they finish, and those already there are not run again.
     Under torchrun, or inside a process group, every rank must call this, and the ranks share the runs.
     """
-    strengths = (threshold, margin, gap, inhibitory, keep, sparsity)
-    grid = itertools.product(*(_listed(name, value) for name, value in zip(results.STRENGTHS, strengths, strict=True)))
-    settings = list(dict.fromkeys(Constraints(**dict(zip(results.STRENGTHS, values, strict=True))) for values in grid))
+    strengths = (threshold, margin, gap, inhibitory, keep, sparsity, nonzeros, shared_support)
+    settings = _settings(dict(zip(results.STRENGTHS, strengths, strict=True)))
     rules = list(dict.fromkeys(map(as_rule, _listed("rule", rule))))
     if len({each.name for each in rules}) < len(rules):
         raise ValueError("a sweep takes each rule once; sweep other rates into another folder")
     seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(whole("seeds", seeds)))
     seed_list = list(dict.fromkeys(whole("seed", seed, 0, MAX_SEED) for seed in seed_list))
-    schedule = Schedule(whole("steps", steps), balance, count, batch_size)
     threads = default_threads() if threads is None else whole("threads", threads)
-    worker = _Worker.prepare(train, test, schedule, _rank_device(device, backend), backend, threads)
+    place = Place(_rank_device(device, backend), backend, threads)
+    schedule = (None if steps is None else whole("steps", steps), balance, count, batch_size)
+    workers = _workers(rules, train, test, sample_weight, schedule, place)
     for each, constraints in itertools.product(rules, settings):
-        worker.bank(each, [Run(constraints, 0)]).check_reach(1.0)  # refuse a bad setting before any run begins
+        workers[each].check(each, Run(constraints, 0))
 
     folder = None if out is None else Path(out)
     with ranks.joined() as group:
-        rows = {results.run_key(row): row for row in _finished_rows(worker, rules, folder, group)}
+        rows = {results.run_key(row): row for row in _finished_rows(workers, place, folder, group)}
         all_runs = [Run(setting, seed) for seed in seed_list for setting in settings]
-        pending = [(each, [run for run in all_runs if _key(each, run) not in rows]) for each in rules]
-        total = sum(len(runs) for _, runs in pending)
-        size = min(worker.runs_per_bank(len(settings)), math.ceil(total / group.size) or 1)
-        banks = [(each, runs[first : first + size]) for each, runs in pending for first in range(0, len(runs), size)]
-        with progress_bar(progress and group.rank == 0, total * schedule.steps, schedule.count) as bar:
-            for first in range(0, len(banks), group.size):
-                together = banks[first : first + group.size]
-                rule_here, runs_here = together[group.rank] if group.rank < len(together) else (rules[0], [])
-                report = partial(_advance_bar, bar, bar.n, sum(len(runs) for _, runs in together))
-                for finished in group.gather(partial(worker.run, rule_here, runs_here, report)):
-                    rows |= {results.run_key(row): row for row in finished}
-                if folder is not None:
-                    group.on_first(partial(results.write_rows, folder, rows.values()))
+        pending = {each: [run for run in all_runs if _key(each, run) not in rows] for each in rules}
+        batches = _batches(workers, pending, len(settings), group.size)
+        for finished in _run_in_turns(batches, group, progress=progress):
+            rows |= {results.run_key(row): row for row in finished}
+            if folder is not None:
+                group.on_first(partial(results.write_rows, folder, rows.values()))
         if folder is not None:
             everything = results.summary(results.as_table(rows.values()))
             group.on_first(lambda: plots.save(plots.tradeoff_figure(everything), folder / results.PLOT))
@@ -105,82 +103,94 @@ def sweep(
     return results.as_table(rows[_key(each, Run(constraints, seed))] for each, constraints, seed in wanted)
 
 
-@dataclass(frozen=True)
-class _Worker:
-    """Trains and measures banks on one device."""
+def _settings(strengths: dict[str, Any]) -> list[Constraints]:
+    grid = itertools.product(*(_listed(name, value) for name, value in strengths.items()))
+    return list(dict.fromkeys(Constraints(**dict(zip(strengths, values, strict=True))) for values in grid))
 
-    train: Examples
-    test: Examples
-    n_outputs: int
-    schedule: Schedule
-    backend: str
-    threads: int
 
-    @classmethod
-    def prepare(
-        cls, train: Labelled, test: Labelled, schedule: Schedule, device: torch.device, backend: str, threads: int
-    ) -> "_Worker":
-        x, y = train
-        labels = dense_y(y)
-        if not labels.numel() or not labels.isfinite().all():
-            raise ValueError("y is empty, or contains NaN or infinity")
-        n_inputs = count_inputs(x)
-        n_outputs = labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
-        encoder = named_after(Encoder(), x, y)
-        parts = [
-            as_examples(arranged(encoder, x), arranged_targets(encoder, y), n_inputs, n_outputs, device)
-            for x, y in (train, test)
-        ]
-        Diagnosis(scale_given=True).look(parts[0], fitted_scale(parts[0]), stream=False)
-        return cls(parts[0], parts[1], n_outputs, schedule, backend, threads)
-
-    def bank(self, rule: Rule, runs: Sequence[Run]) -> Bank:
-        return Bank(rule, runs, self.train.x.shape[1], self.n_outputs, self.train.labels.device)
-
-    def runs_per_bank(self, n_settings: int) -> int:
-        """A GPU takes all that fits. A CPU gains only from the settings of one seed, which share their rows."""
-        fitting = max(1, _MAX_BANK_VALUES // (self.train.x.shape[1] * self.n_outputs * self.schedule.batch_size))
-        if not self.train.labels.is_cpu:
-            return fitting
-        seeds = math.ceil(_CPU_LANES_PER_THREAD * self.threads / (n_settings * self.n_outputs))
-        return min(fitting, n_settings * seeds)
-
-    def run(self, rule: Rule, runs: Sequence[Run], report: Callable[[int], None]) -> list[results.Row]:
-        if not runs:
-            return []
-        bank = self.bank(rule, runs)
-        job = bank.job(fitted_scale(self.train), self.schedule)
-        data = bank.data(self.train, job)
-        backend = backends.open_backend(self.backend, job, bank.start(), data.x, self.threads)
-        backend.feed(data)
-        for done in chunks(BankRun(backend, self.schedule), self.schedule):
-            report(done)
-        state = backend.state
-        models = bank.models(state, Encoder(), job.scale, self.train.is_multilabel)
-        rows = []
-        for run, model, updates in zip(runs, models, state.counters.updates, strict=True):
-            row = _described(rule, run)
-            for name, part in (("train", self.train), ("test", self.test)):
-                evaluation = evaluate_examples(model, part.x, part.labels)
-                row |= {
-                    f"{name}_balanced_accuracy": evaluation.balanced_accuracy,
-                    f"{name}_accuracy": evaluation.accuracy,
-                }
-            rows.append(
-                row | {"sparsity": model.sparsity, "mean_weight": model.mean_weight, "updates": int(updates.sum())}
+def _workers(
+    rules: list[Rule], train: Labelled, test: Labelled, weights: object, schedule: tuple[Any, ...], place: Place
+) -> dict[Rule, Worker]:
+    """The two perceptron rules share one, and with it their copy of the data."""
+    workers: dict[Rule, Worker] = {}
+    bank_worker = None
+    for rule in rules:
+        if isinstance(rule, LogisticRule):
+            problem = checked_problem(train, test, torch.device("cpu"), weights, keep_double=True)
+            workers[rule] = LogisticWorker(problem, fit_schedule(rule, len(problem.train.labels), *schedule), place)
+        elif weights is not None:
+            raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
+        else:
+            workers[rule] = bank_worker = bank_worker or BankWorker(
+                checked_problem(train, test, place.device), fit_schedule(rule, 0, *schedule), place
             )
-        return rows
+    return workers
 
 
-def _finished_rows(worker: _Worker, rules: list[Rule], folder: Path | None, group: ranks.Ranks) -> list[results.Row]:
+def _batches(
+    workers: dict[Rule, Worker], pending: dict[Rule, list[Run]], n_settings: int, n_ranks: int
+) -> list[_Batch]:
+    fair_share = math.ceil(sum(map(len, pending.values())) / n_ranks) or 1
+    batches = []
+    for rule, runs in pending.items():
+        size = min(workers[rule].runs_at_once(n_settings), fair_share)
+        batches += [_Batch(workers[rule], rule, runs[first : first + size]) for first in range(0, len(runs), size)]
+    return batches
+
+
+def _run_in_turns(batches: list[_Batch], group: ranks.Ranks, *, progress: bool) -> Iterable[list[results.Row]]:
+    """Each rank takes one batch. Yields the rows of all of them, turn by turn."""
+
+    def steps(some: list[_Batch]) -> int:
+        return sum(len(batch.runs) * batch.worker.schedule.steps for batch in some)
+
+    def take_own(turn: list[_Batch], before: int) -> list[results.Row]:
+        if group.rank >= len(turn):
+            return []
+        own = turn[group.rank]
+        return _run(own, lambda done: bar.update(before + steps(turn) * done // own.worker.schedule.steps - bar.n))
+
+    unit = batches[0].worker.schedule.count if batches else "examples"
+    with progress_bar(progress and group.rank == 0, steps(batches), unit) as bar:
+        for first in range(0, len(batches), group.size):
+            gathered = group.gather(partial(take_own, batches[first : first + group.size], bar.n))
+            yield [row for rows in gathered for row in rows]
+
+
+def _run(batch: _Batch, report: Report) -> list[results.Row]:
+    rows, problem = [], batch.worker.problem
+    for run, (model, updates) in zip(batch.runs, batch.worker.train(batch.rule, batch.runs, report), strict=True):
+        row = _described(batch.rule, run)
+        for name, part in (("train", problem.train), ("test", problem.test)):
+            evaluation = evaluate_examples(model, part.x, part.labels)
+            row[f"{name}_balanced_accuracy"] = evaluation.balanced_accuracy
+            row[f"{name}_accuracy"] = evaluation.accuracy
+        rows.append(row | {"sparsity": model.sparsity, "mean_weight": model.mean_weight, "updates": updates})
+    return rows
+
+
+def _finished_rows(
+    workers: dict[Rule, Worker], place: Place, folder: Path | None, group: ranks.Ranks
+) -> list[results.Row]:
     if folder is None and group.size == 1:
         return []
-    common = {
-        **asdict(worker.schedule),
-        "backend": backends.preferred(worker.backend, worker.train.labels.device),
-        "data": fingerprint(worker.train, worker.test),
-        **{f"{rule.name}_rates": asdict(rule) for rule in rules},
-    }
+    common: dict[str, Any] = {}
+    for rule, worker in workers.items():
+        problem, own = worker.problem, asdict(worker.schedule)
+        if isinstance(rule, LogisticRule):
+            # It has defaults of its own and keeps more digits, but the data must be those of the other rules.
+            own |= {
+                "backend": backends.preferred(place.backend, torch.device("cpu")),
+                "data": fingerprint(*problem[:2]),
+            }
+            common["logistic"] = own
+            common["data"] = fingerprint(*map(in_single_precision, problem[:2]))
+        else:
+            common |= own | {
+                "backend": backends.preferred(place.backend, place.device),
+                "data": fingerprint(*problem[:2]),
+            }
+        common[f"{rule.name}_rates"] = asdict(rule)
     if any(other != common for other in group.gather(lambda: common)):
         raise ValueError("the ranks have different data, settings or back ends; start them all alike")
     return [] if folder is None else group.on_first(partial(results.open_folder, folder, common))
@@ -207,7 +217,3 @@ def _rank_device(device: str | torch.device, backend: str) -> torch.device:
     if resolved.type == "cuda" and str(device) in ("auto", "cuda") and "LOCAL_RANK" in os.environ:
         return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     return resolved
-
-
-def _advance_bar(bar: Any, before: int, runs: int, done: int) -> None:
-    bar.update(before + runs * done - bar.n)

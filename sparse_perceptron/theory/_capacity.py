@@ -38,6 +38,8 @@ def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 
     0.6364
     """
     constraints = as_constraints(constraints)
+    if constraints.nonzeros is not None:
+        raise ValueError("nonzeros has no meaning for infinitely many inputs; give the share of zeros as sparsity")
     rates = firing_rates(f_in)
     branches = _branches(constraints, rates)
     threshold = constraints.threshold or 0.0

@@ -14,8 +14,7 @@ import pytest
 from support import DATA, problem, wait_until
 
 from sparse_perceptron import Constraints, Trainer, evaluate, sweep
-from sparse_perceptron.sweeps import results
-from sparse_perceptron.sweeps import runs as sweeps
+from sparse_perceptron.sweeps import results, workers
 
 TRAIN, TEST = problem(200, 30, 3), problem(90, 30, 3, seed=1)
 
@@ -51,7 +50,7 @@ def test_each_row_equals_the_single_run(options):
 
 
 def test_an_interrupted_sweep_goes_on_from_its_rows(tmp_path, monkeypatch):
-    run, seeds_run = sweeps._Worker.run, []
+    run, seeds_run = workers.BankWorker.train, []
 
     def run_until_seed_2(worker, rule, runs, report):
         seeds_run.append(runs[0].seed)
@@ -61,7 +60,7 @@ def test_an_interrupted_sweep_goes_on_from_its_rows(tmp_path, monkeypatch):
 
     options = {"gap": [0, 1, 2], "seeds": 4, "steps": 100, "threads": 1, "device": "cpu"}
     unbroken = sweep(TRAIN, TEST, **options)
-    monkeypatch.setattr(sweeps._Worker, "run", run_until_seed_2)
+    monkeypatch.setattr(workers.BankWorker, "train", run_until_seed_2)
     with pytest.raises(KeyboardInterrupt):
         sweep(TRAIN, TEST, **options, out=tmp_path)
     pd.testing.assert_frame_equal(sweep(TRAIN, TEST, **options, out=tmp_path), unbroken, check_exact=True)
@@ -78,7 +77,7 @@ def test_results_of_version_1_are_kept_whole(tmp_path):
     data, before = (np.array(expected["x"], dtype=np.uint8), expected["y"]), (folder / "results.csv").read_text()
     assert len(sweep(data, data, gap=[0, 1.5, 2], seeds=2, steps=300, out=folder, device="cpu")) == 6
     assert (folder / "results.csv").read_text().startswith(before)
-    (folder / "results.csv").write_text(before.replace(",1\n", ",2\n"))
+    (folder / "results.csv").write_text(before.replace(",1\n", ",99\n"))
     with pytest.raises(ValueError, match="newer format version"):
         sweep(data, data, steps=300, out=folder, device="cpu")
 

@@ -4,10 +4,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from ...common import sampling
-from ...common.jit import INLINE_OPTIONS, inlined, kernel
+from ...common.jit import inlined, kernel
 from ...common.sampling import below, draw
 from ...rules.protocol import Limits, Moment
 from ..contract import IN_ORDER, MAX_STREAM_GAIN, OWN_DRAWS, Keys, Plan, Pools
@@ -24,9 +22,6 @@ SOURCES = (
     *(_PACKAGE / name for name in ("backends/contract.py", "common/jit.py", "common/sampling.py", "data/plain.py")),
     *(_PACKAGE / "rules" / name for name in ("protocol.py", "paper.py", "latent.py")),
 )
-
-for _function in (sampling.scramble, sampling.mix, sampling.input_chance, draw, below):
-    register_jitable(**INLINE_OPTIONS)(_function)
 
 
 class Lanes(NamedTuple):

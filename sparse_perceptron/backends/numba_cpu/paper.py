@@ -32,7 +32,7 @@ def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: A
 def _tidy(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, settling: Any) -> None:
     weight, limits, run, zero = weights.weight, lanes.limits, lanes.run[lane], zeros()
     pull = rates.beta_w * (np.float32(1) - mean_size(weight, lane, lanes.n_inputs))
-    word, length = draw(moment.gap_key, moment.examples), weight.shape[1]
+    word, length = draw(moment.key, moment.examples), weight.shape[1]
     for block in range(0, length, _BLOCK):
         last = min(block + _BLOCK, length) - WIDTH
         # Constant flags give the common case a shorter loop of its own.

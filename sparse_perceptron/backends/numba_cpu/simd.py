@@ -105,6 +105,8 @@ def times_sign(value: Any, sign: Any) -> Any: ...
 
 _Builder = ir.IRBuilder
 _elementwise(operator.add, _Builder.fadd, _Builder.add)
+_elementwise(operator.sub, _Builder.fsub)
+_elementwise(operator.truediv, _Builder.fdiv)
 _elementwise(operator.mul, _Builder.fmul, _Builder.mul)
 _elementwise(operator.and_, None, _Builder.and_)
 _elementwise(operator.xor, None, _Builder.xor)
@@ -120,6 +122,28 @@ _comparison(operator.ne, "!=")
 @intrinsic
 def size(typing: Any, vector: Any) -> Any:
     return vector(vector), lambda context, builder, signature, values: _llvm(builder, "fabs", values[0])
+
+
+@intrinsic
+def root(typing: Any, vector: Any) -> Any:
+    return vector(vector), lambda context, builder, signature, values: _llvm(builder, "sqrt", values[0])
+
+
+@intrinsic
+def width_of(typing: Any, vector: Any) -> Any:
+    return types.intp(vector), lambda context, builder, signature, values: context.get_constant(
+        types.intp, vector.width
+    )
+
+
+@intrinsic
+def bits_of(typing: Any, mask: Any) -> Any:
+    """Bit k is set where place k of the mask is."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), ir.IntType(64))
+
+    return types.int64(mask), lower
 
 
 @intrinsic

@@ -10,7 +10,7 @@ import numpy as np
 from ...common.checks import FLOAT32_MAX
 from ...common.jit import DirectCalls, inlined, kernel
 from ...data import plain
-from ...data.plain import PlainArrays, row_entry, row_span
+from ...data.plain import PlainArrays, pack_label, row_entry, row_span
 from ..contract import Pools
 from . import simd
 from .loop import Source
@@ -48,7 +48,7 @@ class Stage:
         return rows.columns[: rows.starts[n_rows]]
 
 
-@kernel(Path(simd.__file__))
+@kernel(Path(simd.__file__), Path(plain.__file__))
 def _pack_dense(
     rows: PieceRows, labels: np.ndarray, n_inputs: int, n_outputs: int, factor: float, x: np.ndarray, y: np.ndarray
 ) -> float:
@@ -103,14 +103,7 @@ def _pack_sparse(
 
 @inlined
 def _pack_labels(labels: np.ndarray, n_outputs: int, y: np.ndarray) -> bool:
-    """In the form of `Examples.labels`. False if there are too many, or one is out of range."""
-    is_matrix = y.shape[1] == n_outputs
-    if len(y) > len(labels):
-        return False
+    is_packed = len(y) <= len(labels)
     for row in range(len(y)):
-        for column in range(y.shape[1]):
-            value = np.float64(y[row, column])
-            if not (0 <= value < (2 if is_matrix else n_outputs) and value == int(value)):
-                return False
-            labels[row, column] = (column if value else -1) if is_matrix else int(value)
-    return True
+        is_packed = is_packed and pack_label(y, row, n_outputs, labels, row)
+    return is_packed

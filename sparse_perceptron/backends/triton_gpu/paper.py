@@ -35,7 +35,7 @@ def tidy(
     j = weights.weight
     pinned = (tl.abs(j) == lane.gap) & (rates.pin_edges != 0)
     j = clip(tl.where(pinned, j, j + times_sign(rates.beta_w * (1 - mean_size(j, lane)), j)), lane)
-    dropped = input_chance(draw(moment.gap_key, moment.examples), lane.inputs) < rates.drop_below
+    dropped = input_chance(draw(moment.key, moment.examples), lane.inputs) < rates.drop_below
     j = tl.where(tl.abs(j) < lane.gap, tl.where(dropped, 0.0, times_sign(lane.gap, j)), j)
     return PaperWeights(j, weights.bias, weights.margin)
 

@@ -1,0 +1,48 @@
+"""A wide, sparse task: tell a WordNet gloss's lexicographer file from its hashed words and word pairs.
+
+WordNet 3.0 is by Princeton University, under the WordNet licence. Debian's package wordnet-base has its files.
+"""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.feature_extraction.text import HashingVectorizer
+
+CLASSES = 45
+_PERSON = 18
+_FOLDER = Path(os.environ.get("WNSEARCHDIR", "/usr/share/wordnet"))
+
+
+class Split(NamedTuple):
+    x: Any
+    y: np.ndarray
+    test_x: Any
+    test_y: np.ndarray
+
+    def person(self) -> "Split":
+        return self._replace(y=(self.y == _PERSON) * 1, test_y=(self.test_y == _PERSON) * 1)
+
+    def for_validation(self) -> "Split":
+        cut = len(self.y) * 5 // 6
+        return Split(self.x[:cut], self.y[:cut], self.x[cut:], self.y[cut:])
+
+
+@functools.cache
+def load(bits: int) -> Split:
+    """93,626 training rows and 23,407 test rows, in 2**bits columns."""
+    if not (_FOLDER / "data.noun").exists():
+        raise SystemExit(f"WordNet is not in {_FOLDER}; install wordnet-base, or set WNSEARCHDIR to its folder")
+    classes: dict[str, int] = {}
+    for part in ("noun", "verb", "adj", "adv"):
+        for line in (_FOLDER / f"data.{part}").read_text().splitlines():
+            if not line.startswith(" "):
+                classes.setdefault(line.split("|", 1)[1].strip(), int(line.split()[1]))
+    order, cut = np.random.default_rng(0).permutation(len(classes)), int(0.8 * len(classes))
+    words = HashingVectorizer(
+        n_features=2**bits, ngram_range=(1, 2), alternate_sign=False, binary=True, dtype=np.float32
+    )
+    x, y = words.transform(list(classes))[order], np.array(list(classes.values()))[order]
+    return Split(x[:cut], y[:cut], x[cut:], y[cut:])

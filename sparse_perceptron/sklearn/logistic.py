@@ -1,0 +1,118 @@
+"""The logistic rule as a scikit-learn classifier."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from sklearn.utils.class_weight import compute_class_weight
+
+from ..constraints import Constraints
+from ..data.arrays import Inputs, Targets, as_weights
+from ..rules import LogisticRule, Rule
+from ..trainer import Trainer, expect_multilabel
+from .base import Seed, TrainerClassifier, encoded
+
+_CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
+
+
+class SparseLogisticRegression(TrainerClassifier):
+    """Logistic regression with as many weights as you name, on columns as they come.
+
+    Classes get a softmax, and multi-label targets a sigmoid each. The first six parameters are those of `Constraints`.
+
+    Args:
+        class_weight: "balanced", or a weight for each class by its label. It multiplies `sample_weight`.
+        steps: the examples of a `fit`; by default a number that follows the data.
+        rule: a `LogisticRule` with other rates.
+        random_state: the seed.
+
+    Attributes:
+        classes_: the labels; for multi-label targets, the column numbers.
+        coef_, intercept_: decision_function(X) = X @ coef_.T + intercept_. Two classes share one row.
+        trainer_: the `Trainer`, whose `model` is the torch module.
+    """
+
+    _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "random_state")
+    # The rule runs on one thread of the CPU.
+    device, backend, threads = "cpu", "auto", None
+
+    def __init__(
+        self,
+        *,
+        nonzeros: int | None = None,
+        sparsity: float | None = None,
+        shared_support: bool = False,
+        signs: ArrayLike | None = None,
+        inhibitory: float | None = None,
+        keep: ArrayLike | None = None,
+        class_weight: str | Mapping[Hashable, float] | None = None,
+        steps: float | None = None,
+        rule: LogisticRule | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.nonzeros = nonzeros
+        self.sparsity = sparsity
+        self.shared_support = shared_support
+        self.signs = signs
+        self.inhibitory = inhibitory
+        self.keep = keep
+        self.class_weight = class_weight
+        self.steps = steps
+        self.rule = rule
+        self.random_state = random_state
+
+    def fit(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None = None) -> Self:
+        trainer, X, y, classes = self._prepare_fit(X, y)
+        targets = encoded(y, classes)
+        if targets.ndim == 2:
+            expect_multilabel(trainer)
+        weights = self._row_weights(targets, classes, sample_weight)
+        trainer.fit(X, targets, self.steps, self._balance(), sample_weight=weights)
+        return self._finish_fit(trainer, classes, y)
+
+    def partial_fit(
+        self, X: Inputs, y: Targets, classes: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Learn these rows once each, in order. The first call needs `classes`, unless y is multi-label."""
+        return self._partial_fit(X, y, classes, sample_weight=sample_weight)
+
+    def predict_proba(self, X: Inputs) -> np.ndarray:
+        """[examples, classes]; for multi-label targets, the chance of each label."""
+        scores = self._logits(X)
+        return special.expit(scores) if self._multilabel else special.softmax(scores, axis=1)
+
+    def predict_log_proba(self, X: Inputs) -> np.ndarray:
+        scores = self._logits(X)
+        return special.log_expit(scores) if self._multilabel else special.log_softmax(scores, axis=1)
+
+    def _logits(self, X: Inputs) -> np.ndarray:
+        scores = self._scores(X)
+        return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
+
+    def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
+        if self.rule is not None and not isinstance(self.rule, LogisticRule):
+            raise ValueError(f"rule must be a LogisticRule or None, not {self.rule!r}")
+        return Constraints(**{name: getattr(self, name) for name in _CONSTRAINTS}), self.rule or "logistic", None
+
+    def _has_zeros(self) -> bool:
+        return any(getattr(self, name) is not None for name in ("nonzeros", "sparsity", "keep"))
+
+    def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
+        weights = self._row_weights(targets, classes, more["sample_weight"])
+        trainer.partial_fit(X, targets, self._balance(), sample_weight=weights)
+
+    def _balance(self) -> str:
+        return "rate" if self.class_weight == "balanced" else "none"
+
+    def _row_weights(
+        self, targets: np.ndarray, classes: np.ndarray, sample_weight: ArrayLike | None
+    ) -> ArrayLike | None:
+        if self.class_weight is None or self.class_weight == "balanced":
+            return sample_weight
+        if targets.ndim == 2 or not isinstance(self.class_weight, Mapping):
+            allowed = "'balanced' for multi-label targets" if targets.ndim == 2 else "'balanced' or a dict"
+            raise ValueError(f"class_weight must be None or {allowed}, not {self.class_weight!r}")
+        by_class = compute_class_weight(dict(self.class_weight), classes=classes, y=classes)
+        return by_class[targets] * as_weights(1.0 if sample_weight is None else sample_weight, len(targets))

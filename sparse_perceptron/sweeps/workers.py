@@ -1,0 +1,143 @@
+"""Trains and measures the runs of a sweep that one process takes at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, Protocol
+
+import torch
+
+from .. import backends
+from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y
+from ..data.diagnosis import Diagnosis
+from ..data.encoder import Encoder, arranged, arranged_targets, named_after
+from ..engine.bank import Bank, BankRun, Run, fitted_scale
+from ..engine.choice import learner_for
+from ..engine.chunks import chunks
+from ..engine.learner import Learner, Setup
+from ..engine.schedule import Schedule
+from ..model import SparsePerceptron
+from ..rules import Rule
+
+Labelled = tuple[Inputs, Targets]
+Report = Callable[[int], None]  # takes the steps done
+
+_MAX_BANK_VALUES = 2**25
+_CPU_LANES_PER_THREAD = 8
+
+
+class Problem(NamedTuple):
+    train: Examples
+    test: Examples
+    n_inputs: int
+    n_outputs: int
+
+
+class Place(NamedTuple):
+    device: torch.device
+    backend: str
+    threads: int
+
+
+class Worker(Protocol):
+    problem: Problem
+    schedule: Schedule
+
+    def check(self, rule: Rule, run: Run) -> None:
+        """Refuse a bad setting before any run begins."""
+
+    def runs_at_once(self, n_settings: int) -> int: ...
+
+    def train(self, rule: Rule, runs: Sequence[Run], report: Report) -> list[tuple[SparsePerceptron, int]]:
+        """The model of each run, and its number of updates."""
+
+
+def checked_problem(
+    train: Labelled, test: Labelled, device: torch.device, sample_weight: object = None, *, keep_double: bool = False
+) -> Problem:
+    x, y = train
+    labels = dense_y(y)
+    if not labels.numel() or not labels.isfinite().all():
+        raise ValueError("y is empty, or contains NaN or infinity")
+    sizes = count_inputs(x), labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
+    encoder = named_after(Encoder(), x, y)
+
+    def examples(x: Inputs, y: Targets, weights: object) -> Examples:
+        x, y = arranged(encoder, x), arranged_targets(encoder, y)
+        return as_examples(x, y, *sizes, device, weights, keep_double=keep_double)
+
+    return Problem(examples(x, y, sample_weight), examples(*test, None), *sizes)
+
+
+class BankWorker:
+    """For the two perceptron rules, whose runs advance together."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, place: Place) -> None:
+        self.problem, self.schedule, self._place = problem, schedule, place
+        self._scale = fitted_scale(problem.train)
+        Diagnosis(scale_given=True).look(problem.train, self._scale, stream=False)
+
+    def check(self, rule: Rule, run: Run) -> None:
+        self._bank(rule, [run]).check_reach(1.0)
+
+    def runs_at_once(self, n_settings: int) -> int:
+        """A GPU takes all that fits. A CPU gains only from the settings of one seed, which share their rows."""
+        _, _, n_inputs, n_outputs = self.problem
+        fitting = max(1, _MAX_BANK_VALUES // (n_inputs * n_outputs * self.schedule.batch_size))
+        if self._place.device.type != "cpu":
+            return fitting
+        seeds = math.ceil(_CPU_LANES_PER_THREAD * self._place.threads / (n_settings * n_outputs))
+        return min(fitting, n_settings * seeds)
+
+    def train(self, rule: Rule, runs: Sequence[Run], report: Report) -> list[tuple[SparsePerceptron, int]]:
+        bank, examples = self._bank(rule, runs), self.problem.train
+        job = bank.job(self._scale, self.schedule)
+        data = bank.data(examples, job)
+        backend = backends.open_backend(self._place.backend, job, bank.start(), data.x, self._place.threads)
+        backend.feed(data)
+        for done in chunks(BankRun(backend, self.schedule), self.schedule):
+            report(done)
+        state = backend.state
+        models = bank.models(state, Encoder(), self._scale, examples.is_multilabel)
+        return list(zip(models, state.counters.updates.sum(1).tolist(), strict=True))
+
+    def _bank(self, rule: Rule, runs: Sequence[Run]) -> Bank:
+        return Bank(rule, runs, self.problem.n_inputs, self.problem.n_outputs, self._place.device)
+
+
+class LogisticWorker:
+    """Gives each run a thread of its own."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, place: Place) -> None:
+        self.problem, self.schedule, self._place = problem, schedule, place
+
+    def check(self, rule: Rule, run: Run) -> None:
+        self._learner(rule, run)
+
+    def runs_at_once(self, n_settings: int) -> int:
+        return self._place.threads
+
+    def train(self, rule: Rule, runs: Sequence[Run], report: Report) -> list[tuple[SparsePerceptron, int]]:
+        learners = [self._learner(rule, run) for run in runs]
+        with ThreadPoolExecutor(len(runs)) as pool:
+            fits = pool.map(lambda learner: learner.open_fit(self.problem.train, self.schedule), learners)
+            remaining = [chunks(fit, self.schedule) for fit in fits]
+            done = 0
+            while done < self.schedule.steps:  # a chunk at a time, so that Ctrl-C does not wait for whole runs
+                done = min(pool.map(lambda steps: next(steps, self.schedule.steps), remaining))
+                report(done)
+        return [(learner.model(Encoder()), int(learner.progress().updates.sum())) for learner in learners]
+
+    def _learner(self, rule: Rule, run: Run) -> Learner:
+        setup = Setup(
+            n_inputs=self.problem.n_inputs,
+            n_outputs=self.problem.n_outputs,
+            constraints=run.constraints,
+            rule=rule,
+            seed=run.seed,
+            device="cpu",
+            backend=self._place.backend,
+            input_scale=None,
+            threads=None,
+        )
+        return learner_for(setup)
