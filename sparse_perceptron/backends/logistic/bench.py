@@ -85,4 +85,5 @@ def _on_torch(slots: Slots, plan: Plan, kind: None, lesson: Lesson, count: int) 
 def _room(slots: Slots) -> Room:
     scores, gradient, curvature = aligned_zeros((3, slots.width), np.float32)
     zero = np.zeros(1 if slots.width == 1 else (1, WIDTH), np.float32)
-    return Room(zero, scores, gradient, curvature, keys=np.empty(len(slots.arrays.inputs), np.int64))
+    capacity, vectors = len(slots.arrays.inputs), -(-slots.width // WIDTH)
+    return Room(zero, scores, gradient, curvature, np.empty(capacity, np.int64), np.empty(capacity * vectors, np.int64))

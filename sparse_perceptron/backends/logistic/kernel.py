@@ -13,6 +13,7 @@ from ...data.plain import best_class
 from ...rules.logistic import ENERGY_MEMORY, LIVE, SILENT, SKIP_BELOW, Budget, LogisticRates
 from ..numba_cpu.simd import (
     CACHE_LINE,
+    WIDTH,
     bits_of,
     load,
     load_piece,
@@ -47,6 +48,7 @@ class Room(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
     keys: np.ndarray  # int64 [slots]
+    passing: np.ndarray  # int64 [vectors of all slots]
 
 
 @kernel(*SOURCES)
@@ -67,7 +69,11 @@ def learn(state: Arrays, journal: Arrays, room: Room, plan: Plan, lesson: Lesson
             if draw(plan.key, clock.examples) < chance * (WORD + 1):
                 _update_biases(state, room, plan, float32(1 / chance), float32(pace))
                 rate = float32(rates.beta * pace / math.sqrt(1 + clock.energy))
-                _update_weights(state, room, plan, lesson, row, rate, zero)
+                n_passing = _update_weights(state, room, plan, lesson, row, rate, zero)
+                if plan.limits.is_shared:
+                    _admit_shared(state, plan.limits, lesson, row, zero)
+                elif not plan.limits.is_unbounded:
+                    _admit_each(state, plan.limits, room.passing, n_passing)
         # A stream that follows an unfinished fit ends that fit's ramp.
         settling = clock.done + 1 == rates.horizon if rates.horizon else clock.allowed > plan.limits.size
         if not plan.limits.is_unbounded and (settling or is_contest_due(clock)):
@@ -196,31 +202,53 @@ def _update_biases(state: Arrays, room: Room, plan: Plan, boost: float32, pace: 
 
 
 @inlined
-def _update_weights(state: Arrays, room: Room, plan: Plan, lesson: Lesson, row: int, rate: float32, zero: Any) -> None:
-    width, limits, least_live = state.outputs.shape[1], plan.limits, _least_live(plan.limits)
+def _update_weights(state: Arrays, room: Room, plan: Plan, lesson: Lesson, row: int, rate: float32, zero: Any) -> int:
+    """Notes each vector with a silent weight above the cut in `room.passing`, and returns their number."""
+    width, least_live, n_passing = state.outputs.shape[1], _least_live(plan.limits), 0
+    decay, silent_decay = rate * float32(plan.rates.decay), rate * float32(plan.rates.silent_decay)
     state.clock[0].work += lesson.starts[row + 1] - lesson.starts[row]
-    for entry in range(lesson.starts[row], lesson.starts[row + 1]):
-        slot, x = np.int64(lesson.slots[np.uint64(entry)]), lesson.values[np.uint64(entry)]
-        penalty = rate * float32(plan.rates.decay) * lesson.shares[np.uint64(slot)] if plan.rates.decay else float32(0)
-        holding = rate * float32(plan.rates.silent_decay) * x * x
-        sign = float32(state.inputs[np.uint64(slot)].sign) if plan.has_signs else float32(0)
-        all_merit = zero
-        for first in range(0, width, width_of(zero)):
+    for first in range(0, width, width_of(zero)):
+        gradient, holding = load(room.gradient, first, zero), load(room.curvature, first, zero) * silent_decay
+        cut = load(state.outputs, CUT * width + first, zero)
+        for entry in range(np.uint64(lesson.starts[row]), np.uint64(lesson.starts[row + 1])):
+            slot, x = np.int64(lesson.slots[entry]), lesson.values[entry]
             at, standing = 2 * width * slot + first, load(state.standing, width * slot + first, zero)
-            push = load(room.gradient, first, zero) * x
+            push = gradient * x
             squares = load(state.cells, at + width, zero) + push * push
             size = root(squares + _ONE)
-            held_back = where(standing > least_live, zero, load(room.curvature, first, zero) * holding) + penalty
+            held_back = where(standing > least_live, zero, holding * (x * x))
+            if decay:
+                held_back = held_back + decay * lesson.shares[np.uint64(slot)]
             hidden = (load(state.cells, at, zero) * size + push * rate) / (size + held_back)
-            if sign:
-                hidden = maximum(hidden * sign, zero) * sign
+            if plan.has_signs:
+                hidden = where(hidden * float32(state.inputs[np.uint64(slot)].sign) < zero, zero, hidden)
             store(state.cells, at, hidden)
             store(state.cells, at + width, squares)
-            merit = hidden * hidden * size
-            all_merit = all_merit + merit
-            passing = bits_of((merit > load(state.outputs, CUT * width + first, zero)) & (standing < SILENT + 0.5))
-            while passing and not (limits.is_shared or limits.is_unbounded):
-                admit(state, limits, slot, first + trailing_zeros(passing))
-                passing &= passing - 1
-        if limits.is_shared and state.standing[width * slot] == SILENT and total(all_merit) > state.outputs[CUT, 0]:
-            admit(state, limits, slot, 0)
+            places = bits_of((hidden * hidden * size > cut) & (standing < SILENT + 0.5))
+            if places:
+                room.passing[np.uint64(n_passing)] = (width * slot + first) << WIDTH | places
+                n_passing += 1
+    return n_passing
+
+
+@inlined
+def _admit_each(state: Arrays, limits: Budget, passing: np.ndarray, count: int) -> None:
+    for note in range(count):
+        slot, first = divmod(passing[note] >> WIDTH, state.outputs.shape[1])
+        places = passing[note] & ((1 << WIDTH) - 1)
+        while places:
+            admit(state, limits, slot, first + trailing_zeros(places))
+            places &= places - 1
+
+
+@inlined
+def _admit_shared(state: Arrays, limits: Budget, lesson: Lesson, row: int, zero: Any) -> None:
+    width = state.outputs.shape[1]
+    for entry in range(lesson.starts[row], lesson.starts[row + 1]):
+        slot, merit = np.int64(lesson.slots[entry]), zero
+        if state.standing[width * slot] == SILENT:
+            for at in range(2 * width * slot, 2 * width * slot + width, width_of(zero)):
+                hidden = load(state.cells, at, zero)
+                merit = merit + hidden * hidden * root(load(state.cells, at + width, zero) + _ONE)
+            if total(merit) > state.outputs[CUT, 0]:
+                admit(state, limits, slot, 0)
