@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
+from scipy import sparse
 
 from .common.files import write_atomically
+from .common.text import printable
 
 if TYPE_CHECKING:
     from .model.dense import SparsePerceptron
@@ -29,6 +32,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
 RULE_COLOURS = {"paper": BLUE, "latent": RED, "logistic": GREEN}
 _MAX_IMAGES = 50
 _MAX_NAMED_INPUTS = 40
+_MAX_UNNAMED_INPUTS = 2**14
+_LONGEST_NAME = 30
 
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
@@ -49,29 +54,32 @@ def check_format(path: Path) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     content = io.BytesIO()
-    figure.savefig(content, format=_format(path), dpi=150)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # users' names may be in any script
+        figure.savefig(content, format=_format(path), dpi=150)
     write_atomically(path, content.getvalue())
 
 
 def training_figure(
-    model: "SparsePerceptron", gap: float | None, curve: Sequence[tuple[int, float, float]], unit: str
+    model: "SparsePerceptron", gap: float | None, curves: Mapping[str, Sequence[tuple[int, float]]], unit: str
 ) -> Figure:
-    """`curve` holds steps, and the train and test balanced accuracy after them."""
-    weight = model.weight.cpu().numpy()
+    """Each curve holds steps, and the balanced accuracy after them."""
+    weight = model.compact().values.cpu().numpy()
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.2, 1]).ravel()
-    _draw_weights(top, weight, model.class_names or [], model.input_names)
+    scale = "weight" if model.logistic else "weight / w"
+    classes = [printable(str(name)) for name in (model.class_names or [])[-model.n_outputs :]]
+    _draw_weights(top, *_shown_weights(model), classes, scale)
     histogram, learning = plain(bottom.subplots(1, 2))
 
     histogram.hist(weight[weight != 0], bins=_bin_edges(weight, gap), color=BLUE, log=bool(weight.any()))
     if gap:
         histogram.axvspan(-gap, gap, color=ORANGE, alpha=0.2, linewidth=0, label=f"gap {gap:g}")
         histogram.legend(frameon=False)
-    histogram.set(xlabel="weight / w", ylabel="count", title=f"Non-zero weights ({model.sparsity:.1%} are zero)")
+    histogram.set(xlabel=scale, ylabel="count", title=f"Non-zero weights ({model.sparsity:.1%} are zero)")
 
-    steps, train, test = np.reshape(curve, (-1, 3)).T
-    learning.plot(steps, train, ".-", color=GREY, label="train")
-    learning.plot(steps, test, ".-", color=RED, label="test")
+    for (name, curve), colour in zip(curves.items(), (GREY, RED)[-len(curves) :], strict=True):
+        learning.plot(*np.reshape(curve, (-1, 2)).T, ".-", color=colour, label=name)
     learning.set(xlabel=unit, ylabel="balanced accuracy", title="Learning curve")
     learning.xaxis.set_major_formatter(EngFormatter())
     learning.legend(frameon=False)
@@ -106,7 +114,23 @@ def _bin_edges(weight: np.ndarray, gap: float | None) -> np.ndarray:
     return np.unique(np.concatenate([-side, side]))
 
 
-def _draw_weights(place: Any, weight: np.ndarray, classes: list[str], inputs: list[str] | None) -> None:
+def _shown_weights(model: "SparsePerceptron") -> tuple[np.ndarray, list[str] | None]:
+    """All of them for an image. Of named or very many inputs, those with the largest weights, and their names."""
+    from .data.encoder import input_labels
+
+    if model.input_names is None and model.n_inputs <= _MAX_UNNAMED_INPUTS:
+        return model.weight.cpu().numpy(), None
+    live = model.compact().cpu()
+    inputs, weights = live.columns.long().numpy(), live.values.numpy()
+    by_size = dict.fromkeys(inputs[np.argsort(-abs(weights))].tolist() or [0])
+    shown = (
+        list(range(model.n_inputs)) if model.n_inputs <= _MAX_NAMED_INPUTS else sorted([*by_size][:_MAX_NAMED_INPUTS])
+    )
+    matrix = sparse.csr_array((weights, inputs, live.starts.numpy()), (model.n_outputs, model.n_inputs))
+    return matrix[:, shown].toarray(), [printable(name)[:_LONGEST_NAME] for name in input_labels(model.encoder, shown)]
+
+
+def _draw_weights(place: Any, weight: np.ndarray, inputs: list[str] | None, classes: list[str], scale: str) -> None:
     limit = float(np.quantile(abs(weight[weight != 0]), 0.99)) if weight.any() else 1.0
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
     shown, side = min(len(weight), _MAX_IMAGES), math.isqrt(weight.shape[1])
@@ -124,11 +148,11 @@ def _draw_weights(place: Any, weight: np.ndarray, classes: list[str], inputs: li
         axes = place.subplots()
         image = axes.imshow(weight[:shown], aspect="auto", **colours)
         axes.set_yticks(range(shown), classes[:shown], parse_math=False)
-        if inputs is not None and len(inputs) <= _MAX_NAMED_INPUTS:
+        if inputs is not None:
             axes.set_xticks(range(len(inputs)), inputs, rotation=40, ha="right", parse_math=False)
         else:
             axes.set_xlabel("input")
-    place.colorbar(image, ax=axes, label="weight / w", shrink=0.8)
+    place.colorbar(image, ax=axes, label=scale, shrink=0.8)
     place.suptitle("Weights by class" + (f" (the first {shown})" if shown < len(weight) else ""))
 
 

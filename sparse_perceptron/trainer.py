@@ -17,7 +17,7 @@ from .common.forks import guard_forks
 from .common.options import STREAM_BALANCES
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
-from .constraints import Constraints, as_constraints
+from .constraints import Constraints, as_constraints, budget
 from .data.arrays import Examples, Inputs, SparseRows, Targets, as_rows
 from .data.encoder import Encoder, arranged_targets, as_encoder, encode, named_after, rescales
 from .engine import release_1
@@ -25,7 +25,7 @@ from .engine.checkpoints import checkpoint_contents, read_setup
 from .engine.choice import learner_for
 from .engine.fitting import Watchers, run_fit
 from .engine.learner import Progress, Setup, fingerprint
-from .engine.schedule import Schedule, fit_schedule, stream_balance
+from .engine.schedule import Request, stream_balance
 from .model import SparsePerceptron
 from .model.files import read_encoder
 from .rules import Rule, as_rule
@@ -119,8 +119,8 @@ class Trainer:
             checkpoint: a file to save to about once a second, on an interrupt, and at the end.
             callback: called with the trainer at the end, and `callback_every` steps or else a few times a second.
         """
-        schedule = partial(fit_schedule, self.rule, steps=steps, balance=balance, count=count, batch_size=batch_size)
-        return self._fit(x, y, sample_weight, schedule, self._watchers(progress, checkpoint, callback, callback_every))
+        request = Request(steps, balance, count, batch_size)
+        return self._fit(x, y, sample_weight, request, self._watchers(progress, checkpoint, callback, callback_every))
 
     def resume(
         self,
@@ -244,6 +244,16 @@ class Trainer:
         """Over all stream rows so far, each predicted before it was learned. NaN until both sides have been seen."""
         return self._progress().stream_balanced_accuracy
 
+    @property
+    def stream_accuracy(self) -> float:
+        """The same for plain accuracy. Only the logistic rule keeps it; else NaN."""
+        return self._progress().stream_accuracy
+
+    @property
+    def stream_log_loss(self) -> float:
+        """The same for the log loss."""
+        return self._progress().stream_log_loss
+
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, which `SparsePerceptron.load` opens too."""
         storage.write(path, self._contents())
@@ -314,22 +324,24 @@ class Trainer:
         x: Inputs,
         y: Targets,
         sample_weight: object,
-        schedule: Callable[[int], Schedule] | None,
+        request: Request | None,
         watchers: Watchers,
     ) -> Self:
-        """`schedule` takes the number of rows. Without it, the last fit goes on."""
+        """Without a request, the last fit goes on."""
         with self._turn:
             self._require_no_fit()
             last = self._learner.fit
-            if schedule is None and last is None:
+            if request is None and last is None:
                 raise ValueError("there is no fit to resume; call fit")
             try:
                 with self._lock:
                     self._is_fitting, self._served_model = True, None
                     examples, encoder = self._examples(x, y, sample_weight)
-                    if schedule is None and last and last.data not in (None, fingerprint(examples)):
+                    if request is None and last and last.data not in (None, fingerprint(examples)):
                         raise ValueError("cannot resume: the data differ from those of the interrupted fit")
-                    run = self._learner.open_fit(examples, schedule(len(examples.labels)) if schedule else None)
+                    size = budget(self.constraints, self._setup.n_inputs)
+                    schedule = None if request is None else request.schedule(self.rule, examples.labels, size)
+                    run = self._learner.open_fit(examples, schedule)
                     self._encoder = encoder
                 assert self._learner.fit is not None
                 run_fit(run, self._learner.fit.schedule, examples, watchers, self._lock)

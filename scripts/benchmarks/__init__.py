@@ -9,6 +9,7 @@ from pathlib import Path
 _SECTIONS = {
     "speed": "training",
     "online": "online",
+    "files": "files",
     "scaling": "training",
     "sparse": "training",
     "sweep": "training",

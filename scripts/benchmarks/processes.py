@@ -19,8 +19,10 @@ _PRINT_PEAK = "print(*[line.split()[1] for line in open('/proc/self/status') if 
 
 
 def command(options: Options) -> None:
-    train = partial(_python, "-m", "sparse_perceptron", *_TRAIN, "--threads", str(options.threads))
-    ours, bare = side_by_side({"ours": train, "torch": partial(_python, "-c", "import torch")}, options.rounds).values()
+    train = partial(run_python, "-m", "sparse_perceptron", *_TRAIN, "--threads", str(options.threads))
+    ours, bare = side_by_side(
+        {"ours": train, "torch": partial(run_python, "-c", "import torch")}, options.rounds
+    ).values()
     with tempfile.TemporaryDirectory() as empty:
         compiling = seconds(partial(train, NUMBA_CACHE_DIR=empty)) - float(np.median(ours))
     rows = [
@@ -66,9 +68,9 @@ def memory(options: Options) -> None:
 
 
 def peak_megabytes(code: str) -> float:
-    return int(_python("-c", f"{code}; {_PRINT_PEAK}").split()[-1]) * 1024 / 1e6
+    return int(run_python("-c", f"{code}; {_PRINT_PEAK}").split()[-1]) * 1024 / 1e6
 
 
-def _python(*arguments: str, **environment: str) -> str:
+def run_python(*arguments: str, **environment: str) -> str:
     program = [sys.executable, *arguments]
     return subprocess.run(program, env=os.environ | environment, capture_output=True, text=True, check=True).stdout

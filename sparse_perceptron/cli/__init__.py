@@ -7,13 +7,16 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
-from . import capacity, evaluate, predict, sweep, train
+from ..common.text import printable
+from . import capacity, evaluate, export, predict, sweep, train
 
 _PROGRAM = "sparse-perceptron"
-_COMMANDS = {"train": train, "predict": predict, "evaluate": evaluate, "sweep": sweep, "capacity": capacity}
+_COMMANDS = {
+    command.__name__.rpartition(".")[2]: command for command in (train, predict, evaluate, export, sweep, capacity)
+}
 _USER_MISTAKE = 2
 _SIGNALLED = 128
 # Importing torch and Numba makes millions of objects that never die, and the collector would walk them again and again.
@@ -58,7 +61,8 @@ def _run(arguments: Sequence[str]) -> int:
             warnings.showwarning = _show_warning
             options = parser.parse_args(arguments)
             _COMMANDS[options.command].run(options)
-        sys.stdout.flush()
+        if sys.stdout is not None:  # None if the shell has closed it
+            sys.stdout.flush()
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _SIGNALLED + 13
@@ -66,17 +70,21 @@ def _run(arguments: Sequence[str]) -> int:
         reason = (
             f"out of memory; use less data or fewer perceptrons. {error}" if isinstance(error, MemoryError) else error
         )
-        print(f"{_PROGRAM}: error: {' '.join(str(reason).splitlines())}", file=sys.stderr)
+        print(f"{_PROGRAM}: error: {printable(' '.join(str(reason).splitlines()))}{_notes(error)}", file=sys.stderr)
         return _USER_MISTAKE
     except KeyboardInterrupt as interrupt:
-        print(f"{_PROGRAM}: interrupted", *getattr(interrupt, "__notes__", ()), sep="; ", file=sys.stderr)
+        print(f"{_PROGRAM}: interrupted{_notes(interrupt)}", file=sys.stderr)
         return _SIGNALLED + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
     return 0
 
 
-def _terminate(*_: Any) -> NoReturn:
+def _notes(error: BaseException) -> str:
+    return "".join(f"; {printable(note)}" for note in getattr(error, "__notes__", ()))
+
+
+def _terminate(*_: object) -> NoReturn:
     raise _Terminated
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"note: {message}", file=sys.stderr)
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"note: {printable(str(message))}", file=sys.stderr)

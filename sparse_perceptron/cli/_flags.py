@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from ..common.checks import whole
 from ..common.files import require_writable
-from ..common.options import BACKENDS, BALANCES, COUNTS, DEFAULT_STEPS
-from ..data.files.numbers import MARKS
+from ..common.options import BACKENDS, BALANCES, COUNTS
 from ..data.files.source import ReadOptions
 from ..data.named import NAMES
-from ..engine.schedule import Schedule
+from ..data.tables.numbers import MARKS
+from ..engine.schedule import Request
 from ..rules import RULES, Rule, as_rule
 
 Options = argparse.Namespace
@@ -44,6 +44,14 @@ _RATE_MEANINGS = {
 }
 # A table with no constraint flag should still give a sparse model, and a mild gap suits any number of columns.
 _FILE_GAP = 1.1
+_STREAM_NONZEROS = 1000
+_COLUMN_FLAGS = {
+    "ignore": "leave these out",
+    "use": "use these, even if they look like ids or constants",
+    "categorical": "read these as categories",
+    "text": "read these as free text",
+}
+AUTO = "auto"
 
 
 def count(text: str) -> int:
@@ -76,11 +84,21 @@ def add_constraint_flags(parser: argparse.ArgumentParser, kind: Callable[[str], 
         group.add_argument(*spellings, dest=strength.field, type=kind, metavar="X", help=meaning)
 
 
+def budget(text: str) -> int | str:
+    return text if text == AUTO else count(text)
+
+
+def add_budget_flags(parser: argparse.ArgumentParser, kind: Callable[[str], Any], meaning: str) -> None:
+    group = parser.add_argument_group("budget")
+    group.add_argument("--nonzeros", type=kind, metavar="K", help=f"at most K weights for each output{meaning}")
+    group.add_argument("--shared-support", action="store_true", help="count the inputs in use over all outputs instead")
+
+
 def add_training_flags(parser: argparse.ArgumentParser, kind: Callable[[str], Any] = str) -> None:
     group = parser.add_argument_group("training")
-    group.add_argument("--rule", type=kind, help="paper or latent; latent for --data and --sparsity, else paper")
-    group.add_argument("--balance", choices=BALANCES, default="sample", help="of the classes (default: sample)")
-    group.add_argument("--steps", type=count, default=DEFAULT_STEPS, help="for each perceptron (default: 1e6)")
+    group.add_argument("--rule", type=kind, help="paper, latent or logistic (default: by the data and the other flags)")
+    group.add_argument("--balance", choices=BALANCES, help="of the classes (default: sample; logistic: none)")
+    group.add_argument("--steps", type=count, help="for each output (default: 1e6; logistic: by the data)")
     group.add_argument("--count", choices=COUNTS, default="examples", help="what a step is (default: examples)")
     group.add_argument("--batch-size", type=count, default=1, metavar="N", help="(default: 1)")
     group.add_argument("--seed", type=int, default=0, help="(default: 0)")
@@ -94,13 +112,18 @@ def add_training_flags(parser: argparse.ArgumentParser, kind: Callable[[str], An
         group.add_argument(f"--{name.replace('_', '-')}", help=f"{meaning} ({defaults})", **how)
 
 
-def add_data_flags(parser: argparse.ArgumentParser, *, with_test: bool) -> None:
+def add_data_flags(parser: argparse.ArgumentParser, *, for_training: bool) -> None:
     group = parser.add_argument_group("data")
     group.add_argument("--dataset", metavar="NAME", help=", ".join(NAMES))
     group.add_argument("--data-dir", type=Path, metavar="DIR", help="a folder of IDX files, or where to download to")
-    group.add_argument("--data", type=Path, metavar="FILE", help="CSV, TSV, svmlight, NPZ or IDX")
-    if with_test:
+    group.add_argument(
+        "--data", type=Path, metavar="FILE", help="a table, svmlight, NPZ, .mat or IDX; - is standard input"
+    )
+    if for_training:
         group.add_argument("--test", type=Path, metavar="FILE", help="(default: a fifth of --data is held out)")
+        group.add_argument("--weight", metavar="COLUMN", help="the weight of each row, for the logistic rule")
+        for name, meaning in _COLUMN_FLAGS.items():
+            group.add_argument(f"--{name}", action="append", metavar="COLUMNS", help=f"{meaning}; comma-separated")
     group.add_argument("--label", metavar="COLUMN", help="its name, or its number from 1; an NPZ array; an IDX file")
     group.add_argument("--encoding", metavar="NAME", help="of a text file (default: detected)")
     group.add_argument("--decimal", choices=MARKS, help="the decimal mark of a table (default: detected)")
@@ -114,21 +137,44 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def strengths(options: Options) -> dict[str, Any]:
-    """The fields of `Constraints` that the flags turn on."""
+    """The fields of `Constraints` that the flags turn on. `nonzeros` may be AUTO."""
     chosen = {}
     for name, strength in _STRENGTHS.items():
         value = getattr(options, strength.field)
         if value is not None or name in options.constraint:
             chosen[strength.field] = strength.default if value is None else value
+    if getattr(options, "nonzeros", None) is not None:
+        chosen["nonzeros"] = options.nonzeros
+        if "l0" in options.constraint and options.sparsity is None:
+            del chosen["sparsity"]
     if chosen and "none" in options.constraint:
         raise ValueError(f"--constraint none contradicts the {', '.join(chosen)} constraint; drop one of them")
-    if not chosen and not options.constraint and getattr(options, "data", None):
-        return {"gap": _FILE_GAP}
     return chosen
 
 
-def rules(options: Options, names: list[str] | None) -> list[Rule]:
-    names = names or ["latent" if options.data or "sparsity" in strengths(options) else "paper"]
+def constraint_fields(options: Options, rules: list[Rule]) -> dict[str, Any]:
+    """With the default for a file, where no flag gives a constraint."""
+    chosen, is_logistic = strengths(options), any(rule.name == "logistic" for rule in rules)
+    if not chosen and not options.constraint and options.data is not None:
+        if not is_logistic:
+            chosen["gap"] = _FILE_GAP
+        elif options.command == "train":
+            chosen["nonzeros"] = _STREAM_NONZEROS if options.stream else AUTO
+    return chosen | ({"shared_support": True} if options.shared_support else {})
+
+
+def default_rule(options: Options, *, is_raw: bool) -> str:
+    """`is_raw` says whether the data are a table with categories, text or missing values."""
+    given = strengths(options)
+    needs_perceptron = given.keys() & {"gap", "threshold", "margin"} or options.count != "examples"
+    asks_logistic = "nonzeros" in given or options.shared_support or getattr(options, "stream", False) or is_raw
+    if options.weight is not None or (asks_logistic and not needs_perceptron and options.batch_size == 1):
+        return "logistic"
+    return "latent" if options.data or given.keys() & {"sparsity", "nonzeros"} else "paper"
+
+
+def rules(options: Options, *, is_raw: bool) -> list[Rule]:
+    names = [options.rule] if isinstance(options.rule, str) else options.rule or [default_rule(options, is_raw=is_raw)]
     kinds = [type(as_rule(name)) for name in names]
     rates = {name: value for name in _RATE_MEANINGS if (value := getattr(options, name)) is not None}
     for name in rates:
@@ -136,24 +182,32 @@ def rules(options: Options, names: list[str] | None) -> list[Rule]:
             raise ValueError(
                 f"--{name.replace('_', '-')} is not a rate of the {names[0]} rule; drop it or change --rule"
             )
-    if "sparsity" in strengths(options) and not all(kind.learns_sparsity for kind in kinds):
+    if strengths(options).keys() & {"sparsity", "nonzeros"} and not all(kind.learns_sparsity for kind in kinds):
         raise ValueError("the paper rule cannot learn a given sparsity; use --rule latent, or a gap with --delta")
+    if options.weight is not None and names != ["logistic"]:
+        raise ValueError("--weight needs --rule logistic")
     return [kind(**{field.name: rates[field.name] for field in fields(kind) if field.name in rates}) for kind in kinds]
 
 
-def schedule(options: Options) -> Schedule:
-    return Schedule(options.steps, options.balance, options.count, options.batch_size)
+def request(options: Options) -> Request:
+    return Request(options.steps, options.balance, options.count, options.batch_size)
 
 
 def read_options(options: Options) -> ReadOptions:
     """Also checks that the flags name exactly one source of data."""
     if (options.data is None) == (options.dataset is None and options.data_dir is None):
         raise ValueError("give either --data FILE, or --dataset NAME or --data-dir DIR")
-    for name in ("test", "label", "encoding", "decimal", "header"):
+    for name in ("test", "label", "encoding", "decimal", "header", "weight", *_COLUMN_FLAGS):
         if options.data is None and getattr(options, name, None) is not None:
             raise ValueError(f"--{name} goes with --data, not with a named data set")
-    header = None if options.header is None else options.header == "yes"
-    return ReadOptions(options.label, options.encoding, MARKS.get(options.decimal), header)
+    return ReadOptions(
+        label=options.label,
+        encoding=options.encoding,
+        decimal=MARKS.get(options.decimal),
+        header=None if options.header is None else options.header == "yes",
+        weight=getattr(options, "weight", None),
+        **{name: ",".join(given) if (given := getattr(options, name, None)) else None for name in _COLUMN_FLAGS},
+    )
 
 
 def check_outputs(options: Options, *outputs: str) -> None:

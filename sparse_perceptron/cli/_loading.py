@@ -1,8 +1,8 @@
-"""From the data flags to arrays and models."""
+"""From the data flags to arrays, encoders and models."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,23 +14,26 @@ from ._flags import Options
 
 if TYPE_CHECKING:
     from ..data.encoder import Encoder
-    from ..model.dense import SparsePerceptron
+    from ..model import SparsePerceptron
 
 
-def load_task(options: Options) -> Task:
-    """Also loads torch."""
+def load_task(options: Options, layout: Layout | None = None) -> Task:
+    """Also loads torch. A `layout` is that of a run to go on with."""
     reading = _flags.read_options(options)
     if options.data is not None:
-        task = file_task(options.data, options.test, reading)
-    elif options.dataset in (None, "mnist"):
+        start_torch(options)
+        from ..backends import resolve_device
+
+        resolve_device(options.device, options.backend)  # a slip should not wait for a large file
+        standardise = any(rule.name != "logistic" for rule in _flags.rules(options, is_raw=True))
+        return file_task(options.data, options.test, reading, layout, standardise=standardise)
+    if options.dataset in (None, "mnist"):
         with ThreadPoolExecutor(1) as pool:  # unzipping releases the GIL, so it hides behind the import
             loading = pool.submit(named_task, options.dataset or "", options.data_dir)
             start_torch(options)
             return loading.result()
-    else:
-        task = named_task(options.dataset, options.data_dir)
     start_torch(options)
-    return task
+    return named_task(options.dataset, options.data_dir)
 
 
 def start_torch(options: Options) -> None:
@@ -40,22 +43,36 @@ def start_torch(options: Options) -> None:
         torch.set_num_threads(whole("--threads", options.threads, 1, 4096))
 
 
-def fitted_encoder(task: Task, *, binarize: bool) -> "Encoder":
-    """The task's names, and how to prepare its inputs."""
+def fitted_encoder(layout: Layout, x: Any, *, binarize: bool, standardise: bool) -> "Encoder":
+    """The names and columns of `layout`, and how to scale inputs like `x`."""
     import torch
 
     from ..data.encoder import Encoder
 
-    x, layout = task.train[0], task.layout
-    encoder = Encoder(input_names=layout.input_names, class_names=layout.classes, reading=layout.reading)
+    encoder = Encoder(
+        input_names=layout.input_names, class_names=layout.classes, columns=layout.columns, reading=layout.reading
+    )
     if binarize:
         if not isinstance(x, np.ndarray):
-            raise ValueError("--binarize needs dense data; drop it for a sparse file")
+            raise ValueError("--binarize needs dense numbers; drop it for a sparse file, categories or text")
         return replace(encoder, input_cut=torch.tensor(float(x.max()) / 2))
-    if layout.reading.get("standardize"):
+    if standardise and layout.reading.get("standardize") and isinstance(x, np.ndarray):
+        x = np.ascontiguousarray(x)  # the order of summation follows the layout
         deviations = np.where(np.ptp(x, axis=0) > 0, x.std(0), 1.0)
         return replace(encoder, input_mean=torch.from_numpy(x.mean(0)), input_std=torch.from_numpy(deviations))
     return encoder
+
+
+def count_outputs(classes: list[str], y: np.ndarray, rule: str) -> int:
+    """The logistic rule tells two classes apart with one output."""
+    return 1 if rule == "logistic" and len(classes) == 2 and y.ndim == 1 else len(classes)
+
+
+def layout_of(model: "SparsePerceptron") -> Layout:
+    names = list(map(str, model.class_names or range(max(2, model.n_outputs))))
+    encoder = model.encoder
+    reading = encoder.reading | ({"label_sets": True} if model.multilabel else {})
+    return Layout(model.n_inputs, model.input_names, names, reading, encoder.columns)
 
 
 def load_model(options: Options) -> tuple["SparsePerceptron", Layout]:
@@ -64,5 +81,4 @@ def load_model(options: Options) -> tuple["SparsePerceptron", Layout]:
     from ..model.dense import SparsePerceptron, on_device
 
     model = on_device(SparsePerceptron.load(options.model), resolve_device(options.device, "auto"))
-    names = model.class_names or [str(index) for index in range(max(2, model.n_outputs))]
-    return model, Layout(model.n_inputs, model.input_names, names, model.encoder.reading)
+    return model, layout_of(model)

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from ..common.text import printable
+
 if TYPE_CHECKING:
     from ..model.metrics import Evaluation
 
@@ -18,6 +20,7 @@ def figures(evaluation: "Evaluation") -> dict[str, Any]:
         "balanced_accuracy": evaluation.balanced_accuracy,
         "accuracy": evaluation.accuracy,
         "output_balanced_accuracy": evaluation.output_balanced_accuracy.tolist(),
+        "log_loss": evaluation.log_loss,
     }
 
 
@@ -33,8 +36,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.4f}"
-    # Names come from users' files, and must not steer the terminal.
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(value))
+    return printable(str(value))
 
 
 def _without_nan(value: Any) -> Any:

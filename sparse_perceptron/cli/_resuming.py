@@ -1,17 +1,16 @@
 """Whether a checkpoint belongs to the run that the flags describe."""
 
 import warnings
-from dataclasses import asdict
 from typing import Any
 
 from ..engine.checkpoints import saved_fit
+from ..engine.learner import Fit
 from ..trainer import Trainer
-from . import _flags
 from ._flags import Options
 
 
-def saved_trainer(fresh: Trainer, options: Options) -> Trainer | None:
-    """The trainer to resume, if there is one and the flags describe its run."""
+def saved_trainer(options: Options) -> tuple[Trainer, Fit | None] | None:
+    """The trainer to go on with and its fit, which a stream has not. Refuses to overwrite unfinished work."""
     path = options.checkpoint
     if path is None or not path.is_file() or not path.stat().st_size:
         if options.resume:
@@ -19,26 +18,16 @@ def saved_trainer(fresh: Trainer, options: Options) -> Trainer | None:
         return None
     saved = Trainer.load(path, device=options.device, backend=options.backend)
     fit, is_finished = saved_fit(path)
-    if fit is None:
-        raise ValueError(
-            f"{path} holds a trainer from a stream, not a run of this command; choose another --checkpoint"
-        )
-    if not options.resume:
-        if not is_finished:
-            raise ValueError(f"{path} holds an unfinished run; add --resume to go on with it, or delete it")
-        return None
-    then, now = _settings(saved) | asdict(fit.schedule), _settings(fresh) | asdict(_flags.schedule(options))
-    if options.batch_size == 1 and fresh.device.type == "cpu":  # elsewhere the back end is known only once it runs
-        then["backend"], now["backend"] = fit.backend, fresh.backend
-    for name, value in then.items():
-        if now[name] != value:
-            raise ValueError(
-                f"cannot resume {path}: it has {name} {value}, not {now[name]}; use the same data and flags"
-            )
-    return saved
+    is_own_stream = "stream" in saved.model.encoder.reading
+    if is_own_stream != options.stream or (fit is None and not options.stream):
+        kind = "a fit" if fit else "a stream"
+        raise ValueError(f"{path} holds a trainer from {kind}, not a run of this command; choose another --checkpoint")
+    if not options.resume and not is_finished:
+        raise ValueError(f"{path} holds an unfinished run; add --resume to go on with it, or delete it")
+    return (saved, fit) if options.resume else None
 
 
-def _settings(trainer: Trainer) -> dict[str, Any]:
+def settings_of(trainer: Trainer) -> dict[str, Any]:
     model = trainer.model
     return {
         **{name: getattr(trainer, name) for name in ("constraints", "rule", "seed")},
@@ -46,3 +35,10 @@ def _settings(trainer: Trainer) -> dict[str, Any]:
         "data of shape": (model.n_inputs, model.n_outputs),
         "data with the names": (model.input_names, model.class_names),
     }
+
+
+def require_same(options: Options, then: dict[str, Any], now: dict[str, Any]) -> None:
+    for name, value in then.items():
+        if now[name] != value:
+            problem = f"it has {name} {str(value)[:200]}, not {str(now[name])[:200]}"
+            raise ValueError(f"cannot resume {options.checkpoint}: {problem}; use the same data and flags")

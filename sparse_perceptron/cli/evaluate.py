@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data.files.source import FileData
 from ..data.labels import class_indices
 from ..data.task import labelled, named_task
 from . import _flags, _loading, _report
@@ -12,7 +13,7 @@ from . import _flags, _loading, _report
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a model or checkpoint file")
-    _flags.add_data_flags(parser, with_test=False)
+    _flags.add_data_flags(parser, for_training=False)
     _flags.add_json_flag(parser)
 
 
@@ -25,7 +26,9 @@ def run(options: _flags.Options) -> None:
         task = named_task(options.dataset or "", options.data_dir)
         x, y = task.test
         # The data set may number its classes otherwise than the model does.
-        y = class_indices(Path(options.data_dir or options.dataset), np.array(task.layout.classes)[y], layout.classes)
+        y = class_indices(
+            options.data_dir or options.dataset, FileData(x, np.array(task.layout.classes)[y]), layout.classes
+        )
     else:
         x, y = labelled(options.data, reading, layout)
     evaluation = evaluate(model, x, y)
@@ -36,7 +39,8 @@ def run(options: _flags.Options) -> None:
     rates = (evaluation.output_balanced_accuracy, evaluation.true_positive_rate, evaluation.true_negative_rate)
     rows = list(zip(names, *(rate.tolist() for rate in rates), strict=True))
     _report.print_table(["class", "balanced accuracy", "true positive rate", "true negative rate"], rows)
+    loss = f", log loss {evaluation.log_loss:.4f}" if model.logistic else ""
     print(
-        f"\nbalanced accuracy {evaluation.balanced_accuracy:.4f}, accuracy {evaluation.accuracy:.4f}, "
+        f"\nbalanced accuracy {evaluation.balanced_accuracy:.4f}, accuracy {evaluation.accuracy:.4f}{loss}, "
         f"sparsity {model.sparsity:.4f}, on {len(y):,} examples"
     )

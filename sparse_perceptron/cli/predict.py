@@ -1,46 +1,92 @@
-"""Write a saved model's predictions as CSV, with the original label names."""
+"""Write a saved model's predictions as CSV, with the original label names. A text file may be of any size."""
 
 import argparse
 import csv
 import io
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from ..common.files import write_atomically
-from ..data.files.reader import read_file
-from ..data.labels import spreadsheet_safe
-from ..data.task import named_task
+from ..common.files import replacing
+from ..common.text import printable, spreadsheet_safe
+from ..data.files.reader import read_in_blocks
+from ..data.files.source import Layout, opened
+from ..data.task import inputs_of, named_task
 from . import _flags, _loading, _report
+
+if TYPE_CHECKING:
+    from ..model import SparsePerceptron
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a model or checkpoint file")
-    _flags.add_data_flags(parser, with_test=False)
+    _flags.add_data_flags(parser, for_training=False)
+    parser.add_argument("--proba", action="store_true", help="add each class's probability; for logistic models")
     parser.add_argument("--out", type=Path, metavar="FILE", help="(default: standard output)")
     _flags.add_json_flag(parser)
 
 
 def run(options: _flags.Options) -> None:
-    reading = _flags.read_options(options)
+    _flags.read_options(options)
     _flags.check_outputs(options, "out")
     model, layout = _loading.load_model(options)
-    if options.data is None:
-        x = named_task(options.dataset or "", options.data_dir).test[0]
-    else:
-        x = read_file(options.data, reading, layout).x
-    predictions = model.predict(x).tolist()
-    if model.multilabel:
-        rows = [layout.classes, *predictions]
-    else:
-        predictions = [layout.classes[index] for index in predictions]
-        rows = [[name] for name in (layout.reading.get("label_name") or "label", *predictions)]
-
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([spreadsheet_safe(str(cell)) for cell in row] for row in rows)
-    if options.out is not None:
-        write_atomically(options.out, text.getvalue().encode())
+    if options.proba and not model.logistic:
+        raise ValueError(f"--proba needs a model of the logistic rule, and {options.model} is not one")
+    result: dict[str, list[Any]] = {"predictions": []} | ({"probabilities": []} if options.proba else {})
+    with ExitStack() as stack:
+        write = stack.enter_context(replacing(options.out)) if options.out else None if options.json else _print
+        on_terminal = write is _print and sys.stdout is not None and sys.stdout.isatty()
+        names = [_cell(name, on_terminal) for name in layout.classes]
+        header = [_cell(name, on_terminal) for name in _header(model, layout, with_chances=options.proba)]
+        for x in _batches(options, layout):
+            answers = model.predict(x).tolist()
+            chances = model.predict_proba(x).tolist() if options.proba else [[]] * len(answers)
+            if write is not None:
+                cells = answers if model.multilabel else ([names[index]] for index in answers)
+                rows = ([*own, *(f"{p:.7g}" for p in row)] for own, row in zip(cells, chances, strict=True))
+                _write_rows(write, [header, *rows] if header else list(rows))
+                header = []
+            if options.json:
+                result["predictions"] += answers if model.multilabel else [layout.classes[index] for index in answers]
+                result.get("probabilities", []).extend(chances)
     if options.json:
-        _report.print_json({"predictions": predictions})
-    elif options.out is None:
+        _report.print_json(result | ({"class_names": layout.classes} if options.proba else {}))
+
+
+def _batches(options: _flags.Options, layout: Layout) -> Iterator[Any]:
+    if options.data is None:
+        yield named_task(options.dataset or "", options.data_dir).test.x
+        return
+    rows = 0
+    with opened(options.data) as source:
+        for data in read_in_blocks(source, _flags.read_options(options), layout):
+            if data.x.shape[0]:
+                rows += data.x.shape[0]
+                yield inputs_of(source, data, layout)
+    if not rows:
+        raise ValueError(f"{source} has no rows")
+
+
+def _header(model: "SparsePerceptron", layout: Layout, *, with_chances: bool) -> list[str]:
+    answers = layout.classes if model.multilabel else [layout.reading.get("label_name") or "label"]
+    return [*answers, *(f"p({name})" for name in layout.classes if with_chances)]
+
+
+def _cell(text: str, on_terminal: bool) -> str:
+    return spreadsheet_safe(printable(text) if on_terminal else text)
+
+
+def _write_rows(write: Callable[[bytes], None], rows: list[list[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    write(text.getvalue().encode())
+
+
+def _print(content: bytes) -> None:
+    """UTF-8, whatever the terminal's code page, and at once, since a program may be waiting at the other end."""
+    if sys.stdout is not None:
         sys.stdout.flush()
-        sys.stdout.buffer.write(text.getvalue().encode())  # UTF-8, whatever the terminal's code page
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()

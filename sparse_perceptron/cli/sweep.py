@@ -9,28 +9,34 @@ from . import _flags, _loading, _report
 
 def configure(parser: argparse.ArgumentParser) -> None:
     _flags.add_constraint_flags(parser, _flags.listed(float))
+    _flags.add_budget_flags(parser, _flags.listed(_flags.count), "")
     _flags.add_training_flags(parser, _flags.listed(str))
-    _flags.add_data_flags(parser, with_test=True)
+    _flags.add_data_flags(parser, for_training=True)
     parser.add_argument("--seeds", type=_flags.count, default=10, metavar="N", help="from --seed on (default: 10)")
     parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="for results.csv and tradeoff.png")
     _flags.add_json_flag(parser)
 
 
 def run(options: _flags.Options) -> None:
-    strengths, rules = _flags.strengths(options), _flags.rules(options, options.rule)
+    _flags.rules(options, is_raw=False)  # refuses bad flags before the data are read
     task = _loading.load_task(options)
     from ..data.encoder import encode
     from ..sweeps import ranks, results, sweep
 
-    encoder = _loading.fitted_encoder(task, binarize=options.binarize)
+    rules = _flags.rules(options, is_raw=task.is_raw)
+    standardise = any(rule.name != "logistic" for rule in rules)
+    encoder = _loading.fitted_encoder(task.layout, task.train.x, binarize=options.binarize, standardise=standardise)
     train, test = ((encode(encoder, x, task.layout.n_inputs), y) for x, y in (task.train, task.test))
+    if _loading.count_outputs(task.layout.classes, train[1], rules[0].name) == 1 and not standardise:
+        train, test = ((x, y[:, None]) for x, y in (train, test))
     table = sweep(
         train,
         test,
-        **strengths,
+        **_flags.constraint_fields(options, rules),
         rule=rules,
         seeds=range(options.seed, options.seed + options.seeds),
-        **asdict(_flags.schedule(options)),
+        **asdict(_flags.request(options)),
+        sample_weight=task.weights,
         out=options.out,
         device=options.device,
         backend=options.backend,

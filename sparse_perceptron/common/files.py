@@ -1,29 +1,45 @@
 """Writing files so that a crash leaves the old one or the new one, never a mixture."""
 
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
-    if _is_stream(path):
-        Path(path).write_bytes(content)
-        return
-    target = Path(path).resolve()
-    draft = _draft(target)
-    try:
-        with draft.open("wb") as file:
+    with replacing(path) as write:
+        write(content)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Callable[[bytes], None]]:
+    """Gives a function to write with. The old file goes only once the block has ended well."""
+    is_stream = _is_stream(path)
+    target = Path(path) if is_stream else Path(path).resolve()
+    draft = target if is_stream else _draft(target)
+
+    def write(content: bytes) -> None:
+        with _explained(path):
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise _unwritable(path, error) from None
+
+    try:
+        with _explained(path):
+            file = draft.open("wb")
+        with file:
+            yield write
+            if not is_stream:
+                with _explained(path):
+                    os.fsync(file.fileno())
+        if not is_stream:
+            with _explained(path):
+                if target.exists():
+                    draft.chmod(target.stat().st_mode)
+                draft.replace(target)
     finally:
-        if draft.exists():
+        if not is_stream and draft.exists():
             draft.unlink()
 
 
@@ -34,11 +50,9 @@ def require_writable(path: PathLike) -> None:
     target = Path(path).resolve()
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder; give a file name")
-    try:
+    with _explained(path):
         _draft(target).touch()
         _draft(target).unlink()
-    except OSError as error:
-        raise _unwritable(path, error) from None
 
 
 def _is_stream(path: PathLike) -> bool:
@@ -50,6 +64,12 @@ def _draft(target: Path) -> Path:
     return target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
 
 
-def _unwritable(path: PathLike, error: OSError) -> OSError:
-    reason = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
-    return type(error)(f"cannot write {path}: {reason}; choose another path")
+@contextmanager
+def _explained(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        # On Windows, a file that a spreadsheet holds open cannot be replaced.
+        advice = "close it in other programs, or choose" if isinstance(error, PermissionError) else "choose"
+        raise type(error)(f"cannot write {path}: {reason}; {advice} another path") from None

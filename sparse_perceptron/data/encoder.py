@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .arrays import Inputs, Rows, Targets, as_rows, dense_block
-from .names import frame_names, in_order
+from .names import frame_names, in_order, is_frame, positional_names
+from .tables.columns import Column, locate
 
 SCALING = ("input_cut", "input_mean", "input_std")
 _BLOCK_VALUES = 2**19
@@ -22,6 +23,7 @@ class Encoder:
         input_names, class_names: lists of text. The columns of data frames are matched to them.
         input_cut: a scalar tensor; x is first replaced by x > input_cut.
         input_mean, input_std: one value for each input; x is standardised with them.
+        columns: for a raw table, how each of its columns becomes inputs; `input_names` then names the columns.
         reading: how the training file was read, so that later files are read alike.
     """
 
@@ -30,6 +32,7 @@ class Encoder:
     input_cut: Tensor | None = None
     input_mean: Tensor | None = None
     input_std: Tensor | None = None
+    columns: tuple[Column, ...] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
 
 
@@ -40,7 +43,9 @@ def as_encoder(encoder: Encoder | None, n_inputs: int) -> Encoder:
         raise TypeError(f"encoder must be an Encoder, not {encoder!r}")
     if (encoder.input_mean is None) != (encoder.input_std is None):
         raise ValueError("the encoder needs both input_mean and input_std, or neither")
-    for name in ("input_names", "input_mean", "input_std"):
+    if encoder.columns is not None and (width := sum(column.width for column in encoder.columns)) != n_inputs:
+        raise ValueError(f"the encoder's columns give {width} inputs, but there are {n_inputs}")
+    for name in ("input_mean", "input_std", *(["input_names"] if encoder.columns is None else [])):
         if (values := getattr(encoder, name)) is not None and len(values) != n_inputs:
             raise ValueError(f"the encoder has {len(values)} {name}, but there are {n_inputs} inputs")
     return replace(
@@ -62,7 +67,33 @@ def named_after(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
 
 
 def arranged(encoder: Encoder, x: Inputs) -> Inputs:
-    return in_order(x, encoder.input_names, "x")
+    """A data frame as the model's inputs. Anything else is taken to be those already."""
+    if not is_frame(x):
+        return x
+    frame: Any = x
+    if encoder.input_names and (frame_names(x) is None or encoder.reading.get("headerless")):
+        names = positional_names(encoder.reading, frame.shape[1])
+        frame = frame.set_axis(names, axis=1) if names and hasattr(frame, "set_axis") else frame
+    frame = in_order(frame, encoder.input_names, "x")
+    if encoder.columns is None:
+        return frame
+    from .tables.encoding import Notation, encode_frame
+
+    if frame.shape[1] != len(encoder.columns):
+        raise ValueError(f"x has {frame.shape[1]} columns without names, but the model takes {len(encoder.columns)}")
+    frame = (frame if hasattr(frame, "iloc") else frame.to_pandas()).set_axis(encoder.input_names, axis=1)
+    return encode_frame(frame, encoder.columns, Notation.of(encoder.reading))
+
+
+def input_labels(encoder: Encoder, inputs: list[int]) -> list[str]:
+    """What to call these inputs in a report."""
+    if encoder.columns is not None:
+        return [encoder.columns[index].input_name(place) for index, place in locate(encoder.columns, inputs)]
+    if encoder.input_names is not None:
+        return [str(encoder.input_names[each]) for each in inputs]
+    if (label := encoder.reading.get("label_position")) is not None:  # a table without a header
+        return [f"column {each + 1 + (each >= label)}" for each in inputs]
+    return [f"input {each + encoder.reading.get('first_index', 0)}" for each in inputs]
 
 
 def arranged_targets(encoder: Encoder, y: Targets) -> Targets:

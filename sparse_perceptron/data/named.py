@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.files import PathLike
 from .files.idx import read_idx
-from .files.source import ReadOptions
+from .files.source import FileData, ReadOptions, opened
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -55,7 +55,7 @@ def read_named(name: str, data_dir: PathLike | None) -> ImageSet:
     name = name.lower().replace("_", "-")
     name = _ALIASES.get(name, name)
     paths = _locate(name, None if data_dir is None else Path(data_dir).expanduser())
-    train, test = (read_idx(path, ReadOptions()) for path in paths)
+    train, test = map(_read_images, paths)
     if train.labels is None or test.labels is None:
         missing = paths[train.labels is not None]
         raise FileNotFoundError(
@@ -73,6 +73,11 @@ def read_named(name: str, data_dir: PathLike | None) -> ImageSet:
 
     first_label = int(name == "emnist-letters")  # A is 1 there
     return ImageSet(part(train.x, train.labels), part(test.x, test.labels), classes - first_label)
+
+
+def _read_images(path: Path) -> FileData:
+    with opened(path) as source:
+        return read_idx(source, ReadOptions())
 
 
 def _locate(name: str, data_dir: Path | None) -> tuple[Path, Path]:

@@ -29,6 +29,13 @@ def find_names(wanted: Sequence[str], present: Sequence[str]) -> list[int | None
     return [alike.get(name_key(name)) if place is None else place for name, place in zip(wanted, places, strict=True)]
 
 
+def positional_names(reading: dict[str, Any], width: int) -> list[str] | None:
+    """For a table without names: those of the training file, with its label or without, if the width fits."""
+    names = reading.get("file_columns", [])
+    without_label = [name for name in names if name != reading.get("label_column")]
+    return next((each for each in (names, without_label) if len(each) == width), None)
+
+
 def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
 

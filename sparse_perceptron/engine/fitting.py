@@ -22,6 +22,19 @@ class Watchers(NamedTuple):
     callback_every: int | None
 
 
+class SaveTimer:
+    """About once a second, or less often if saving would take more than a small share of the time."""
+
+    def __init__(self) -> None:
+        self._next_save = 0.0
+
+    def save_if_due(self, save: Callable[[], None]) -> None:
+        if (started := time.monotonic()) >= self._next_save:
+            save()
+            taken = time.monotonic() - started
+            self._next_save = started + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_TIME_SHARE)
+
+
 def run_fit(
     run: FitRun, schedule: Schedule, examples: Examples, watchers: Watchers, lock: AbstractContextManager[object]
 ) -> None:
@@ -45,7 +58,7 @@ def run_fit(
 
 
 def _watched_chunks(run: FitRun, schedule: Schedule, watchers: Watchers, lock: AbstractContextManager[object]) -> None:
-    every, next_save, reported = watchers.callback_every, 0.0, run.steps_done()
+    every, timer, reported = watchers.callback_every, SaveTimer(), run.steps_done()
     remaining = chunks(run, schedule, every)
     with progress_bar(watchers.progress, schedule.steps, schedule.count, reported) as bar:
         while True:
@@ -58,8 +71,6 @@ def _watched_chunks(run: FitRun, schedule: Schedule, watchers: Watchers, lock: A
             if watchers.callback and is_due:
                 reported = done
                 watchers.callback()
-            if watchers.save and (started := time.monotonic()) >= next_save:
-                watchers.save()
-                taken = time.monotonic() - started
-                next_save = started + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_TIME_SHARE)
+            if watchers.save:
+                timer.save_if_due(watchers.save)
             time.sleep(0)  # gives a thread that waits for the lock its turn

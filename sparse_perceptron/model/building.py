@@ -50,3 +50,12 @@ def logistic_model(
     model = from_live_weights(live, intercepts, compact=n_inputs * n_outputs > MOST_DENSE_WEIGHTS)
     model.logistic = True
     return model
+
+
+def narrowed(model: SparsePerceptron, first: int, end: int) -> SparsePerceptron:
+    """A logistic model with only the inputs from `first` up to `end`, which must hold all its weights."""
+    live, n_inputs = model._live_weights(), end - first
+    live = live._replace(columns=live.columns - first, shape=(model.n_outputs, n_inputs))
+    narrow = from_live_weights(live, model.bias.data, compact=n_inputs * model.n_outputs > MOST_DENSE_WEIGHTS)
+    narrow.encoder, narrow.multilabel, narrow.logistic = model.encoder, model.multilabel, True
+    return narrow.to(model.bias.device)

@@ -11,9 +11,16 @@ from ..common.options import MAX_LOGISTIC_INPUTS, MAX_WEIGHTS
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows
 from ..data.encoder import SCALING, Encoder
+from ..data.tables.columns import column_settings, offsets, read_column
 from .building import MOST_DENSE_WEIGHTS, from_live_weights
 from .dense import SparsePerceptron, live_entries
 
+_READING_TYPES = {
+    **dict.fromkeys(("label_name", "label_column", "label_array", "delimiter", "decimal", "encoding"), str),
+    **dict.fromkeys(("label_position", "first_index"), int),
+    "file_columns": list,
+    "stream": dict,
+}
 _LIVE_PARTS = ("starts", "columns", "values")
 
 
@@ -23,7 +30,7 @@ def model_contents(model: SparsePerceptron) -> storage.Contents:
     parts = {f"weight_{part}": getattr(live, part) for part in _LIVE_PARTS}
     dense_bytes = model.n_inputs * model.n_outputs * live.values.element_size()
     tensors |= parts if sum(part.nbytes for part in parts.values()) < dense_bytes else {"weight": model.weight}
-    description = {
+    description: dict[str, Any] = {
         "n_inputs": model.n_inputs,
         "n_outputs": model.n_outputs,
         "multilabel": model.multilabel,
@@ -33,8 +40,10 @@ def model_contents(model: SparsePerceptron) -> storage.Contents:
     }
     if model.logistic:
         description["logistic"] = True
+    if (columns := model.encoder.columns) is not None:
+        description["columns"] = list(map(column_settings, columns))
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
-    return storage.Contents(arrays, {"model": description}, version=2 if model.logistic else 1)
+    return storage.Contents(arrays, {"model": description}, version=2 if model.logistic or columns else 1)
 
 
 def read_model(contents: storage.Contents, kind: type[SparsePerceptron] = SparsePerceptron) -> SparsePerceptron:
@@ -50,7 +59,8 @@ def read_model(contents: storage.Contents, kind: type[SparsePerceptron] = Sparse
         model, plain = kind(n_inputs, n_outputs).to(dtype), model
         model.weight.data, model.bias.data = plain.weight.data, plain.bias.data
     model.input_scale.copy_(_floats(contents, "input_scale", ()))
-    model.encoder, model.multilabel, model.logistic = encoder, description["multilabel"], logistic
+    model.encoder, model.logistic = encoder, logistic
+    model.multilabel = description["multilabel"] and n_outputs > 1
     return model
 
 
@@ -68,10 +78,14 @@ def read_encoder(contents: storage.Contents) -> Encoder:
     scaling = {name: _floats(contents, name, *shapes[name]) for name in SCALING if name in contents.arrays}
     if "input_std" in scaling and not scaling["input_std"].all():
         raise DamagedError("input_std holds a 0")
+    columns = tuple(map(read_column, _entry(description, "columns", list, default=[]))) or None
+    if columns and (offsets(columns)[-1], [each.name for each in columns]) != (n_inputs, description["input_names"]):
+        raise DamagedError("its columns do not add up to its inputs")
     return Encoder(
-        input_names=_names(description, "input_names", {n_inputs}),
+        columns=columns,
+        input_names=_names(description, "input_names", {len(columns) if columns else n_inputs}),
         class_names=_names(description, "class_names", {n_outputs, max(2, n_outputs)}),
-        reading=_entry(description, "reading", dict),
+        reading=_reading(description),
         **scaling,
     )
 
@@ -81,6 +95,18 @@ def _entry(description: dict[str, Any], name: str, kind: type, default: object =
     if type(value) is not kind:
         raise DamagedError(f"{name} is {str(value)[:40]!r}, where {kind.__name__} is expected")
     return value
+
+
+def _reading(description: dict[str, Any]) -> dict[str, Any]:
+    reading = _entry(description, "reading", dict)
+    for name, kind in _READING_TYPES.items():
+        if reading.get(name) is not None:
+            _entry(reading, name, kind)
+    is_in_range = reading.get("first_index", 0) in (0, 1) and (reading.get("label_position") or 0) >= 0
+    are_names = all(type(name) is str for name in reading.get("file_columns", [""]) or [None])
+    if not (is_in_range and are_names and reading.get("decimal") in (None, ".", ",")):
+        raise DamagedError("its record of the training file is out of range")
+    return reading
 
 
 def _names(description: dict[str, Any], name: str, lengths: set[int]) -> list[str] | None:

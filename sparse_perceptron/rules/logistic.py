@@ -21,6 +21,7 @@ SILENT, CHALLENGER, LIVE = 0, 1, 2
 SKIP_BELOW = 0.2  # a smaller gradient is rounded at random to this or to nothing, which spares most updates
 ENERGY_MEMORY = 1000  # rows
 INCUMBENCY = 0.1  # head start of a live weight; it grows as the pace falls, which freezes the support
+SMALL_BUDGET = 20
 MIN_PACE = 1e-3
 RAMP_START = 4  # budgets
 CUT_FADING = 0.8  # after a contest without challengers
@@ -152,8 +153,9 @@ def _is_live(standing: Tensor, limits: Budget) -> Tensor:
 
 
 def _merit(weights: LogisticWeights, limits: Budget) -> Tensor:
-    """About what the loss would gain without a weight. The root favours small weights that are often used."""
-    merit = weights.hidden.square() * (1 + weights.squares).sqrt()
+    """About what the loss would gain without a weight. Where there is room, the root gives rare inputs a chance."""
+    use = 1 + weights.squares
+    merit = weights.hidden.square() * (use if limits.size <= SMALL_BUDGET else use.sqrt())
     return merit.sum(1, keepdim=True).expand_as(merit) if limits.is_shared else merit
 
 

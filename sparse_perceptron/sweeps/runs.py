@@ -24,7 +24,7 @@ from ..constraints import Constraints
 from ..data.arrays import in_single_precision
 from ..engine.bank import Run
 from ..engine.learner import fingerprint
-from ..engine.schedule import fit_schedule
+from ..engine.schedule import Request
 from ..model.metrics import evaluate_examples
 from ..rules import LogisticRule, Rule, as_rule
 from . import ranks, results
@@ -81,8 +81,8 @@ def sweep(
     seed_list = list(dict.fromkeys(whole("seed", seed, 0, MAX_SEED) for seed in seed_list))
     threads = default_threads() if threads is None else whole("threads", threads)
     place = Place(_rank_device(device, backend), backend, threads)
-    schedule = (None if steps is None else whole("steps", steps), balance, count, batch_size)
-    workers = _workers(rules, train, test, sample_weight, schedule, place)
+    request = Request(None if steps is None else whole("steps", steps), balance, count, batch_size)
+    workers = _workers(rules, train, test, sample_weight, request, place)
     for each, constraints in itertools.product(rules, settings):
         workers[each].check(each, Run(constraints, 0))
 
@@ -92,7 +92,7 @@ def sweep(
         all_runs = [Run(setting, seed) for seed in seed_list for setting in settings]
         pending = {each: [run for run in all_runs if _key(each, run) not in rows] for each in rules}
         batches = _batches(workers, pending, len(settings), group.size)
-        for finished in _run_in_turns(batches, group, progress=progress):
+        for finished in _run_in_turns(batches, group, count, progress=progress):
             rows |= {results.run_key(row): row for row in finished}
             if folder is not None:
                 group.on_first(partial(results.write_rows, folder, rows.values()))
@@ -109,7 +109,7 @@ def _settings(strengths: dict[str, Any]) -> list[Constraints]:
 
 
 def _workers(
-    rules: list[Rule], train: Labelled, test: Labelled, weights: object, schedule: tuple[Any, ...], place: Place
+    rules: list[Rule], train: Labelled, test: Labelled, weights: object, request: Request, place: Place
 ) -> dict[Rule, Worker]:
     """The two perceptron rules share one, and with it their copy of the data."""
     workers: dict[Rule, Worker] = {}
@@ -117,12 +117,12 @@ def _workers(
     for rule in rules:
         if isinstance(rule, LogisticRule):
             problem = checked_problem(train, test, torch.device("cpu"), weights, keep_double=True)
-            workers[rule] = LogisticWorker(problem, fit_schedule(rule, len(problem.train.labels), *schedule), place)
+            workers[rule] = LogisticWorker(problem, request, place)
         elif weights is not None:
             raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
         else:
             workers[rule] = bank_worker = bank_worker or BankWorker(
-                checked_problem(train, test, place.device), fit_schedule(rule, 0, *schedule), place
+                checked_problem(train, test, place.device), request.for_perceptrons(), place
             )
     return workers
 
@@ -138,19 +138,20 @@ def _batches(
     return batches
 
 
-def _run_in_turns(batches: list[_Batch], group: ranks.Ranks, *, progress: bool) -> Iterable[list[results.Row]]:
+def _run_in_turns(
+    batches: list[_Batch], group: ranks.Ranks, unit: str, *, progress: bool
+) -> Iterable[list[results.Row]]:
     """Each rank takes one batch. Yields the rows of all of them, turn by turn."""
 
     def steps(some: list[_Batch]) -> int:
-        return sum(len(batch.runs) * batch.worker.schedule.steps for batch in some)
+        return sum(batch.worker.steps(batch.rule, run) for batch in some for run in batch.runs)
 
     def take_own(turn: list[_Batch], before: int) -> list[results.Row]:
         if group.rank >= len(turn):
             return []
-        own = turn[group.rank]
-        return _run(own, lambda done: bar.update(before + steps(turn) * done // own.worker.schedule.steps - bar.n))
+        total = steps(turn)
+        return _run(turn[group.rank], lambda share: bar.update(before + round(total * share) - bar.n))
 
-    unit = batches[0].worker.schedule.count if batches else "examples"
     with progress_bar(progress and group.rank == 0, steps(batches), unit) as bar:
         for first in range(0, len(batches), group.size):
             gathered = group.gather(partial(take_own, batches[first : first + group.size], bar.n))
@@ -176,7 +177,7 @@ def _finished_rows(
         return []
     common: dict[str, Any] = {}
     for rule, worker in workers.items():
-        problem, own = worker.problem, asdict(worker.schedule)
+        problem, own = worker.problem, dict(worker.shared)
         if isinstance(rule, LogisticRule):
             # It has defaults of its own and keeps more digits, but the data must be those of the other rules.
             own |= {

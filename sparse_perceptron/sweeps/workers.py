@@ -1,13 +1,15 @@
 """Trains and measures the runs of a sweep that one process takes at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
 from typing import NamedTuple, Protocol
 
 import torch
 
 from .. import backends
+from ..constraints import budget
 from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y
 from ..data.diagnosis import Diagnosis
 from ..data.encoder import Encoder, arranged, arranged_targets, named_after
@@ -15,12 +17,12 @@ from ..engine.bank import Bank, BankRun, Run, fitted_scale
 from ..engine.choice import learner_for
 from ..engine.chunks import chunks
 from ..engine.learner import Learner, Setup
-from ..engine.schedule import Schedule
+from ..engine.schedule import Request, Schedule
 from ..model import SparsePerceptron
 from ..rules import Rule
 
 Labelled = tuple[Inputs, Targets]
-Report = Callable[[int], None]  # takes the steps done
+Report = Callable[[float], None]  # takes the share that is done
 
 _MAX_BANK_VALUES = 2**25
 _CPU_LANES_PER_THREAD = 8
@@ -41,7 +43,9 @@ class Place(NamedTuple):
 
 class Worker(Protocol):
     problem: Problem
-    schedule: Schedule
+    shared: dict[str, object]  # the part of the schedule that all runs have in common
+
+    def steps(self, rule: Rule, run: Run) -> int: ...
 
     def check(self, rule: Rule, run: Run) -> None:
         """Refuse a bad setting before any run begins."""
@@ -74,8 +78,12 @@ class BankWorker:
 
     def __init__(self, problem: Problem, schedule: Schedule, place: Place) -> None:
         self.problem, self.schedule, self._place = problem, schedule, place
+        self.shared = asdict(schedule)
         self._scale = fitted_scale(problem.train)
         Diagnosis(scale_given=True).look(problem.train, self._scale, stream=False)
+
+    def steps(self, rule: Rule, run: Run) -> int:
+        return self.schedule.steps
 
     def check(self, rule: Rule, run: Run) -> None:
         self._bank(rule, [run]).check_reach(1.0)
@@ -96,7 +104,7 @@ class BankWorker:
         backend = backends.open_backend(self._place.backend, job, bank.start(), data.x, self._place.threads)
         backend.feed(data)
         for done in chunks(BankRun(backend, self.schedule), self.schedule):
-            report(done)
+            report(done / self.schedule.steps)
         state = backend.state
         models = bank.models(state, Encoder(), self._scale, examples.is_multilabel)
         return list(zip(models, state.counters.updates.sum(1).tolist(), strict=True))
@@ -108,25 +116,36 @@ class BankWorker:
 class LogisticWorker:
     """Gives each run a thread of its own."""
 
-    def __init__(self, problem: Problem, schedule: Schedule, place: Place) -> None:
-        self.problem, self.schedule, self._place = problem, schedule, place
+    def __init__(self, problem: Problem, request: Request, place: Place) -> None:
+        self.problem, self._request, self._place = problem, request, place
+        self.shared = asdict(request)
+
+    def steps(self, rule: Rule, run: Run) -> int:
+        return self._schedule(rule, run).steps
 
     def check(self, rule: Rule, run: Run) -> None:
         self._learner(rule, run)
+        self._schedule(rule, run)
 
     def runs_at_once(self, n_settings: int) -> int:
         return self._place.threads
 
     def train(self, rule: Rule, runs: Sequence[Run], report: Report) -> list[tuple[SparsePerceptron, int]]:
         learners = [self._learner(rule, run) for run in runs]
+        schedules = [self._schedule(rule, run) for run in runs]
+
+        def opened(learner: Learner, schedule: Schedule) -> Iterator[float]:
+            return (done / schedule.steps for done in chunks(learner.open_fit(self.problem.train, schedule), schedule))
+
         with ThreadPoolExecutor(len(runs)) as pool:
-            fits = pool.map(lambda learner: learner.open_fit(self.problem.train, self.schedule), learners)
-            remaining = [chunks(fit, self.schedule) for fit in fits]
-            done = 0
-            while done < self.schedule.steps:  # a chunk at a time, so that Ctrl-C does not wait for whole runs
-                done = min(pool.map(lambda steps: next(steps, self.schedule.steps), remaining))
-                report(done)
+            remaining, share = list(pool.map(opened, learners, schedules)), 0.0
+            while share < 1:  # a chunk at a time, so that Ctrl-C does not wait for whole runs
+                share = min(pool.map(lambda shares: next(shares, 1.0), remaining))
+                report(share)
         return [(learner.model(Encoder()), int(learner.progress().updates.sum())) for learner in learners]
+
+    def _schedule(self, rule: Rule, run: Run) -> Schedule:
+        return self._request.schedule(rule, self.problem.train.labels, budget(run.constraints, self.problem.n_inputs))
 
     def _learner(self, rule: Rule, run: Run) -> Learner:
         setup = Setup(

@@ -111,6 +111,13 @@ def test_capacity_both_ways(command):
         ("train --data wine.csv --test wine.csv --device cuda:99", "cuda:99"),
         ("predict wine.csv --data wine.csv", "not a sparse-perceptron file"),
         ("sweep --data wine.csv --delta 1,,2 --out s", "comma_separated_list"),
+        ("train --data wine.csv --ignore colour", "no column 'colour'"),
+        ("train --data wine.csv --ignore target", "is the label"),
+        ("train --data wine.csv --text ash --categorical ash", "named by --categorical"),
+        ("train --data wine.csv --weight ash --rule latent", "--rule logistic"),
+        ("train --data wine.csv --classes a,b", "--stream"),
+        ("train --data wine.csv --stream --steps 9", "--steps does not go"),
+        ("export m --out m.txt", ".onnx or .csv"),
         ("capacity --threshold 0.7", "capacity is 0"),
     ],
 )

@@ -1,22 +1,32 @@
+import bz2
 import gzip
 import hashlib
+import lzma
 import struct
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import io, sparse
 from sklearn.datasets import dump_svmlight_file
 from support import problem
 
 from sparse_perceptron import load_dataset
-from sparse_perceptron.data.files.reader import read_file
-from sparse_perceptron.data.files.source import Layout, ReadOptions
+from sparse_perceptron.data.files.reader import read_file as read_source
+from sparse_perceptron.data.files.source import Layout, ReadOptions, opened
+from sparse_perceptron.data.files.svmlight_kernel import parse
 from sparse_perceptron.data.task import file_task
 
 X, Y = problem(30, 6, 3)
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
+
+
+def read_file(path, options, layout=None):
+    with opened(path) as source:
+        return read_source(source, options, layout)
 
 
 def idx(array, shape=None):
@@ -92,11 +102,17 @@ def test_a_failed_download_says_which_files_go_where(tmp_path, monkeypatch):
     assert len(load_dataset("fashion-mnist", tmp_path)[0].x) == 30
 
 
+def svmlight_with_queries(path):
+    dump_svmlight_file(1.0 * X, Y, str(path), query_id=Y)
+    return path.read_bytes()
+
+
 def save_sparse(path):
     sparse.save_npz(path, sparse.csr_array(X))
     np.savez(path, **np.load(path), y=Y)
 
 
+@pytest.mark.filterwarnings("ignore:.*transposed")
 @pytest.mark.parametrize(
     ("name", "write"),
     [
@@ -105,6 +121,10 @@ def save_sparse(path):
         ("d.txt", lambda path: dump_svmlight_file(1.0 * X, Y, str(path), comment="made here")),
         ("d.svm", lambda path: dump_svmlight_file(1.0 * X, Y, str(path), zero_based=False)),
         (IMAGES, lambda path: write_set(path.parent)),
+        (f"{IMAGES}.xz", lambda path: write_set(path.parent, pack=lzma.compress, suffix=".xz")),
+        ("d.mat", lambda path: io.savemat(path, {"X": X, "y": Y})),
+        ("d.mat", lambda path: io.savemat(path, {"X": sparse.csc_array(1.0 * X.T), "y": Y.astype(str).astype(object)})),
+        ("d.bz2", lambda path: path.write_bytes(bz2.compress(svmlight_with_queries(path)))),
     ],
 )
 def test_every_format_gives_the_same_stratified_task(tmp_path, name, write):
@@ -130,7 +150,10 @@ def test_npz_objects_are_never_unpickled(tmp_path):
         ("1 3:1 2:1", "must rise"),
         ("1 2:abc", "'2:abc'"),
         ("1 2:nan", "'2:nan'"),
-        ("1,2 2:1", "exactly one label"),
+        ("2:1", "exactly one label"),
+        ("1 2:1e", "'2:1e'"),
+        ("1 2:1e99", "overflows"),
+        ("1 2", "'2'"),
     ],
 )
 def test_bad_svmlight_rows(tmp_path, row, cause):
@@ -144,3 +167,17 @@ def test_later_svmlight_files_keep_the_training_indices(tmp_path):
     with pytest.warns(UserWarning, match="1 entries have an index above 3"):
         data = read_file(tmp_path / "d.svm", ReadOptions(), Layout(4, None, [], {"first_index": 0}))
     assert (data.x.toarray().tolist(), data.labels) == ([[0, 0, 5, 0], [0, 7, 0, 0]], None)
+
+
+@given(st.floats(-1e38, 1e38), st.sampled_from(["{!r}", "{:.3f}", "{:E}", "{:+.25e}", "{:.0f}."]))
+def test_svmlight_numbers_are_those_of_python(value, style):
+    text = style.format(value)
+    assert parse(f"1 7:{text} # remark".encode(), 8).values[0] == pytest.approx(float(text), rel=1e-15, abs=1e-280)
+
+
+def test_multi_label_svmlight(tmp_path):
+    y = X[:, :3] > 100
+    dump_svmlight_file(1.0 + X, y, str(tmp_path / "d.svm"), multilabel=True)
+    task = file_task(tmp_path / "d.svm", tmp_path / "d.svm", ReadOptions())
+    assert task.train.y.tolist() == task.test.y.tolist() == y.tolist()
+    assert task.train.x.toarray().tolist() == (1.0 + X).tolist()

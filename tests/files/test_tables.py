@@ -1,11 +1,16 @@
+import bz2
 import gzip
+import lzma
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from sparse_perceptron.common.text import spreadsheet_safe
 from sparse_perceptron.data.files.reader import read_file
-from sparse_perceptron.data.files.source import Layout, ReadOptions
-from sparse_perceptron.data.labels import class_indices, class_names, spreadsheet_safe
+from sparse_perceptron.data.files.source import FileData, Layout, ReadOptions, opened
+from sparse_perceptron.data.labels import class_indices, class_names
+from sparse_perceptron.data.task import inputs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -20,7 +25,11 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 def read(tmp_path):
     def read(content, layout=None, **options):
         (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_file(tmp_path / "t.csv", ReadOptions(**options), layout)
+        with opened(tmp_path / "t.csv") as source:
+            data = read_file(source, ReadOptions(**options), layout)
+        x = inputs_of(source, data, Layout(data.x.shape[1], None, []))  # as for a model that fills nothing in
+        names = None if data.reading["headerless"] else list(data.x)
+        return SimpleNamespace(x=x, labels=data.labels, input_names=names, reading=data.reading)
 
     return read
 
@@ -32,6 +41,8 @@ VARIANTS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "windows-1252": CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "decimal commas": EUROPEAN,
     "grouped digits": EUROPEAN.replace("1200", "1.200,0"),
     "quoted decimal commas": "\n".join(
@@ -72,14 +83,14 @@ def test_what_is_skipped_or_guessed_is_said(read, variant, note):
     [
         (CLEAN.replace(",3,", ",,"), r"row 3, column 2 \(mass\): the cell is empty"),
         ("Title\n\n" + CLEAN.replace(",3,", ",three,"), r"row 5, column 2 \(mass\): 'three' is not a number"),
-        (CLEAN.replace(",3,", ",nan,"), "row 3, column 2.*'nan'"),
+        (CLEAN.replace(",3,", ",nan,"), "row 3, column 2.*empty or says so"),
         (CLEAN.replace(",3,", ",1_0,"), "row 3, column 2.*'1_0'"),
         (CLEAN.replace(",3,", ",1e99,"), "row 3, column 2.*overflows"),
-        (CLEAN.replace("dog", ""), "row 3, column 3.*label is empty"),
+        (CLEAN.replace(",3,", ",inf,"), "row 3, column 2.*not a number"),
         (CLEAN.replace(",3,", ","), "row 3.*2 cells"),
         (CLEAN.replace(",3,", ",3,4,"), "row 3.*4 cells"),
         (CLEAN.replace("dog", '"dog'), "row 3.*quote"),
-        (CLEAN.replace("mass", "GRÖSSE"), "columns 1 and 2"),
+        (CLEAN.replace("mass", "größe"), "columns 1 and 2"),
         (CLEAN.replace("mass", ""), "column 2: the name is empty"),
         (BODY.replace("1200", "oops"), "row 1, column 2"),
         (BODY.replace("1200", ""), "row 1, column 2.*empty"),
@@ -90,7 +101,9 @@ def test_what_is_skipped_or_guessed_is_said(read, variant, note):
         ("400,410,oats\n1,2,x\n3,4,y\n", "--header"),
         ("a,b,kind\n", "no rows"),
         ("\n\n", "empty"),
-        (b"\x89PNG\0\0\0\x01", "not a text file"),
+        (b"\x01\x02\x03\0\x05\x06\x07\x08", "not a text file"),
+        (lzma.compress(CLEAN.encode())[:-30], "damaged xz"),
+        (bz2.compress(CLEAN.encode())[:20] + bytes(60), "damaged bz2"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
     ],
 )
@@ -120,12 +133,17 @@ def test_later_files_are_matched_by_name(read):
 
 
 def test_labels():
-    assert class_names("f", np.array(["10", "NA", "+1", "2", "1.0", "-1"])) == ["-1", "+1", "2", "10", "NA"]
-    assert class_indices("f", np.array(["1", "Dog"]), ["dog", "+1"]).tolist() == [1, 0]
-    with pytest.raises(ValueError, match="example 2: the label 'eel'"):
-        class_indices("f", np.array(["dog", "eel"]), ["dog", "cat"])
+    def labelled(*labels):
+        return FileData(None, np.array(labels))
+
+    assert class_names("f", labelled("10", "NA", "+1", "2", "1.0", "-1", "Na")) == ["-1", "+1", "2", "10", "Na"]
+    assert class_names("f", labelled("a\xa0b", "a  b", "é", "e\u0301")) == ["a  b", "é"]
+    assert class_indices("f", labelled("1", "Dog", "?"), ["dog", "+1"]).tolist() == [1, 0, -1]
+    assert class_indices("f", labelled("NA"), ["EU", "NA"]).tolist() == [1]  # as release 1 trained it
+    with pytest.raises(ValueError, match="row 2: the label 'eel'"):
+        class_indices("f", labelled("dog", "eel"), ["dog", "cat"])
     with pytest.raises(ValueError, match="--label"):
-        class_names("f", np.linspace(0, 1, 60))
+        class_names("f", labelled(*np.linspace(0, 1, 60)))
     assert list(map(spreadsheet_safe, ["=1+1", "@a", "-x", "+a", "-1", "a=b"])) == [
         "'=1+1",
         "'@a",

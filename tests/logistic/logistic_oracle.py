@@ -135,7 +135,7 @@ class LogisticOracle:
                     (self.live if len(self.live[c]) < self.allowed else self.challengers)[c].add(j)
 
     def merit(self, c, j):
-        merits = self.hidden[:, j] ** 2 * np.sqrt(1 + self.squares[:, j])
+        merits = self.hidden[:, j] ** 2 * (1 + self.squares[:, j]) ** (1 if self.budget <= 20 else 0.5)
         return merits.sum() if self.shared else merits[c]
 
     def end_step(self, pace, to_go, settling):

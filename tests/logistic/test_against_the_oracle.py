@@ -18,6 +18,7 @@ HEADS = {"one output": (1, SIGNAL[:, 0] > 1), "classes": (11, SIGNAL.argmax(1)),
 CASES = {
     "dense": {},
     "budget": {"nonzeros": 4},
+    "large budget": {"nonzeros": 21},
     "shared": {"nonzeros": 5, "shared_support": True},
     "signs and mask": {"nonzeros": 6, "signs": np.arange(N) % 3 - 1, "keep": np.arange(N) % 4 != 3},
 }
@@ -50,8 +51,8 @@ class TestEveryCase:
             for row in range(top, top + 30):
                 oracle.stream(X[row], y[row], 1 if weights is None else weights[row], balance)
             assert_agree(trainer, oracle)
-        assert trainer._progress().stream_log_loss == pytest.approx(np.mean(oracle.losses), rel=1e-3)
-        assert oracle.contests or case == "dense"
+        assert trainer.stream_log_loss == pytest.approx(np.mean(oracle.losses), rel=1e-3)
+        assert oracle.contests or case in ("dense", "large budget")
 
     def test_a_fit_and_a_stream_after_it(self, head, case, backend, balance, weights):
         trainer, oracle, y = pair(head, case, backend)

@@ -16,6 +16,7 @@ from ...rules.logistic import (
     MIN_WORK,
     RAMP_START,
     SILENT,
+    SMALL_BUDGET,
     SPARE_CHALLENGERS,
     WORK_PER_WEIGHT,
     Budget,
@@ -25,6 +26,12 @@ from ..numba_cpu.simd import prefetch
 from .layout import CUT, LISTED, LIVE_COUNT, Arrays, keep
 
 _AHEAD = 8
+
+
+@inlined
+def merit_of(hidden: Any, size: Any, limits: Budget) -> Any:
+    """Of numbers or vectors. `size` is the root of 1 + squares."""
+    return hidden * hidden * (size * size if limits.size <= SMALL_BUDGET else size)
 
 
 @inlined
@@ -84,7 +91,7 @@ def _rank(state: Arrays, limits: Budget, output: int, head_start: float, keys: n
         prefetch(state.cells, coming + width, 1)
         slot, merit = np.int64(state.listed[place, output]), float32(0)
         for at in range(2 * width * slot + output, 2 * width * slot + (width if limits.is_shared else output + 1)):
-            merit += state.cells[at] * state.cells[at] * np.sqrt(float32(1) + state.cells[at + width])
+            merit += merit_of(state.cells[at], np.sqrt(float32(1) + state.cells[at + width]), limits)
         if state.standing[width * slot + output] == LIVE:
             merit *= head_start
         keys[place] = np.int64(float32(merit).view(np.int32)) << 32 | (WORD - slot)

@@ -25,7 +25,7 @@ from ..numba_cpu.simd import (
     where,
     width_of,
 )
-from .contest import admit, contest, is_contest_due
+from .contest import admit, contest, is_contest_due, merit_of
 from .layout import BIAS, BIAS_SQUARES, CUT, SOURCES, TRUE_NEGATIVES, TRUE_POSITIVES, Arrays, Lesson
 
 _ONE = float32(1)
@@ -224,7 +224,7 @@ def _update_weights(state: Arrays, room: Room, plan: Plan, lesson: Lesson, row: 
                 hidden = where(hidden * float32(state.inputs[np.uint64(slot)].sign) < zero, zero, hidden)
             store(state.cells, at, hidden)
             store(state.cells, at + width, squares)
-            places = bits_of((hidden * hidden * size > cut) & (standing < SILENT + 0.5))
+            places = bits_of((merit_of(hidden, size, plan.limits) > cut) & (standing < SILENT + 0.5))
             if places:
                 room.passing[np.uint64(n_passing)] = (width * slot + first) << WIDTH | places
                 n_passing += 1
@@ -249,6 +249,6 @@ def _admit_shared(state: Arrays, limits: Budget, lesson: Lesson, row: int, zero:
         if state.standing[width * slot] == SILENT:
             for at in range(2 * width * slot, 2 * width * slot + width, width_of(zero)):
                 hidden = load(state.cells, at, zero)
-                merit = merit + hidden * hidden * root(load(state.cells, at + width, zero) + _ONE)
+                merit = merit + merit_of(hidden, root(load(state.cells, at + width, zero) + _ONE), limits)
             if total(merit) > state.outputs[CUT, 0]:
                 admit(state, limits, slot, 0)

@@ -1,39 +1,142 @@
 """One entry for all of users' files: tells the format from the content, and hands over to its reader."""
 
 import math
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
+from itertools import chain
 
+from .archives import read_mat, read_npz, zip_members
+from .foreign import refuse_by_start, refuse_by_text
 from .idx import is_idx, read_idx
-from .npz import read_npz
-from .source import MAX_INPUTS, FileData, Layout, ReadOptions, read_text, unzipped
-from .svmlight import looks_like_svmlight, read_svmlight
-from .table import read_table
+from .source import MAX_INPUTS, FileData, Layout, ReadOptions, Source, note
+from .svmlight import looks_like_svmlight, read_svmlight, within_width
+from .text import Block, text_blocks, whole_text
+
+_TABLE_FLAGS = ("weight", "ignore", "use", "categorical", "text")
+_ARFF = re.compile(r"(?:\s*+%[^\n]*+)*+\s*+@relation", re.IGNORECASE)
 
 
-def read_file(path: Path, options: ReadOptions, layout: Layout | None = None) -> FileData:
+def read_file(source: Source, options: ReadOptions, layout: Layout | None = None) -> FileData:
     """Read a training file or, given the `layout` of one, a later file in the same way."""
-    data = _read_by_format(path, options, layout)
-    n_inputs = math.prod(data.x.shape[1:])
-    if n_inputs > MAX_INPUTS:
-        raise ValueError(f"{path} has {n_inputs:,} inputs, beyond the limit of {MAX_INPUTS:,}")
-    if layout is not None and n_inputs != layout.n_inputs:
-        raise ValueError(f"{path} has {n_inputs} inputs, but the model takes {layout.n_inputs}")
-    return replace(data, x=data.x.reshape(data.x.shape[0], n_inputs))
+    if (data := _read_binary(source, options, layout)) is None:
+        block = whole_text(source, options.encoding, layout.reading.get("encoding") if layout else None)
+        data = text_parser(source, block, options, layout)(block)
+    if not data.x.shape[0]:
+        raise ValueError(f"{source} has no rows")
+    return _sized(source, data, layout)
 
 
-def _read_by_format(path: Path, options: ReadOptions, layout: Layout | None) -> FileData:
-    with unzipped(path) as file:
-        start = file.read(4)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    reading = layout.reading if layout else {}
-    if start == b"PK\x03\x04" or suffix == ".npz":
-        return read_npz(path, options, reading.get("label_array"))
-    if is_idx(start) or suffix == ".idx" or path.name.removesuffix(".gz").endswith("ubyte"):
-        return read_idx(path, options)
-    text = read_text(path, options.encoding, reading.get("encoding"))
-    if suffix in (".svm", ".svmlight", ".libsvm") or (suffix not in (".csv", ".tsv") and looks_like_svmlight(text)):
-        data = read_svmlight(path, text, layout)
-    else:
-        data = read_table(path, text, options, layout)
+def read_in_blocks(source: Source, options: ReadOptions, layout: Layout) -> Iterator[FileData]:
+    """The same for a later file, in constant memory where it is a text table or svmlight."""
+    if (data := _read_binary(source, options, layout)) is not None:
+        yield _sized(source, data, layout)
+        return
+    blocks = text_blocks(source, options.encoding, layout.reading.get("encoding"), fewest_lines=1)
+    first = next(blocks)
+    if _is_arff(first):
+        first = Block(first.text + "".join(block.text for block in blocks))
+    parse = text_parser(source, first, options, layout)
+    for block in chain([first], blocks):
+        yield _sized(source, parse(block), layout)
+
+
+def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> Iterator[Block]:
+    """Of a file to learn in one pass."""
+    refusal = ValueError(f"--stream reads CSV, TSV and svmlight; train on {source} without it")
+    if _binary_format(source):
+        raise refusal
+    for block in text_blocks(source, options.encoding, None, fewest_lines):
+        if block.first_line == 1 and _is_arff(block):
+            raise refusal
+        yield block
+
+
+def text_parser(
+    source: Source, first: Block, options: ReadOptions, layout: Layout | None
+) -> Callable[[Block], FileData]:
+    """What reads the first block and those after it."""
+    refuse_by_text(source, first.text)
+    is_named_svmlight = source.suffix in (".svm", ".svmlight", ".libsvm")
+    if is_named_svmlight or (source.suffix not in (".csv", ".tsv") and looks_like_svmlight(first.text)):
+        _refuse_table_flags(source, options, "svmlight")
+        if options.label is not None:
+            note(source, "--label does not apply: in svmlight, the label is the first word of each row")
+        return _svmlight_parser(source, options, layout)
+    from . import frames, table
+
+    if _is_arff(first):
+        return lambda block: table.table_of_frame(source, frames.read_arff(source, block.text), options, layout)
+    reader = table.TableReader(source, first.text, options, layout)
+    return lambda block: _with_encoding(reader.read(block), options)
+
+
+def _svmlight_parser(source: Source, options: ReadOptions, layout: Layout | None) -> Callable[[Block], FileData]:
+    def parse(block: Block) -> FileData:
+        nonlocal layout
+        data = read_svmlight(source, block, layout)
+        if layout is not None:  # what one block has settled holds for the next
+            layout = replace(layout, reading=data.reading | layout.reading)
+        return _with_encoding(data, options)
+
+    return parse
+
+
+def _with_encoding(data: FileData, options: ReadOptions) -> FileData:
     return replace(data, reading={**data.reading, "encoding": options.encoding})
+
+
+def _is_arff(first: Block) -> bool:
+    return bool(_ARFF.match(first.text[: 2**20]))
+
+
+def _binary_format(source: Source) -> str | None:
+    refuse_by_start(source)
+    start = source.start()
+    if start.startswith(b"PK\x03\x04") or source.suffix == ".npz":
+        return "zip"
+    if start.startswith(b"PAR1") and not start.isascii():
+        return "Parquet"
+    if start.startswith(b"MATLAB ") or (source.suffix == ".mat" and b"\0" in start):
+        return "MATLAB"
+    return "IDX" if is_idx(start) or source.suffix == ".idx" or "ubyte" in source.path.name[-9:] else None
+
+
+def _read_binary(source: Source, options: ReadOptions, layout: Layout | None) -> FileData | None:
+    kind, label_array = _binary_format(source), layout and layout.reading.get("label_array")
+    if kind is None:
+        return None
+    if kind == "IDX":
+        _refuse_table_flags(source, options, kind)
+        return read_idx(source, options)
+    content = source.content()
+    members = zip_members(source, content) if kind == "zip" else []
+    if kind == "Parquet" or "xl/workbook.xml" in members:
+        from . import frames, table
+
+        if kind == "Parquet":
+            return table.table_of_frame(source, frames.read_parquet(source, content), options, layout)
+        text = frames.xlsx_as_csv(source, content)
+        return table.TableReader(source, text, options, layout, ",").read(Block(text))
+    if not all(member.endswith(".npy") for member in members):
+        raise ValueError(f"{source} is a zip archive, but neither NPZ nor xlsx; unpack it")
+    _refuse_table_flags(source, options, "MATLAB" if kind == "MATLAB" else "NPZ")
+    return (read_mat if kind == "MATLAB" else read_npz)(source, content, options, label_array or None)
+
+
+def _refuse_table_flags(source: Source, options: ReadOptions, kind: str) -> None:
+    for flag in _TABLE_FLAGS:
+        if getattr(options, flag) is not None:
+            raise ValueError(f"--{flag} names columns of a table, but {source} is {kind}")
+
+
+def _sized(source: Source, data: FileData, layout: Layout | None) -> FileData:
+    if hasattr(data.x, "columns"):  # a table, whose columns are not yet inputs
+        return data
+    x = within_width(source, data.x, layout) if layout and "first_index" in data.reading else data.x
+    n_inputs = math.prod(x.shape[1:])
+    if n_inputs > MAX_INPUTS:
+        raise ValueError(f"{source} has {n_inputs:,} inputs, beyond the limit of {MAX_INPUTS:,}")
+    if layout is not None and n_inputs != layout.n_inputs:
+        raise ValueError(f"{source} has {n_inputs} inputs, but the model takes {layout.n_inputs}")
+    return replace(data, x=x.reshape(x.shape[0], n_inputs))

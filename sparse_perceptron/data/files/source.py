@@ -1,37 +1,45 @@
-"""What all file readers share: size limits, unzipping, decoding, and the shape of their result."""
+"""What all file readers share: opening and unpacking, size limits, and the shape of their result."""
 
-import codecs
+import bz2
 import gzip
+import io
+import lzma
+import sys
 import warnings
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, cast
+from typing import Any, cast
 
 import numpy as np
 
+from ..tables.columns import Column
+
 MAX_BYTES = 2**32
 MAX_INPUTS = 2**24
-_READ_SIZE = 2**22
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+READ_SIZE = 2**22
+_PACKINGS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (b"\x1f\x8b", gzip.open),
+    "bz2": (b"BZh", bz2.open),
+    "xz": (b"\xfd7zXZ", lzma.open),
+}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user said about a file; None leaves it to detection."""
+    """What the user said about a file; None leaves it to detection. The last five name columns of a table."""
 
     label: str | None = None
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    weight: str | None = None
+    ignore: str | None = None
+    use: str | None = None
+    categorical: str | None = None
+    text: str | None = None
 
 
 @dataclass(frozen=True)
@@ -42,81 +50,88 @@ class Layout:
     input_names: list[str] | None
     classes: list[str]
     reading: dict[str, Any] = field(default_factory=dict)
+    columns: tuple[Column, ...] | None = None
+
+
+class RowError(ValueError):
+    """A fault in one row of a text file. A stream keeps what came before it."""
+
+    def __init__(self, source: object, line: int, problem: str, column: str | None = None) -> None:
+        super().__init__(f"{source}, row {line}{f', {column}' if column else ''}: {problem}")
+        self.line = line
 
 
 @dataclass(frozen=True)
 class FileData:
-    x: Any  # a NumPy array or a SciPy CSR matrix
+    """All rows of a file, or one block of them."""
+
+    x: Any  # a NumPy array, a SciPy CSR matrix, or the data frame of a table
     labels: np.ndarray | None  # text or numbers, one per row, or a 0/1 matrix
-    input_names: list[str] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    weights: np.ndarray | None = None
+    line_of: Callable[[int], int] = lambda position: position + 1
+    places: dict[str, str] = field(default_factory=dict)  # how a message names each column of a table
+    chosen: dict[str, str] = field(default_factory=dict)  # by column, the flag that overrules its reading
 
 
-def note(path: Path, message: str) -> None:
-    """Say what a reader decided on its own."""
-    warnings.warn(f"{path}: {message}", stacklevel=2)
+class Source:
+    """A file, a pipe, or "-" for standard input. It is opened once, so a pipe can be looked at and then read."""
 
+    def __init__(self, path: Path, file: io.BufferedReader) -> None:
+        self.path, self.is_pipe = path, not file.seekable() or str(path) == "-"
+        start = file.peek(6)[:6]
+        self.packing = next((name for name, (magic, _) in _PACKINGS.items() if start.startswith(magic)), None)
+        if self.packing == "bz2" and not start[3:4].isdigit():
+            self.packing = None
+        self.file = cast(io.BufferedReader, _PACKINGS[self.packing][1](file)) if self.packing else file
 
-def is_gzip(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+    def __str__(self) -> str:
+        return "standard input" if str(self.path) == "-" else str(self.path)
+
+    @property
+    def suffix(self) -> str:
+        """Before that of any packing."""
+        name = Path(self.path.name.lower())
+        return name.with_suffix("").suffix if name.suffix in (".gz", ".bz2", ".xz") else name.suffix
+
+    def start(self) -> bytes:
+        return self.file.peek(512)[:512]
+
+    def content(self) -> bytes:
+        content = read_at_most(self.file, MAX_BYTES + 1)
+        check_size(self, len(content))
+        return bytes(content)
 
 
 @contextmanager
-def unzipped(path: Path) -> Iterator[BinaryIO]:
-    if not path.is_file():
+def opened(path: Path) -> Iterator[Source]:
+    if str(path) != "-" and (path.is_dir() or not path.exists()):
         raise FileNotFoundError(f"there is no file at {path}" + (": it is a folder" if path.is_dir() else ""))
-    check_size(path, path.stat().st_size)
-    try:
-        with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
-            yield cast(BinaryIO, file)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is a truncated or damaged gzip file ({error}); get a fresh copy") from None
+    with ExitStack() as stack:
+        file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+        source = Source(path, file if isinstance(file, io.BufferedReader) else io.BufferedReader(cast(Any, file)))
+        try:
+            yield source
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+            if not source.packing or getattr(error, "errno", None) or str(error).startswith("cannot write"):
+                raise
+            problem = f"is a truncated or damaged {source.packing} file ({error})"
+            raise ValueError(f"{source} {problem}; get a fresh copy") from None
 
 
-def read_at_most(file: BinaryIO, limit: int) -> bytearray:
+def note(source: object, message: str) -> None:
+    """Say what a reader decided on its own."""
+    warnings.warn(f"{source}: {message}", stacklevel=2)
+
+
+def read_at_most(file: io.BufferedReader, limit: int) -> bytearray:
     """Memory grows with what the file holds, never with what it promises."""
     content = bytearray()
-    while block := file.read(min(_READ_SIZE, limit - len(content))):
+    while block := file.read(min(READ_SIZE, limit - len(content))):
         content += block
     return content
 
 
-def check_size(path: Path, size: int) -> None:
+def check_size(source: object, size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(
-            f"{path} holds more than the limit of {MAX_BYTES >> 30} GiB; stream it with Trainer.fit_stream"
-        )
-
-
-def read_text(path: Path, encoding: str | None, fallback: str | None = None) -> str:
-    """Decode by the byte-order mark, else as `encoding`, else as UTF-8, else as `fallback` or Windows-1252."""
-    with unzipped(path) as file:
-        content = read_at_most(file, MAX_BYTES + 1)
-    check_size(path, len(content))
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content[:4096])
-    try:
-        try:
-            text = content.decode(known or "utf-8")
-        except UnicodeDecodeError:
-            if known or not (fallback or content.decode(errors="ignore").isascii()):  # UTF-8 with a stray byte
-                raise
-            text = content.decode(fallback or "cp1252")
-            if fallback is None:
-                note(path, "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, row {line}: not text in {known or 'UTF-8'}; give its --encoding") from None
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}; use a name such as utf-8 or cp1250") from None
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file; the formats are CSV, TSV, svmlight, NPZ and IDX")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-
-
-def _unmarked_utf16(start: bytearray) -> str | None:
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > len(start) / 4 > 2 * start[1 - offset :: 2].count(0):
-            return name
-    return None
+        raise ValueError(f"{source} holds more than the limit of {MAX_BYTES >> 30} GiB; train on it with --stream")

@@ -1,17 +1,16 @@
-"""svmlight / libsvm files. scikit-learn parses the entries; the labels are kept as they are written."""
+"""svmlight / libsvm files. The labels are kept as they are written; commas in them make a file multi-label."""
 
-import io
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...common.checks import FLOAT32_MAX
-from .source import MAX_INPUTS, FileData, Layout, note
+from .source import MAX_INPUTS, FileData, Layout, RowError, Source, note
+from .text import Block
 
 _ROW = re.compile(r"[ \t]*([^\s:,;]\S*[ \t]+)?(qid:\d+[ \t]+)?(\d+:[^\s:,;]+([ \t]+|$))+")
-_ENTRY = re.compile(r"(qid|\d+):[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_ENTRY = re.compile(r"(qid|[0-9]+):[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def looks_like_svmlight(text: str) -> bool:
@@ -20,70 +19,71 @@ def looks_like_svmlight(text: str) -> bool:
     return bool(_ROW.fullmatch(" ".join(with_entries.split()[:4])))
 
 
-def read_svmlight(path: Path, text: str, layout: Layout | None) -> FileData:
-    numbers, labels, entries = [], [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        if words := line.partition("#")[0].split(None, 1):
-            numbers.append(number)
-            labels.append("" if ":" in words[0] else words.pop(0))
-            entries.append(" ".join(words))
-    if not numbers:
-        raise ValueError(f"{path} is empty")
-    for number, label in zip(numbers, labels, strict=True):
-        if "," in label or bool(label) != bool(labels[0]):
-            raise ValueError(f"{path}, row {number}: every row needs exactly one label, or none may have one")
-    x = _parsed(entries)
-    if x is None or x.shape[1] > MAX_INPUTS or not np.isfinite(x.data).all():
-        for number, row in zip(numbers, entries, strict=True):
-            _check_entries(f"{path}, row {number}", row)
-        raise ValueError(f"{path} is not a valid svmlight file")
-    x, first_index = _fitted(path, x, layout)
-    return FileData(x, np.array(labels, dtype=object) if labels[0] else None, reading={"first_index": first_index})
+def read_svmlight(source: Source, block: Block, layout: Layout | None) -> FileData:
+    from scipy import sparse
+
+    from .svmlight_kernel import parse
+
+    content = block.text.replace("\xa0", " ").encode()
+    rows = parse(content, MAX_INPUTS)
+    if isinstance(rows, int):
+        line = block.text.split("\n", rows + 1)[rows]
+        raise RowError(source, block.first_line + rows, _fault_in(line))
+    lines = rows.lines + block.first_line
+    if not len(lines) and layout is None:
+        raise ValueError(f"{source} is empty")
+    labels = np.array([content[begin:end].decode() for begin, end in rows.label_spans.tolist()], dtype=object)
+    spellings = set(labels)
+    has_sets = any("," in spelling for spelling in spellings) if layout is None else layout.reading.get("label_sets")
+    if not has_sets and "" in spellings and len(spellings) > 1:
+        odd = np.flatnonzero((labels == "") != (labels[0] == ""))[0]
+        raise RowError(source, lines[odd], "every row needs exactly one label, or none may have one")
+    first_index = _first_index(source, rows.columns, layout)
+    if first_index and not rows.columns.all():
+        line = lines[np.searchsorted(rows.starts, rows.columns.argmin(), "right") - 1]
+        raise RowError(source, line, "it has an index 0, but the indices of the training file start at 1")
+    width = max(int(rows.columns.max(initial=0)) + 1 - first_index, layout.n_inputs if layout else 1)
+    x = sparse.csr_matrix((rows.values, rows.columns - first_index, rows.starts), (len(lines), width))
+    return FileData(
+        x=x,
+        labels=labels if has_sets or spellings != {""} else None,
+        reading={"first_index": first_index} | ({"label_sets": True} if has_sets else {}),
+        line_of=lambda position: int(lines[position]),
+    )
 
 
-def _parsed(entries: list[str]) -> Any:
-    from sklearn.datasets import load_svmlight_file
+def within_width(source: Source, x: Any, layout: Layout) -> Any:
+    """The training file decides where the indices end."""
+    if x.shape[1] > layout.n_inputs:
+        last = layout.n_inputs - 1 + layout.reading.get("first_index", 1)
+        unseen = np.count_nonzero(x.indices >= layout.n_inputs)
+        note(source, f"{unseen} entries have an index above {last}, the last one in training, and count for nothing")
+    return x[:, : layout.n_inputs] if x.shape[1] > layout.n_inputs else x
 
-    content = "".join(f"0 {row}\n" for row in entries).encode()
-    try:
-        return load_svmlight_file(io.BytesIO(content), dtype=np.float32, zero_based=True)[0]
-    except (ValueError, OverflowError):
-        return None
+
+def _first_index(source: Source, columns: np.ndarray, layout: Layout | None) -> int:
+    if layout is not None and "first_index" in layout.reading:
+        return int(bool(layout.reading["first_index"]))
+    starts_at_one = bool(len(columns) and columns.all())
+    # A model from another format has no convention, so only the ends of the range can tell.
+    if layout is not None and starts_at_one and columns.max() < layout.n_inputs:
+        note(source, "the indices are taken to start at 1")
+    return int(starts_at_one)
 
 
-def _check_entries(place: str, row: str) -> None:
-    previous = -1
-    for entry in row.split():
+def _fault_in(line: str) -> str:
+    words, previous = line.partition("#")[0].split(), -1
+    for entry in words[1:] if words and ":" not in words[0] else words:
         if not _ENTRY.fullmatch(entry):
-            raise ValueError(f"{place}: {entry!r} is not of the form index:number")
+            return f"{entry[:40]!r} is not of the form index:number"
         index, value = entry.split(":")
         if index == "qid":
             continue
         if len(index) > 18 or int(index) >= MAX_INPUTS:
-            raise ValueError(f"{place}: index {index} is beyond the limit of {MAX_INPUTS:,} inputs; is it a typo?")
+            return f"index {index[:40]} is beyond the limit of {MAX_INPUTS:,} inputs; is it a typo?"
         if int(index) <= previous:
-            raise ValueError(f"{place}: index {index} follows {previous}, but indices must rise along a row")
+            return f"index {index} follows {previous}, but indices must rise along a row"
         if abs(float(value)) > FLOAT32_MAX:
-            raise ValueError(f"{place}: {value} overflows float32")
+            return f"{value[:40]} overflows float32"
         previous = int(index)
-
-
-def _fitted(path: Path, x: Any, layout: Layout | None) -> tuple[Any, int]:
-    """Number the columns from 0. The training file decides where indices start and end."""
-    has_zero = bool((x.indices == 0).any()) or not x.nnz
-    first_index = int(not has_zero)
-    if layout is not None:
-        known = layout.reading.get("first_index")
-        # A model from another format has no convention, so only the ends of the range can tell.
-        if known is None and not has_zero and x.shape[1] <= layout.n_inputs:
-            note(path, "the indices are taken to start at 1")
-        first_index = first_index if known is None else known
-        if first_index and has_zero and x.nnz:
-            raise ValueError(f"{path} has an index 0, but the indices of the training file start at 1")
-    x = x[:, first_index:]
-    if layout is not None:
-        if unseen := x[:, layout.n_inputs :].nnz:
-            last = layout.n_inputs - 1 + first_index
-            note(path, f"{unseen} entries have an index above {last}, the last one in training, and count for nothing")
-        x.resize(x.shape[0], layout.n_inputs)
-    return x, first_index
+    return "this is not a row of the form: label index:number index:number ..."

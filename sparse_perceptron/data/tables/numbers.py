@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from ...common.checks import FLOAT32_MAX
 
+MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "?", "NaN", "nan", "NAN", "null", "NULL", "Null"])
 MARKS = {"point": ".", "comma": ","}
 _PLAIN = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([.,' \u00a0\u202f\u2019])[0-9]{3}(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?")
@@ -41,11 +42,9 @@ def deciding_mark(cells: Iterable[str]) -> str | None:
 
 def parse(cell: str, mark: str | None, *, confirmed: bool) -> float:
     """Read one cell. Unless the user `confirmed` the mark, "1,234" is never taken for a thousand."""
-    if not cell.strip():
-        raise ValueError("the cell is empty; fill it in or delete the row")
     values = readings(cell)
     if not values:
-        raise ValueError(f"{cell.strip()[:40]!r} is not a number; fix the cell, or name this column with --label")
+        raise ValueError(f"{cell.strip()[:40]!r} is not a number")
     if len(set(values.values())) > 1 and not confirmed and (mark is None or mark not in cell):
         raise ValueError(f"{cell.strip()!r} may be a decimal or thousands; give --decimal point or --decimal comma")
     if mark is not None and mark not in values:

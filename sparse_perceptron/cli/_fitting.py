@@ -1,0 +1,151 @@
+"""`train` on data that are read whole. Torch is loaded late, behind the reading."""
+
+import time
+import warnings
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..constraints import Constraints, budget, given
+from ..data.task import Part, Task
+from ..engine.schedule import Schedule
+from ..rules import Rule
+from . import _flags, _loading, _report
+from ._flags import AUTO, Options
+
+if TYPE_CHECKING:
+    from ..engine.learner import Fit
+    from ..trainer import Trainer
+
+_CURVE_POINTS = 40
+_CURVE_ROWS = 10_000
+
+
+def train_on_task(options: Options) -> None:
+    saved, fit = _saved(options)
+    task = _loading.load_task(options, None if saved is None else _loading.layout_of(saved.model))
+    from ..data.arrays import as_labels
+    from ..model.metrics import evaluate
+    from . import _outcome
+
+    (rule,) = _flags.rules(options, is_raw=task.is_raw)
+    fields, extras = _flags.constraint_fields(options, [rule]), {}
+    if fields.get("nonzeros") == AUTO and saved is not None:
+        fields["nonzeros"] = saved.constraints.nonzeros
+    elif fields.get("nonzeros") == AUTO:
+        fields["nonzeros"], extras["ladder"] = _chosen_budget(task, rule, fields, options)
+    trainer = _new_trainer(task, rule, fields, options)
+    labels = as_labels(
+        task.train.y, len(task.train.y), _loading.count_outputs(task.layout.classes, task.train.y, rule.name)
+    )
+    schedule = _flags.request(options).schedule(rule, labels, budget(trainer.constraints, task.layout.n_inputs))
+    if saved is not None and fit is not None:
+        _require_same_run(saved, fit, trainer, schedule, options)
+        trainer = saved
+    curve, seconds = _train(trainer, task, None if saved else schedule, schedule.steps, options)
+
+    model = trainer.model
+    _outcome.with_columns(model, _outcome.named_words(model, task.layout.columns, task.table))
+    if options.out is not None:
+        model.save(options.out)
+    if options.plot is not None:  # before anything is printed, which may fail
+        from .. import plots
+
+        plots.save(
+            plots.training_figure(model, given(trainer.constraints).get("gap"), curve, options.count), options.plot
+        )
+    result: dict[str, Any] = {
+        name: _report.figures(evaluate(model, *part)) for name, part in (("train", task.train), ("test", task.test))
+    }
+    result |= _outcome.described(trainer, model, task.train.x, options) | {"train_seconds": seconds} | extras
+    result["config"] |= asdict(schedule)
+    if (
+        rule.name == "latent"
+        and task.layout.columns
+        and not (options.rule or options.constraint or _flags.strengths(options))
+    ):
+        warnings.warn(
+            "--nonzeros auto would use the logistic rule, which is often more accurate on tables", stacklevel=1
+        )
+    if options.json:
+        _report.print_json(result)
+    else:
+        _outcome.print_outcome(result, model, options)
+
+
+def _saved(options: Options) -> tuple["Trainer | None", "Fit | None"]:
+    if options.checkpoint is None:
+        return None, None
+    from ._resuming import saved_trainer
+
+    return saved_trainer(options) or (None, None)
+
+
+def _new_trainer(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> "Trainer":
+    from ..trainer import Trainer
+
+    layout, (x, y) = task.layout, task.train
+    encoder = _loading.fitted_encoder(layout, x, binarize=options.binarize, standardise=rule.name != "logistic")
+    sizes = layout.n_inputs, _loading.count_outputs(layout.classes, y, rule.name)
+    return Trainer(*sizes, Constraints(**fields), rule, options.seed, options.device, options.backend, encoder=encoder)
+
+
+def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> tuple[int, list[Any]]:
+    from . import _ladder
+
+    def fit(nonzeros: int, x: Any, y: np.ndarray, weights: np.ndarray | None) -> "Trainer":
+        trainer = _new_trainer(task, rule, fields | {"nonzeros": nonzeros}, options)
+        return trainer.fit(x, y, **asdict(_flags.request(options)), sample_weight=weights)
+
+    is_balanced = options.balance != "none" if options.balance else rule.name != "logistic"
+    rungs = _ladder.climb(task, fit, balanced=is_balanced)
+    return _ladder.smallest_as_good(rungs), [rung._asdict() for rung in rungs]
+
+
+def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: Schedule, options: Options) -> None:
+    from ._resuming import require_same, settings_of
+
+    then, now = settings_of(saved) | asdict(fit.schedule), settings_of(fresh) | asdict(schedule)
+    if options.batch_size == 1 and fresh.device.type == "cpu":  # elsewhere the back end is known only once it runs
+        then["backend"], now["backend"] = fit.backend, fresh.backend
+    require_same(options, then, now)
+
+
+def _train(
+    trainer: "Trainer", task: Task, schedule: Schedule | None, steps: int, options: Options
+) -> tuple[dict[str, list[tuple[int, float]]], float]:
+    """The learning curves, if a plot is wanted, and the seconds of training. Without a schedule, it resumes."""
+    from ..model.metrics import evaluate
+
+    curves: dict[str, list[tuple[int, float]]] = {"train": [], "test": []}
+    aside = 0.0
+
+    def measure(current: "Trainer") -> None:
+        nonlocal aside
+        began, model = time.perf_counter(), current.model
+        for curve, part in zip(curves.values(), parts, strict=True):
+            curve.append((current.steps, evaluate(model, *part).balanced_accuracy))
+        aside += time.perf_counter() - began
+
+    how: dict[str, Any] = {"sample_weight": task.weights, "progress": True, "checkpoint": options.checkpoint}
+    if options.plot is not None:
+        parts = [_thinned(task.train), _thinned(task.test)]
+        how |= {"callback": measure, "callback_every": max(1, steps // _CURVE_POINTS)}
+        measure(trainer)
+    started, aside = time.perf_counter(), 0.0
+    try:
+        if schedule is None:
+            trainer.resume(*task.train, **how)
+        else:
+            trainer.fit(task.train.x, task.train.y, **asdict(schedule), **how)
+    except KeyboardInterrupt as interrupt:
+        if options.checkpoint is not None:
+            interrupt.add_note("run the same command with --resume to go on")
+        raise
+    return curves, time.perf_counter() - started - aside
+
+
+def _thinned(part: Part) -> Part:
+    rows = np.random.default_rng(0).permutation(len(part.y))[:_CURVE_ROWS]
+    return Part(part.x[rows], part.y[rows])

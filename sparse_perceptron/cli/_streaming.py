@@ -1,0 +1,181 @@
+"""`train --stream`: one pass over a file or a pipe, in constant memory. However it ends, the work is saved."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+from ..common.prefetching import prefetched
+from ..common.progress import progress_bar
+from ..constraints import Constraints, given
+from ..data.files.source import MAX_INPUTS, note, opened
+from ..data.stream import Batch, RowStream
+from ..data.task import labelled
+from ..engine.fitting import SaveTimer
+from ..engine.schedule import stream_balance
+from ..model import SparsePerceptron
+from ..model.building import narrowed
+from ..model.metrics import evaluate
+from ..rules import Rule
+from ..trainer import Trainer
+from . import _flags, _loading, _outcome, _report
+from ._flags import Options
+from ._resuming import require_same, saved_trainer, settings_of
+
+_CURVE_POINTS = 200
+
+
+def train_on_stream(options: Options) -> None:
+    _loading.start_torch(options)
+    (rule,) = _flags.rules(options, is_raw=False)
+    constraints, reading = Constraints(**_flags.constraint_fields(options, [rule])), _flags.read_options(options)
+    balance = options.balance or stream_balance(rule)
+    saved, _ = saved_trainer(options) or (None, None)
+    any_width = rule.name == "logistic" and given(constraints).keys() <= {"nonzeros", "shared_support"}
+    with opened(options.data) as source:
+        layout = None if saved is None else _loading.layout_of(saved.model)
+        stream = RowStream(source, reading, options.classes, layout, any_width=any_width)
+        # A pipe brings new rows each time, and a file the same ones.
+        origin = {
+            "beginning": None if source.is_pipe else stream.beginning,
+            "balance": balance,
+            "weight": options.weight,
+        }
+        if layout:
+            require_same(options, layout.reading["stream"], origin)
+            require_same(options, {"classes": stream.layout.classes}, {"classes": options.classes or layout.classes})
+        batches = stream.batches(0 if saved is None or source.is_pipe else saved.steps)
+        if saved is None:
+            if (first := next(batches, None)) is None:
+                raise ValueError(f"{source} has no row with a label")
+            trainer, batches = _new_trainer(stream, first, origin, constraints, rule, options), chain([first], batches)
+        else:
+            now = {"constraints": constraints, "rule": rule, "seed": options.seed, "binarize": options.binarize}
+            require_same(options, {name: settings_of(saved)[name] for name in now}, now)
+            trainer = saved
+        run = _Run(trainer, stream, options)
+        run.learn(batches, balance)
+    if stream.unlabelled:
+        note(source, f"left out {stream.unlabelled:,} rows whose label is missing")
+    run.report(balance)
+
+
+def _new_trainer(
+    stream: RowStream, first: Batch, origin: dict[str, Any], constraints: Constraints, rule: Rule, options: Options
+) -> Trainer:
+    layout = replace(stream.layout, reading={**stream.layout.reading, "stream": origin})
+    is_perceptron = rule.name != "logistic"
+    if is_perceptron and any(column.bits for column in layout.columns or ()):
+        raise ValueError("on a stream, categories and text need the logistic rule; or --ignore those columns")
+    encoder = _loading.fitted_encoder(layout, first.x, binarize=options.binarize, standardise=is_perceptron)
+    is_scaled = encoder.input_cut is not None or encoder.input_mean is not None
+    return Trainer(
+        layout.n_inputs,
+        _loading.count_outputs(layout.classes, first.y, rule.name),
+        constraints,
+        rule,
+        options.seed,
+        options.device,
+        options.backend,
+        input_scale=1 / (abs(first.x).max() or 1) if is_perceptron and not is_scaled else None,
+        encoder=encoder,
+    )
+
+
+class _Run:
+    def __init__(self, trainer: Trainer, stream: RowStream, options: Options) -> None:
+        self._trainer, self._stream, self._options = trainer, stream, options
+        self._columns = stream.layout.columns
+        self._has_words = any(column.bits for column in self._columns or ())
+        self._sample: Any = None
+        self._curve: list[tuple[int, float]] = []
+        self._seconds = 0.0
+
+    def learn(self, batches: Iterator[Batch], balance: str) -> None:
+        trainer, checkpoint, started = self._trainer, self._options.checkpoint, time.perf_counter()
+        timer, earlier = SaveTimer(), None
+        try:
+            with progress_bar(True, None, "rows", trainer.steps) as bar:
+                for batch in prefetched(batches):
+                    trainer.partial_fit(batch.x, batch.y, balance, sample_weight=batch.weights)
+                    self._seconds = time.perf_counter() - started
+                    if self._sample is None:
+                        self._sample = batch.x
+                    self._note_words(batch, earlier)
+                    self._note_point()
+                    figures = {name: f"{value:.4f}" for name, value in self._figures().items() if not math.isnan(value)}
+                    bar.set_postfix(figures, refresh=False)
+                    bar.update(trainer.steps - bar.n)
+                    if checkpoint is not None:
+                        timer.save_if_due(lambda: trainer.save(checkpoint))
+                    earlier = batch
+        except (ValueError, OSError, KeyboardInterrupt) as stop:
+            if trainer.steps and (places := self._save()):
+                stop.add_note(f"the {trainer.steps:,} rows learned so far are saved in {' and '.join(places)}")
+            raise
+        self._save()
+
+    def report(self, balance: str) -> None:
+        options, model = self._options, self._model()
+        test = None
+        if options.test is not None:
+            part = labelled(options.test, replace(_flags.read_options(options), weight=None), _loading.layout_of(model))
+            test = _report.figures(evaluate(model, *part))
+        sample = (
+            self._sample if self._sample is None else self._sample[:, model.encoder.reading.get("first_index", 0) :]
+        )
+        result: dict[str, Any] = {
+            "train": None,
+            "test": test,
+            "stream": self._figures(),
+            "train_seconds": self._seconds,
+        }
+        result |= _outcome.described(self._trainer, model, sample, options)
+        result["config"] |= {"stream": True, "balance": balance}
+        if options.json:
+            _report.print_json(result)
+        else:
+            _outcome.print_outcome(result, model, options)
+
+    def _figures(self) -> dict[str, float]:
+        names = ("accuracy", "balanced_accuracy", "log_loss")
+        return {name: getattr(self._trainer, f"stream_{name}") for name in names}
+
+    def _note_words(self, batch: Batch, earlier: Batch | None) -> None:
+        """A word that has just gone live stood in this batch or, if it had to wait for a contest, in the last."""
+        if self._has_words:
+            model = self._trainer.model
+            for each in filter(None, (batch, earlier)):
+                self._columns = _outcome.named_words(model, self._columns, each.table)
+
+    def _note_point(self) -> None:
+        if self._options.plot is not None:
+            self._curve.append((self._trainer.steps, self._trainer.stream_balanced_accuracy))
+            self._curve = self._curve[::2] if len(self._curve) > _CURVE_POINTS else self._curve
+
+    def _model(self) -> SparsePerceptron:
+        """That of an svmlight file gets the inputs that reading it whole would have given."""
+        model, (first, last) = _outcome.with_columns(self._trainer.model, self._columns), self._stream.index_range
+        if model.n_inputs != MAX_INPUTS or self._columns is not None:
+            return model
+        live = model.compact().columns.tolist()  # an earlier pipe may have brought other indices
+        first, last = min([first, *live]), max([last, first, *live])
+        model = narrowed(model, first, last + 1)
+        model.encoder = replace(model.encoder, reading={**model.encoder.reading, "first_index": first})
+        return model
+
+    def _save(self) -> list[str]:
+        options, model = self._options, self._model()
+        if options.checkpoint is not None:
+            self._trainer.save(options.checkpoint)
+        if options.out is not None:
+            model.save(options.out)
+        if options.plot is not None:
+            from .. import plots
+
+            curves = {"predicted before learning": self._curve}
+            gap = given(self._trainer.constraints).get("gap")
+            plots.save(plots.training_figure(model, gap, curves, "rows"), options.plot)
+        return [str(path) for path in (options.out, options.checkpoint) if path is not None]

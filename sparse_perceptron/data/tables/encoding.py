@@ -1,0 +1,121 @@
+"""Applies fitted columns to a data frame."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .cells import as_categories, as_numbers, as_texts, is_numeric, require_finite
+from .columns import Column, locate, offsets
+
+
+class Notation(NamedTuple):
+    """How numbers that come as text are written."""
+
+    mark: str | None = "."
+    confirmed: bool = False
+
+    @classmethod
+    def of(cls, reading: dict[str, Any]) -> "Notation":
+        return cls(reading.get("decimal", "."), bool(reading.get("decimal_confirmed")))
+
+
+def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> np.ndarray:
+    """float64 [rows, names], with NaN where a value is missing."""
+    part = frame if names == list(frame.columns) else frame[names]
+    is_ready = np.array([is_numeric(dtype) for dtype in part.dtypes], bool)
+    if is_ready.all():
+        values = part.to_numpy(np.float64, na_value=np.nan)
+    else:
+        values = np.empty(part.shape, order="F")
+        values[:, is_ready] = part.iloc[:, is_ready].to_numpy(np.float64, na_value=np.nan)
+        for place in np.flatnonzero(~is_ready):
+            values[:, place] = as_numbers(part.iloc[:, place], notation.mark, confirmed=notation.confirmed)
+    require_finite(values, names)
+    return values
+
+
+def encode_frame(frame: pd.DataFrame, columns: Sequence[Column], notation: Notation) -> Any:
+    """An array if all columns are numbers, and else a CSR matrix."""
+    starts = offsets(columns)
+    numeric = [index for index, column in enumerate(columns) if column.kind == "number"]
+    numbers = _encoded_numbers(frame, [columns[index] for index in numeric], notation)
+    if len(numeric) == len(columns):
+        return numbers
+    places = np.array([place for index in numeric for place in range(starts[index], starts[index + 1])], np.int64)
+    rows, inner = np.nonzero(numbers)
+    parts = [(rows, places[inner], numbers[rows, inner])]
+    for column, start in zip(columns, starts, strict=False):
+        if column.kind != "number":
+            rows, inner = _ones(frame[column.name], column)
+            parts.append((rows, start + inner.astype(np.int64), np.ones(len(rows))))
+    rows, inputs, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return sparse.csr_matrix((values, (rows, inputs)), (len(frame), starts[-1]))
+
+
+def with_words(columns: Sequence[Column], frame: pd.DataFrame, inputs: Iterable[int]) -> tuple[Column, ...]:
+    """The columns with names for these hashed inputs, and no others: the most frequent word of `frame` in each."""
+    wanted: dict[int, set[int]] = {}
+    for index, place in locate(columns, inputs):
+        wanted.setdefault(index, set()).add(place)
+    named = list(columns)
+    for index, column in enumerate(columns):
+        places = wanted.get(index, set()) if column.bits else set()
+        words = {place: word for place, word in column.words.items() if place in places}
+        if len(words) < len(places):
+            tokens = [token for token, _ in reversed(_counted_tokens(frame[column.name], column).most_common())]
+            hashed = zip(_hashed(tokens, column.bits).tolist(), tokens, strict=True)
+            words = {place: token for place, token in hashed if place in places} | words
+        named[index] = replace(column, words=words) if column.bits else column
+    return tuple(named)
+
+
+def _encoded_numbers(frame: pd.DataFrame, columns: list[Column], notation: Notation) -> np.ndarray:
+    values = number_matrix(frame, [column.name for column in columns], notation)
+    fill, centre, scale = np.array([(column.fill, column.centre, column.scale) for column in columns]).reshape(-1, 3).T
+    is_missing = np.isnan(values)
+    if is_missing.any():
+        values = np.where(is_missing, fill, values)
+    if centre.any() or (scale != 1).any():
+        values = (values - centre) / scale
+    flagged = np.flatnonzero([column.flags_missing for column in columns])
+    return np.insert(values, flagged + 1, is_missing[:, flagged], axis=1) if len(flagged) else values
+
+
+def _ones(cells: pd.Series, column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the places of its inputs that are 1. A category that training did not see has none."""
+    if column.kind == "text":
+        return _vectoriser(column.bits).transform(as_texts(cells)).nonzero()
+    codes, values = as_categories(cells)
+    places = (_hashed(values, column.bits) if column.bits else pd.Index(column.categories).get_indexer(values))[codes]
+    (rows,) = np.nonzero(places >= 0)
+    return rows, places[rows]
+
+
+def _counted_tokens(cells: pd.Series, column: Column) -> Counter[str]:
+    if column.kind == "category":
+        codes, values = as_categories(cells)
+        return Counter(dict(zip(values, np.bincount(codes).tolist(), strict=False)))
+    analyse = _vectoriser(column.bits).build_analyzer()
+    return Counter(token for text in as_texts(cells) for token in analyse(text))
+
+
+def _vectoriser(bits: int) -> Any:
+    from sklearn.feature_extraction.text import HashingVectorizer
+
+    return HashingVectorizer(
+        n_features=2**bits, token_pattern=r"\w+", ngram_range=(1, 2), binary=True, norm=None, alternate_sign=False
+    )
+
+
+def _hashed(tokens: list[str], bits: int) -> np.ndarray:
+    """As the vectoriser does it."""
+    from sklearn.feature_extraction import FeatureHasher
+
+    if not tokens:
+        return np.zeros(0, np.int64)
+    return FeatureHasher(2**bits, input_type="string").transform([token] for token in tokens).indices
