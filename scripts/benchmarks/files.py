@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
-from sparse_perceptron.data.files.source import ReadOptions
+from sparse_perceptron.data.files.reader import read_file
+from sparse_perceptron.data.files.source import ReadOptions, opened
 from sparse_perceptron.data.task import file_task
 
 from .measuring import Options, print_table, side_by_side, spread
@@ -47,10 +49,22 @@ def _tables(path: Path, options: Options) -> None:
         _repeated(path, f"{head}\n".encode(), body.encode(), size)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            readers = {"ours": partial(file_task, path, None, ReadOptions()), "pandas": partial(pd.read_csv, path)}
-            ours, peer = side_by_side(readers, min(options.rounds, 3)).values()
-        rows.append((name, spread(ours), spread(peer), spread(ours / peer)))
-    print_table(["read, typed, encoded and split", "seconds", "`pandas.read_csv`", "ratio"], rows)
+            readers: dict[str, Callable[[], object]] = {
+                "read": partial(_read, path),
+                "all": partial(file_task, path, None, ReadOptions()),
+            }
+            ours, whole, peer = side_by_side(
+                readers | {"pandas": partial(pd.read_csv, path)}, min(options.rounds, 3)
+            ).values()
+        rows.append((name, spread(peer), spread(ours / peer), spread(whole / peer)))
+    print_table(
+        ["", "`pandas.read_csv`, seconds", "reading, against that", "also typing, encoding and splitting"], rows
+    )
+
+
+def _read(path: Path) -> None:
+    with opened(path) as source:
+        read_file(source, ReadOptions())
 
 
 def _stream(folder: Path, options: Options) -> None:
@@ -63,22 +77,32 @@ def _stream(folder: Path, options: Options) -> None:
     as_wabbit = b"".join(line.replace(b" ", b" | ", 1) for line in body.splitlines(keepends=True))
     wabbit_rows = _repeated(folder / "data.vw", b"", as_wabbit, _BYTES * len(as_wabbit) / len(body))
 
-    def command(size: float) -> str:
+    def command(size: float, rows: bytes = body) -> str:
         flags = [
             "train",
             "--stream",
             "--device",
             "cpu",
             "--data",
-            str(_repeated(folder / f"{size}.svm", b"", body, size)),
+            str(_repeated(folder / f"{size}.svm", b"", rows, size)),
         ]
         return f"from sparse_perceptron.cli import main; assert main({flags}) == 0"
 
+    tiny = b"".join(body.splitlines(keepends=True)[:50])
     long, short = command(_BYTES), command(_BYTES / 10)
     peer_flags = f"-d {wabbit_rows} --ftrl --l1 1 --loss_function logistic --quiet"
     peer = f"import vowpalwabbit; vowpalwabbit.Workspace({peer_flags!r}).finish()"
-    runs = {"ours": partial(run_python, "-c", long), "start": partial(run_python, "-c", command(0))}
+    runs = {"ours": partial(run_python, "-c", long), "start": partial(run_python, "-c", command(0, tiny))}
     ours, start, wabbit = side_by_side(runs | {"peer": partial(run_python, "-c", peer)}, options.rounds).values()
-    row = (spread(ours), spread(start), spread(wabbit), spread(ours / wabbit))
-    print_table(["200 MB of svmlight: whole process, seconds", "of which starting", "Vowpal Wabbit", "ratio"], [row])
+    row = (spread(ours), spread(start), spread(wabbit), spread(ours / wabbit), spread((ours - start) / wabbit))
+    print_table(
+        [
+            "200 MB of svmlight: whole process, seconds",
+            "of which starting",
+            "Vowpal Wabbit",
+            "ratio",
+            "without starting",
+        ],
+        [row],
+    )
     print_table(["peak MB for 20 MB", "for 200 MB"], [[f"{peak_megabytes(code):.0f}" for code in (short, long)]])

@@ -1,6 +1,7 @@
 """The logistic rule's accuracy, speed and memory."""
 
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -61,11 +62,12 @@ def logistic_accuracy(options: Options) -> None:
     mnist = _mnist()
     figures = [over_seeds(mnist, budget, one_pass=False) for budget in (117, 39, 15)]
     print_table(["MNIST top-1: 117 weights", "39", "15"], [figures])
-    peer = LogisticRegression(max_iter=200)
-    selected = [
-        make_pipeline(selector, peer).fit(mnist.x / 255, mnist.y).score(mnist.test_x / 255, mnist.test_y)
-        for selector in (SelectKBest(k=50), RFE(LogisticRegression(max_iter=50), n_features_to_select=50, step=50))
-    ]
+    peer, unit = LogisticRegression(max_iter=200), np.float32(255)
+    with warnings.catch_warnings(action="ignore"):  # of constant pixels, and of the rough fits that only rank
+        selected = [
+            make_pipeline(selector, peer).fit(mnist.x / unit, mnist.y).score(mnist.test_x / unit, mnist.test_y)
+            for selector in (SelectKBest(k=50), RFE(LogisticRegression(max_iter=50), n_features_to_select=50, step=50))
+        ]
     shared = over_seeds(mnist, 50, one_pass=False, shared=True)
     print_table(["50 pixels: shared support", "SelectKBest", "RFE"], [(shared, *(f"{each:.4f}" for each in selected))])
     _small_tables()

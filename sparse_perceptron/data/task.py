@@ -108,7 +108,11 @@ def fitted_layout(
         by_name = kinds.find_kinds(data.x, again, has_header=False).by_name
     with _placed(source, data, train):
         columns, by_name = fitting.fit_columns(
-            frame, by_name, set(data.chosen), Notation.of(data.reading), stream=stream
+            frame,
+            by_name,
+            {name for name, flag in data.chosen.items() if flag != "declared"},
+            Notation.of(data.reading),
+            stream=stream,
         )
     if not columns:
         raise ValueError(f"{source} has no column to learn from: {fitting.summary(by_name, columns, stream=stream)}")
@@ -119,7 +123,7 @@ def fitted_layout(
             f"the label can be read off {', '.join(map(repr, names))}; if that is a leak, --ignore leaves it out",
         )
     names, n_inputs = [column.name for column in columns], sum(column.width for column in columns)
-    has_holes = "empty" in by_name.values() or (not found.has_words and bool(data.x[names].isna().any(axis=None)))
+    has_holes = "empty" in by_name.values() or (not found.has_words and _has_holes(source, data, names))
     reading = {**data.reading, "raw": found.has_words or has_holes}
     return Layout(n_inputs, names, classes, reading, tuple(columns))
 
@@ -166,6 +170,13 @@ def _labelled_rows(source: object, y: np.ndarray) -> np.ndarray:
     if len(rows) < len(y):
         note(source, f"left out {len(y) - len(rows):,} of its {len(y):,} rows, whose label is missing")
     return rows
+
+
+def _has_holes(source: object, data: FileData, names: list[str]) -> bool:
+    from .tables.encoding import Notation, number_matrix
+
+    with _placed(source, data, np.arange(len(data.x))):
+        return bool(np.isnan(number_matrix(data.x, names, Notation.of(data.reading))).any())
 
 
 def _some(x: Any, rows: np.ndarray) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sparse_perceptron.common.text import spreadsheet_safe
+from sparse_perceptron.data.files import body
 from sparse_perceptron.data.files.reader import read_file
 from sparse_perceptron.data.files.source import FileData, Layout, ReadOptions, opened
 from sparse_perceptron.data.labels import class_indices, class_names
@@ -152,3 +153,20 @@ def test_labels():
         "-1",
         "a=b",
     ]
+
+
+def test_a_large_table_in_pieces_is_the_same_and_knows_its_rows(read, monkeypatch):
+    monkeypatch.setattr(body, "_PIECE_SIZE", 50)
+    monkeypatch.setattr(body, "_PIECE_SIZE_PER_COLUMN", 1)
+    content = "a,b,kind\n" + "".join(f'{n},{n / 2 if n != 70 else "true"},"x,{n % 2}"\n' for n in range(100))
+    data = read(content)
+    assert data.x.tolist() == [[n, n / 2 if n != 70 else 1] for n in range(100)]
+    assert data.labels.tolist() == ["x,0", "x,1"] * 50
+    for fault, message in (
+        ("80,40.0,1,", "4 cells"),
+        ("80,", "2 cells"),
+        ("80,x,", "'x' is not"),
+        ("80,1,2,3,", "5 cells"),
+    ):
+        with pytest.raises(ValueError, match=f"row 82.*{message}"):
+            read(content.replace("80,40.0,", fault))

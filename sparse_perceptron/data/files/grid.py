@@ -35,7 +35,7 @@ class Grid:
         self.source, self.text = source, text
         self.quoting: Any = csv.QUOTE_MINIMAL
         declared = re.match(r'"?sep=(.)"?\n', text)  # a hint that Excel reads and some programs write
-        self._start = 2 if declared else 1
+        self.start = 2 if declared else 1
         self.delimiter = delimiter or (declared[1] if declared else max(_DELIMITERS, key=self._fit))
         if self.delimiter == "\t" and _has_plain_quotes(text):
             self.quoting = csv.QUOTE_NONE
@@ -47,7 +47,7 @@ class Grid:
         for row in self.sample[:titles]:
             note(source, f"skipped row {row.number} as a title: {self.delimiter.join(row.filled)[:60]!r}")
         self.sample = self.sample[titles:]
-        self._start = self.sample[0].number
+        self.start = self.sample[0].number
 
     def rows(self, block: Block | None = None, delimiter: str | None = None) -> Iterator[Row]:
         """The rows that are not blank, of the grid's own text or of a later block."""
@@ -60,7 +60,7 @@ class Grid:
         number = first_line
         try:
             for cells in reader:
-                if number >= self._start and any(map(str.strip, cells)):
+                if number >= self.start and any(map(str.strip, cells)):
                     yield Row(number, cells)
                 number = reader.line_num + first_line
         except csv.Error as error:

@@ -1,26 +1,25 @@
-"""CSV and TSV tables as people save them, a block at a time. pandas parses, and rows are walked only in doubt."""
+"""CSV and TSV tables as people save them, a block at a time."""
 
-import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..tables import numbers
 from ..tables.cells import CellError, as_numbers
+from .body import BodyParser
 from .grid import Grid, Row
 from .header import Columns, chosen_column, find_columns
 from .source import FileData, Layout, ReadOptions, RowError, Source
 from .text import Block
 
+_GUESSED_COLUMNS = 1000
 _CHOICES = ("ignore", "use", "categorical", "text")
-_NO_MARK = "\x01"  # leaves every number with a mark to the strict reader
 
 
 class TableReader:
@@ -37,18 +36,16 @@ class TableReader:
         self._inputs = [column for column in columns.inputs if column != self._weight]
         self._names = (layout and layout.input_names) or [columns.names[column] for column in self._inputs]
         self._mark = options.decimal or _decimal_mark(grid, columns, layout)
-        self._as_text = self._text_columns()
+        self._parser = BodyParser(grid, columns, self._mark, self._text_columns())
 
     def read(self, block: Block) -> FileData:
         """The first block, or a later one."""
         is_first = block.first_line == 1
         if is_first and self._layout is None and len(self._grid.sample) == self.columns.has_header:
             raise ValueError(f"{self._source} has a header but no rows")
-        body = self._body(block)
-        frame = self._parsed(body)
-        return self.from_frame(frame, partial(self._line_of, body))
+        return self.from_frame(self._parser.parse(block, self._body_start(block)), partial(self._line_of, block))
 
-    def from_frame(self, frame: pd.DataFrame, line_of: Any) -> FileData:
+    def from_frame(self, frame: pd.DataFrame, line_of: Callable[[int], int]) -> FileData:
         """`frame` has all columns of the table, under their positions."""
         columns, label = self.columns, self.columns.label
         in_file = sorted([*columns.inputs, *([] if label is None else [label])])
@@ -90,90 +87,29 @@ class TableReader:
         return chosen
 
     def _text_columns(self) -> set[int]:
-        """Those whose spelling matters. For the rest, pandas finds out."""
+        """Those whose spelling matters, or that begin with text."""
         as_text = {column for column, flag in self._chosen.items() if flag != "use"}
+        if len(self._grid.sample) > 1:
+            cells = map(str.strip, self._grid.sample[-1].cells[: min(self._grid.width, _GUESSED_COLUMNS)])
+            as_text |= {
+                column for column, cell in enumerate(cells) if not (cell in numbers.MISSING or numbers.is_number(cell))
+            }
         if self._layout and self._layout.columns:
             pairs = zip(self._inputs, self._layout.columns, strict=True)
             as_text |= {column for column, known in pairs if known.kind != "number"}
         return as_text | {column for column in (*self.columns.blank, self.columns.label) if column is not None}
 
-    def _body(self, block: Block) -> Block:
+    def _body_start(self, block: Block) -> int:
         if block.first_line > 1:
-            return block
+            return 0
         rows = self._grid.sample[self.columns.has_header :]
-        head = block.before(rows[0].number).text if rows else block.text
-        return Block(block.text[len(head) :], 1 + head.count("\n"))
+        return len(block.before(rows[0].number).text if rows else block.text)
 
-    def _parsed(self, body: Block) -> pd.DataFrame:
-        try:
-            frame = self._by_pandas(body.text)
-            if self._is_regular(frame, body.text):
-                return frame
-        except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError):
-            pass
-        cells = [row.cells for row in self._checked_rows(body)]
-        return pd.DataFrame(cells, dtype=object).reindex(columns=range(self._grid.width))
+    def _line_of(self, block: Block, position: int) -> int:
+        skipped = self.columns.has_header and block.first_line == 1
+        return next(islice(self._grid.rows(block), position + skipped, None), Row(block.first_line, [])).number
 
-    def _by_pandas(self, text: str) -> pd.DataFrame:
-        grid = self._grid
-        if grid.delimiter == " ":
-            text = re.sub(r"^[ \t]+|[ \t]+$", "", text, flags=re.MULTILINE)
-        read = partial(
-            pd.read_csv,
-            sep=grid.delimiter,
-            header=None,
-            names=range(grid.width),
-            index_col=False,
-            skipinitialspace=True,
-            quoting=grid.quoting,
-            decimal=_NO_MARK if self._mark in (None, grid.delimiter) else self._mark,
-            keep_default_na=False,
-            na_values=list(numbers.MISSING),
-            engine="c",
-        )
-        content = text.encode()
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = read(io.BytesIO(content), dtype=dict.fromkeys(self._as_text, object), low_memory=grid.width < 1000)
-            label = self.columns.label
-            if label is not None and frame[label].isna().any():  # a model of release 1 may have a class named NA
-                frame[label] = read(io.BytesIO(content), usecols=[label], dtype=object, na_filter=False)[label]
-        return frame
-
-    def _is_regular(self, frame: pd.DataFrame, text: str) -> bool:
-        """pandas fills a short row up, and keeps one of nothing but delimiters."""
-        blank = self.columns.blank
-        last = max(column for column in range(self._grid.width) if column not in blank)
-        if blank and frame[blank].notna().any(axis=None):
-            return False
-        holes = frame[last].isna() | (frame[last] == "")
-        if not holes.any():
-            return True
-        is_blank = frame[holes].isna() | (frame[holes] == "")
-        is_full = '"' not in text and text.count(self._grid.delimiter) == len(frame) * (self._grid.width - 1)
-        return is_full and not is_blank.all(axis=1).any()
-
-    def _checked_rows(self, body: Block) -> Iterator[Row]:
-        grid, columns = self._grid, self.columns
-        last_used = max(column for column in range(grid.width) if column not in columns.blank)
-        row = None
-        for row in grid.rows(body):
-            if len(row.cells) <= last_used or any(map(str.strip, row.cells[grid.width :])):
-                problem = f"the row has {len(row.cells)} cells, but the table has {grid.width}"
-                raise RowError(self._source, row.number, problem, f"column {min(len(row.cells), grid.width) + 1}")
-            for column in columns.blank:
-                if column < len(row.cells) and row.cells[column].strip():
-                    problem = "this column has no name and is empty above; name it or delete it"
-                    raise RowError(self._source, row.number, problem, columns.describe(column))
-            yield row
-        if row and "\n" in row.cells[-1] and not body.text.rstrip().endswith('"'):
-            raise RowError(self._source, row.number, "a cell runs to the end of the file; is a quote left open?")
-
-    def _line_of(self, body: Block, position: int) -> int:
-        return next(islice(self._grid.rows(body), position, None), Row(body.first_line + position, [])).number
-
-    def _labels(self, cells: pd.Series, line_of: Any) -> np.ndarray:
+    def _labels(self, cells: pd.Series, line_of: Callable[[int], int]) -> np.ndarray:
         codes, spellings = pd.factorize(cells)
         texts = [str(each).removesuffix(".0") if isinstance(each, float) else str(each).strip() for each in spellings]
         if broken := [code for code, text in enumerate(texts) if "\n" in text]:
@@ -182,7 +118,7 @@ class TableReader:
             raise RowError(self._source, line_of(int(np.argmax(codes == broken[0]))), problem, place)
         return np.array([*texts, ""], dtype=object)[codes]  # the code of a hole is -1
 
-    def _weights(self, cells: pd.Series, line_of: Any) -> np.ndarray:
+    def _weights(self, cells: pd.Series, line_of: Callable[[int], int]) -> np.ndarray:
         place = self.columns.describe(self._weight or 0)
         try:
             weights = as_numbers(cells, self._mark, confirmed=self._options.decimal is not None)
@@ -199,10 +135,12 @@ def table_of_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, la
     if frame.empty:
         raise ValueError(f"{source} has no rows")
     head = "sep=,\n" + frame.head(50).to_csv(index=False, lineterminator="\n")
-    reader = TableReader(source, head, ReadOptions(**{**vars(options), "header": True, "decimal": "."}), layout)
+    reader = TableReader(source, head, replace(options, header=True, decimal="."), layout)
     if len(reader.columns.names) != frame.shape[1]:
         raise ValueError(f"{source} has columns without names")
-    return reader.from_frame(frame.set_axis(range(frame.shape[1]), axis=1), lambda position: position + 1)
+    data = reader.from_frame(frame.set_axis(range(frame.shape[1]), axis=1), lambda position: position + 1)
+    declared = {name: "declared" for name, dtype in data.x.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)}
+    return replace(data, chosen=declared | data.chosen)
 
 
 def _decimal_mark(grid: Grid, columns: Columns, layout: Layout | None) -> str | None:

@@ -46,7 +46,10 @@ def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewe
             limit = min(_end_of_lines(pending, FIRST_LINES), max(READ_SIZE, _end_of_lines(pending, 50)))
             if limit == len(pending) and not (pending.count("\n") >= fewest_lines and _is_silent(source)):
                 continue
-        if end := _end_of_rows(pending, limit):
+        end = end_of_rows(pending, 0, limit)
+        if not end and len(pending) > _LONGEST_QUOTE:  # then that quote is just a character
+            end = pending.rfind("\n", 0, limit) + 1
+        if end:
             yield Block(pending[:end], line)
             line, pending = line + pending.count("\n", 0, end), pending[end:]
     if pending.rstrip("\x1a") or line == 1:
@@ -107,14 +110,14 @@ def _end_of_lines(text: str, count: int) -> int:
     return end
 
 
-def _end_of_rows(text: str, limit: int) -> int:
-    """The last line end up to `limit` that is not inside quotes, or 0."""
-    last = end = text.rfind("\n", 0, limit) + 1
-    quotes = text.count('"', 0, end)
+def end_of_rows(text: str, start: int, limit: int) -> int:
+    """The last line end between the two that is not inside quotes, or 0."""
+    end = text.rfind("\n", start, limit) + 1
+    quotes = text.count('"', start, end) if text.find('"', start, end) >= 0 else 0
     while end and quotes % 2:
-        earlier = text.rfind("\n", 0, text.rfind('"', 0, end)) + 1
-        quotes, end = quotes - text.count('"', earlier, end), earlier
-    return end or (last if len(text) > _LONGEST_QUOTE else 0)
+        earlier = text.rfind("\n", start, text.rfind('"', start, end)) + 1
+        quotes, end = quotes - text.count('"', max(start, earlier), end), earlier
+    return end
 
 
 def _is_silent(source: Source) -> bool:

@@ -28,7 +28,8 @@ def is_numeric(dtype: object) -> bool:
 def distinct(cells: pd.Series) -> tuple[np.ndarray, list[object]]:
     """A code for each cell, and the value of each code. A missing one is None."""
     try:
-        codes, values = pd.factorize(cells)
+        is_coded = isinstance(cells.dtype, pd.CategoricalDtype) and len(cells.cat.categories) <= len(cells)
+        codes, values = (cells.cat.codes.to_numpy(np.int64), cells.cat.categories) if is_coded else pd.factorize(cells)
     except TypeError:  # lists, which Parquet may hold
         codes, values = pd.factorize(cells.map(str, na_action="ignore"))
     cleaned = [
@@ -48,10 +49,10 @@ def as_numbers(cells: pd.Series, mark: str | None, *, confirmed: bool) -> np.nda
         require_finite(values[:, None], [str(cells.name)])
         return values
     codes, spellings = distinct(cells)
-    values = np.full(len(spellings), np.nan)
+    values, occurs = np.full(len(spellings), np.nan), np.bincount(codes, minlength=len(spellings)) > 0
     for code, spelling in enumerate(spellings):
         try:
-            if spelling is not None:
+            if spelling is not None and occurs[code]:
                 is_text = isinstance(spelling, str)
                 values[code] = numbers.parse(
                     str(spelling), mark if is_text else ".", confirmed=confirmed or not is_text

@@ -46,15 +46,25 @@ def encode_frame(frame: pd.DataFrame, columns: Sequence[Column], notation: Notat
     numbers = _encoded_numbers(frame, [columns[index] for index in numeric], notation)
     if len(numeric) == len(columns):
         return numbers
-    places = np.array([place for index in numeric for place in range(starts[index], starts[index + 1])], np.int64)
-    rows, inner = np.nonzero(numbers)
-    parts = [(rows, places[inner], numbers[rows, inner])]
-    for column, start in zip(columns, starts, strict=False):
-        if column.kind != "number":
-            rows, inner = _ones(frame[column.name], column)
-            parts.append((rows, start + inner.astype(np.int64), np.ones(len(rows))))
-    rows, inputs, values = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return sparse.csr_matrix((values, (rows, inputs)), (len(frame), starts[-1]))
+    # But for its texts, every row has the same number of entries, so they can be laid out as a dense array.
+    others = [(column, start) for column, start in zip(columns, starts, strict=False) if column.kind != "number"]
+    categories = [(column, start) for column, start in others if column.kind == "category"]
+    inputs = np.empty((len(frame), numbers.shape[1] + len(categories)), np.int32)
+    values = np.empty(inputs.shape)
+    inputs[:, : numbers.shape[1]] = [place for index in numeric for place in range(starts[index], starts[index + 1])]
+    values[:, : numbers.shape[1]] = numbers
+    for slot, (column, start) in enumerate(categories, numbers.shape[1]):
+        places = _category_places(frame[column.name], column)
+        inputs[:, slot], values[:, slot] = start + np.maximum(places, 0), places >= 0
+    shape = (len(frame), starts[-1])
+    matrix = sparse.csr_matrix((values.ravel(), inputs.ravel(), np.arange(len(frame) + 1) * inputs.shape[1]), shape)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    for column, start in others:
+        if column.kind == "text":
+            words = _vectoriser(column.bits).transform(as_texts(frame[column.name]))
+            matrix += sparse.csr_matrix((words.data, words.indices + start, words.indptr), shape)
+    return matrix
 
 
 def with_words(columns: Sequence[Column], frame: pd.DataFrame, inputs: Iterable[int]) -> tuple[Column, ...]:
@@ -86,14 +96,10 @@ def _encoded_numbers(frame: pd.DataFrame, columns: list[Column], notation: Notat
     return np.insert(values, flagged + 1, is_missing[:, flagged], axis=1) if len(flagged) else values
 
 
-def _ones(cells: pd.Series, column: Column) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the places of its inputs that are 1. A category that training did not see has none."""
-    if column.kind == "text":
-        return _vectoriser(column.bits).transform(as_texts(cells)).nonzero()
+def _category_places(cells: pd.Series, column: Column) -> np.ndarray:
+    """-1 for a category that training did not see."""
     codes, values = as_categories(cells)
-    places = (_hashed(values, column.bits) if column.bits else pd.Index(column.categories).get_indexer(values))[codes]
-    (rows,) = np.nonzero(places >= 0)
-    return rows, places[rows]
+    return (_hashed(values, column.bits) if column.bits else pd.Index(column.categories).get_indexer(values))[codes]
 
 
 def _counted_tokens(cells: pd.Series, column: Column) -> Counter[str]:

@@ -13,6 +13,7 @@ from .columns import Column
 from .encoding import Notation, number_matrix
 
 _TEXT_BITS, _CATEGORY_BITS = 20, 18
+_SAMPLE_ROWS = 10_000
 _NOUNS = {"number": ("number", "numbers"), "category": ("category", "categories"), "text": ("text", "texts")}
 _SKIPPED = {"id": "as ids", "date": "as dates", "constant": "as constant", "empty": "as empty", "ignored": "as told"}
 
@@ -40,7 +41,7 @@ def fit_columns(
             columns[name] = Column(name, kinds[name], bits=_TEXT_BITS if kinds[name] == "text" else _CATEGORY_BITS)
             continue
         codes, spellings = as_categories(frame[name])
-        categories = sorted({spellings[code] for code in np.unique(codes)})
+        categories = sorted({spellings[code] for code in np.flatnonzero(np.bincount(codes))})
         if len(categories) > 1 or name in kept:
             columns[name] = Column(name, "category", categories=tuple(categories))
         else:
@@ -83,6 +84,8 @@ def giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> list
             groups = pd.factorize(groups * (len(y) + 1) + as_categories(frame[name])[0])[0]
         return groups.max() < len(y) / 20 and len(pd.unique(groups * (y.max() + 1) + y)) == groups.max() + 1
 
+    stride = max(1, len(y) // _SAMPLE_ROWS)
+    frame, y = frame.iloc[::stride], y[::stride]
     names = [column.name for column in columns if column.kind == "category"]
     if y.ndim > 1 or not names:
         return []
@@ -93,7 +96,7 @@ def _medians(values: np.ndarray) -> list[float]:
     """Of some thousand rows, spread evenly; of all where those have no value."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # for an empty column
-        sample = np.sort(values[:: max(1, len(values) // 4096)], axis=0)  # NaN comes last
+        sample = np.sort(values[:: max(1, len(values) // _SAMPLE_ROWS)], axis=0)  # NaN comes last
         middle = np.maximum(np.count_nonzero(sample == sample, axis=0) - 1, 0) // 2
         medians = sample[middle, np.arange(values.shape[1])]
         lacking = np.isnan(medians)

@@ -32,7 +32,10 @@ class Kinds(NamedTuple):
 
 
 def find_kinds(frame: pd.DataFrame, chosen: dict[str, str], *, has_header: bool) -> Kinds:
-    """`chosen` has the flag that names a column, if one does. Constant and empty ones are left to `fitting`."""
+    """`chosen` has the flag that names a column, or "declared" where the file calls it a category.
+
+    Constant and empty columns are left to `fitting`.
+    """
     kinds, strays, has_words = {}, [], False
     is_plain = _without_any_doubt(frame)
     for place, name in enumerate(frame.columns):
@@ -43,9 +46,9 @@ def find_kinds(frame: pd.DataFrame, chosen: dict[str, str], *, has_header: bool)
         elif is_plain[place] and not is_named_id:
             kinds[name] = "number"
         else:
-            column = _Values(frame[name])
+            column = _Values(frame[name], is_declared=flag == "declared")
             has_words |= bool(column.word_cells) or column.is_declared
-            may_skip = flag is None
+            may_skip = flag != "use"
             if may_skip and column.is_id(is_named_id, is_first_nameless=not has_header and place == 0):
                 kinds[name] = "id"
             elif column.has_stray_words():
@@ -58,18 +61,19 @@ def find_kinds(frame: pd.DataFrame, chosen: dict[str, str], *, has_header: bool)
 def _without_any_doubt(frame: pd.DataFrame) -> np.ndarray:
     """Numeric columns whose first rows show that they are no id: fractions, or repeats. All at once, for speed."""
     is_plain = np.array([is_numeric(dtype) for dtype in frame.dtypes], bool)
-    head = np.sort(frame.iloc[:200, is_plain].to_numpy(np.float64, na_value=np.nan), axis=0)
-    with np.errstate(invalid="ignore"):
-        has_fractions, repeats = (head % 1 > 0).any(0), (np.diff(head, axis=0) == 0).sum(0)
-    is_plain[is_plain] = has_fractions | (repeats > len(head) / 5)
+    head = frame.iloc[:200, is_plain].to_numpy(np.float64, na_value=np.nan)
+    is_clear = (head > np.floor(head)).any(0)
+    ordered = np.sort(head[:, ~is_clear], axis=0)
+    is_clear[~is_clear] = (ordered[1:] == ordered[:-1]).sum(0) > len(head) / 5
+    is_plain[is_plain] = is_clear
     return is_plain
 
 
 class _Values:
     """The distinct values of a column, without the missing ones."""
 
-    def __init__(self, cells: pd.Series) -> None:
-        self._cells, self.is_declared = cells, isinstance(cells.dtype, pd.CategoricalDtype)
+    def __init__(self, cells: pd.Series, *, is_declared: bool) -> None:
+        self._cells, self.is_declared = cells, is_declared
         self._words: list[str] = []
         self.word_cells = 0
         if is_numeric(cells.dtype):
@@ -89,7 +93,11 @@ class _Values:
         if self.word_cells:
             is_code = self._cell_count >= _FEWEST_ROWS and share > 0.9 and self._mean_words() < 1.5
             return (is_named_id and share > 0.5) or (is_code and not self.has_stray_words() and not self._is_date())
-        values = pd.to_numeric(self._cells, errors="coerce").dropna().to_numpy(np.float64)
+        values = (
+            pd.to_numeric(self._cells if is_numeric(self._cells.dtype) else self._cells.astype(object), errors="coerce")
+            .dropna()
+            .to_numpy(np.float64)
+        )
         if not len(values) or not np.isfinite(values).all() or (values % 1).any():
             return False
         if is_named_id:
