@@ -181,3 +181,13 @@ def test_multi_label_svmlight(tmp_path):
     task = file_task(tmp_path / "d.svm", tmp_path / "d.svm", ReadOptions())
     assert task.train.y.tolist() == task.test.y.tolist() == y.tolist()
     assert task.train.x.toarray().tolist() == (1.0 + X).tolist()
+
+
+def test_a_matlab_file_on_which_scipy_crashes_gets_one_line(command, tmp_path):
+    io.savemat(tmp_path / "d.mat", {"X": 1.0 * X, "y": Y})
+    content = bytearray((tmp_path / "d.mat").read_bytes())
+    content[176] = 255  # the type of the first array's numbers
+    (tmp_path / "d.mat").write_bytes(content)
+    status, _, errors = command("train --data d.mat")
+    assert status == 2
+    assert "cannot read d.mat as a MATLAB file" in errors

@@ -109,3 +109,10 @@ def test_two_ranks_match_one_process_even_after_one_is_killed(command):
     with launch() as launcher:
         assert len(json.load(launcher.stdout)["results"]) == 36
     assert Path("two/results.csv").read_text() == Path("one/results.csv").read_text()
+
+
+def test_a_table_of_version_2_opens():
+    rows = results.read_rows(DATA / "version-2" / "sweep" / "results.csv")
+    stored = pd.read_csv(DATA / "version-2" / "sweep" / "results.csv")
+    assert [row["nonzeros"] for row in rows] == stored["nonzeros"].tolist()
+    assert [row["test_accuracy"] for row in rows] == pytest.approx(stored["test_accuracy"].tolist())

@@ -1,6 +1,9 @@
 """Files of named arrays: NumPy's NPZ and MATLAB's .mat. They hold a dense or sparse x, and y. Nothing is unpickled."""
 
 import io
+import pickle
+import subprocess
+import sys
 import zipfile
 from collections.abc import Collection
 from typing import Any
@@ -12,6 +15,16 @@ from .source import FileData, ReadOptions, Source, check_size, note
 _SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "format", "shape", "_is_array"}
 _X_NAMES = ("x", "data", "images", "features", "fea", "arr_0")
 _Y_NAMES = ("y", "labels", "label", "target", "gnd", "arr_1")
+_MATLAB_READER = """
+import io, pickle, sys
+from scipy import sparse
+from scipy.io import loadmat
+
+arrays = loadmat(io.BytesIO(sys.stdin.buffer.read()))
+for matrix in filter(sparse.issparse, arrays.values()):
+    matrix.check_format(full_check=True)
+pickle.dump({name: array for name, array in arrays.items() if not name.startswith("__")}, sys.stdout.buffer)
+"""
 
 
 def zip_members(source: Source, content: bytes) -> list[str]:
@@ -39,14 +52,8 @@ def read_npz(source: Source, content: bytes, options: ReadOptions, training_labe
 
 def read_mat(source: Source, content: bytes, options: ReadOptions, training_label: str | None) -> FileData:
     from scipy import sparse
-    from scipy.io import loadmat
 
-    try:
-        arrays = {name: array for name, array in loadmat(io.BytesIO(content)).items() if not name.startswith("__")}
-        for matrix in filter(sparse.issparse, arrays.values()):
-            matrix.check_format(full_check=True)
-    except Exception as error:  # SciPy has no one error for a bad file
-        raise ValueError(f"cannot read {source} as a MATLAB file: {error}") from None
+    arrays = _matlab_arrays(source, content)
     x_name, y_name = _chosen(source, list(arrays), options, training_label, ())
     x, labels = arrays[x_name], arrays.get(y_name or "")
     if labels is not None:
@@ -58,6 +65,16 @@ def read_mat(source: Source, content: bytes, options: ReadOptions, training_labe
             note(source, f"{x_name} has a column for each label, so it is transposed")
             x = x.T
     return _checked(source, x.tocsr() if sparse.issparse(x) else x, labels, y_name)
+
+
+def _matlab_arrays(source: Source, content: bytes) -> dict[str, Any]:
+    """SciPy's reader can crash on a damaged file, so it runs in a process of its own."""
+    result = subprocess.run([sys.executable, "-P", "-c", _MATLAB_READER], input=content, capture_output=True)
+    if result.returncode:
+        lines = result.stderr.decode(errors="replace").strip().splitlines()
+        reason = lines[-1] if result.returncode == 1 and lines else "it is damaged"
+        raise ValueError(f"cannot read {source} as a MATLAB file: {reason}")
+    return pickle.loads(result.stdout)  # written by the program above, not taken from the file
 
 
 def _chosen(
