@@ -1,21 +1,39 @@
 import os
 import shlex
+import zlib
 
 import pytest
 import torch
 from hypothesis import settings
 from sklearn.datasets import load_wine
+from support import CAN_SIMULATE
 
-from sparse_perceptron import load_dataset
+from sparse_perceptron import backends, load_dataset
 from sparse_perceptron.cli import main
 
-if not torch.cuda.is_available():
-    os.environ.setdefault("TRITON_INTERPRET", "1")  # read when Triton is imported
+os.environ.pop("TRITON_INTERPRET", None)  # the tests run the compiled kernel
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers already fill the cores
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def simulator(request, monkeypatch):
+    """Tests marked `simulated` run the compiled Triton kernel on the CPU. No warp may split, in any order of warps."""
+    if not request.node.get_closest_marker("simulated"):
+        yield None
+        return
+    if not CAN_SIMULATE:
+        pytest.skip("the simulator needs Triton and gcc")
+    from ptx import ORDERS, simulated_gpu
+
+    monkeypatch.setattr(backends, "_runs_triton_on_cpu", lambda: True)
+    seed = zlib.crc32(request.node.name.encode())
+    with simulated_gpu(order=ORDERS[seed % len(ORDERS)], seed=seed) as counts:
+        yield counts
+    assert counts["divergent_branches"] == 0
 
 
 @pytest.fixture(scope="session")

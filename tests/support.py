@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import importlib.util
+import shutil
 import time
 from pathlib import Path
 
@@ -12,6 +13,8 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 
 HAS_CUDA = torch.cuda.is_available()
+CAN_SIMULATE = bool(importlib.util.find_spec("triton") and shutil.which("gcc"))
+needs_simulator = pytest.mark.skipif(not CAN_SIMULATE, reason="the simulator needs Triton and gcc")
 needs_cuda = pytest.mark.skipif(not HAS_CUDA, reason="no CUDA device")
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton is not installed")
 
@@ -19,12 +22,8 @@ NUMBA = pytest.param({"backend": "numba", "device": "cpu"}, id="numba")
 TORCH = pytest.param({"backend": "torch", "device": "cpu"}, id="torch")
 TORCH_CUDA = pytest.param({"backend": "torch", "device": "cuda"}, id="torch-cuda", marks=needs_cuda)
 TRITON_CUDA = pytest.param({"backend": "triton", "device": "cuda"}, id="triton-cuda", marks=[needs_cuda, needs_triton])
-INTERPRETED = pytest.param(
-    {"backend": "triton", "device": "cpu"},
-    id="triton-interpreted",
-    marks=[needs_triton, pytest.mark.skipif(HAS_CUDA, reason="the kernel runs on the device instead")],
-)
-EVERYWHERE = [NUMBA, TORCH, INTERPRETED, TORCH_CUDA, TRITON_CUDA]
+SIMULATED = pytest.param({"backend": "triton", "device": "cpu"}, id="triton-simulated", marks=pytest.mark.simulated)
+EVERYWHERE = [NUMBA, TORCH, SIMULATED, TORCH_CUDA, TRITON_CUDA]
 RULES = ["paper", "latent"]
 
 

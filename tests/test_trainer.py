@@ -77,7 +77,7 @@ def test_threads_and_chunks_do_not_change_the_bits(rule, schedule):
 @pytest.mark.parametrize("where", EVERYWHERE)
 @pytest.mark.parametrize("rule", RULES)
 def test_the_cut_of_a_stream_does_not_change_the_bits(rule, where):
-    rows = 8 if where == {"backend": "triton", "device": "cpu"} else 300
+    rows = 300
     trainers = [
         constrained(rule, **where).fit_stream(
             (X[:rows][top : top + size], Y[:rows][top : top + size]) for top in range(0, rows, size)

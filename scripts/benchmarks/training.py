@@ -57,8 +57,8 @@ def speed(options: Options) -> None:
     times["PyTorch loop"] *= _STEPS / _LOOP_STEPS
     print_table(["contender", "seconds"], [(name, spread(value)) for name, value in times.items()])
     targets: list[tuple[str, str, dict[str, float]]] = [
-        ("scikit-learn", "sample", {"least": 3}),
-        ("scikit-learn", "rate", {"least": 8}),
+        ("scikit-learn", "sample", {"least": 4}),
+        ("scikit-learn", "rate", {"least": 7}),
         ("Vowpal Wabbit", "rate", {"least": 5}),
         ("updates", "scikit-learn", {"most": 6}),
         ("latent, sample", "sample", {"most": 1.5}),
@@ -69,6 +69,30 @@ def speed(options: Options) -> None:
     print_table(
         ["ratio", "measured", "target"], [(name, spread(r), verdict(r, **target)) for name, r, target in ratios]
     )
+
+
+def batches(options: Options) -> None:
+    train, _ = load_dataset("mnist")
+
+    def fit(steps: int = _STEPS, rule: str = "paper", backend: str = "auto", **schedule: Any) -> Callable[[], Any]:
+        return lambda: Trainer(784, 10, _GAP, rule, device="cpu", backend=backend).fit(*train, steps, **schedule)
+
+    pairs: dict[str, tuple[Callable[[], Any], Callable[[], Any], float]] = {
+        f"{rule}, {balance}: batches of 64 / online": (
+            fit(rule=rule, balance=balance, batch_size=64),
+            fit(rule=rule, balance=balance),
+            2.0,
+        )
+        for rule, balance in (("paper", "sample"), ("paper", "rate"), ("latent", "sample"))
+    }
+    for size, ticks in ((1, 3000), (64, 1000), (512, 400)):
+        ours = fit(size * ticks, backend="torch", balance="none", batch_size=size)
+        pairs[f"torch back end / plain loop, batches of {size}"] = ours, partial(_batch_loop, train, size, ticks), 1.5
+    rows = []
+    for name, (measured, reference, most) in pairs.items():
+        first, second = side_by_side({0: measured, 1: reference}, options.rounds).values()
+        rows.append((name, spread(first), spread(first / second), verdict(first / second, most=most)))
+    print_table(["", "seconds", "ratio", "target"], rows)
 
 
 def scaling(options: Options) -> None:
@@ -163,6 +187,22 @@ def _plain_loop(train: Dataset) -> None:
             new += 0.1 * new.sign() * (1 - new.abs().mean(1, keepdim=True)) * (new.abs() != gap)
             lifted = torch.rand(new.shape, generator=generator) > 0.95
             j[failed] = torch.where(new.abs() < gap, lifted * gap * new.sign(), new)
+
+
+def _batch_loop(train: Dataset, size: int, ticks: int) -> None:
+    """The same with matrix products."""
+    generator, gap = torch.Generator().manual_seed(0), 2.5
+    j = (1 + gap) * (2 * torch.rand(10, 784, generator=generator) - 1)
+    for rows in torch.randint(len(train.x), (ticks, size), generator=generator):
+        x, t = train.x[rows] / 255, torch.where(torch.arange(10)[:, None] == train.y[rows], 1.0, -1.0)
+        failed = t * (j @ x.T) <= 0
+        if failed.any():
+            new = j + 0.1 * (t * failed / failed.sum(1, keepdim=True).clamp(min=1)) @ x
+            new += 0.1 * new.sign() * (1 - new.abs().mean(1, keepdim=True)) * (new.abs() != gap)
+            lifted = torch.rand(new.shape, generator=generator) > 0.95
+            j = torch.where(
+                failed.any(1, keepdim=True), torch.where(new.abs() < gap, lifted * gap * new.sign(), new), j
+            )
 
 
 def _vowpal_wabbit(rows: Any, labels: list[int], folder: Path) -> Callable[[], None]:

@@ -66,16 +66,25 @@ def _run(arguments: Sequence[str]) -> int:
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _SIGNALLED + 13
-    except (ValueError, OSError, MemoryError) as error:
-        reason = (
-            f"out of memory; use less data or fewer perceptrons. {error}" if isinstance(error, MemoryError) else error
-        )
-        print(f"{_PROGRAM}: error: {printable(' '.join(str(reason).splitlines()))}{_notes(error)}", file=sys.stderr)
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+        if (reason := _reason(error)) is None:
+            raise
+        print(f"{_PROGRAM}: error: {printable(' '.join(reason.splitlines()))}{_notes(error)}", file=sys.stderr)
         return _USER_MISTAKE
     except KeyboardInterrupt as interrupt:
         print(f"{_PROGRAM}: interrupted{_notes(interrupt)}", file=sys.stderr)
         return _SIGNALLED + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
     return 0
+
+
+def _reason(error: Exception) -> str | None:
+    """None for what no user can mend."""
+    if isinstance(error, MemoryError):
+        return f"out of memory; use less data or fewer perceptrons. {error}"
+    if isinstance(error, RuntimeError):
+        is_memory = "out of memory" in str(error)  # CUDA and MPS raise several classes for it
+        return "the GPU is out of memory; use less data or fewer perceptrons, or --device cpu" if is_memory else None
+    return str(error)
 
 
 def _notes(error: BaseException) -> str:

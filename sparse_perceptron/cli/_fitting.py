@@ -1,6 +1,5 @@
 """`train` on data that are read whole. Torch is loaded late, behind the reading."""
 
-import time
 import warnings
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from ..engine.schedule import Schedule
 from ..rules import Rule
 from . import _flags, _loading, _report
 from ._flags import AUTO, Options
+from ._stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from ..engine.learner import Fit
@@ -43,7 +43,7 @@ def train_on_task(options: Options) -> None:
     if saved is not None and fit is not None:
         _require_same_run(saved, fit, trainer, schedule, options)
         trainer = saved
-    curve, seconds = _train(trainer, task, None if saved else schedule, schedule.steps, options)
+    curve, times = _train(trainer, task, None if saved else schedule, schedule.steps, options)
 
     model = trainer.model
     _outcome.with_columns(model, _outcome.named_words(model, task.layout.columns, task.table))
@@ -58,7 +58,7 @@ def train_on_task(options: Options) -> None:
     result: dict[str, Any] = {
         name: _report.figures(evaluate(model, *part)) for name, part in (("train", task.train), ("test", task.test))
     }
-    result |= _outcome.described(trainer, model, task.train.x, options) | {"train_seconds": seconds} | extras
+    result |= _outcome.described(trainer, model, task.train.x, options) | times | extras
     result["config"] |= asdict(schedule)
     if (
         rule.name == "latent"
@@ -114,26 +114,24 @@ def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: 
 
 def _train(
     trainer: "Trainer", task: Task, schedule: Schedule | None, steps: int, options: Options
-) -> tuple[dict[str, list[tuple[int, float]]], float]:
-    """The learning curves, if a plot is wanted, and the seconds of training. Without a schedule, it resumes."""
+) -> tuple[dict[str, list[tuple[int, float]]], dict[str, float]]:
+    """The learning curves, if a plot is wanted, and the seconds spent. Without a schedule, it resumes."""
     from ..model.metrics import evaluate
 
     curves: dict[str, list[tuple[int, float]]] = {"train": [], "test": []}
-    aside = 0.0
+    watch = Stopwatch()
 
     def measure(current: "Trainer") -> None:
-        nonlocal aside
-        began, model = time.perf_counter(), current.model
-        for curve, part in zip(curves.values(), parts, strict=True):
-            curve.append((current.steps, evaluate(model, *part).balanced_accuracy))
-        aside += time.perf_counter() - began
+        with watch.paused():
+            model = current.model
+            for curve, part in zip(curves.values(), parts, strict=True):
+                curve.append((current.steps, evaluate(model, *part).balanced_accuracy))
 
     how: dict[str, Any] = {"sample_weight": task.weights, "progress": True, "checkpoint": options.checkpoint}
     if options.plot is not None:
         parts = [_thinned(task.train), _thinned(task.test)]
         how |= {"callback": measure, "callback_every": max(1, steps // _CURVE_POINTS)}
         measure(trainer)
-    started, aside = time.perf_counter(), 0.0
     try:
         if schedule is None:
             trainer.resume(*task.train, **how)
@@ -143,7 +141,7 @@ def _train(
         if options.checkpoint is not None:
             interrupt.add_note("run the same command with --resume to go on")
         raise
-    return curves, time.perf_counter() - started - aside
+    return curves, watch.times()
 
 
 def _thinned(part: Part) -> Part:

@@ -82,7 +82,8 @@ def print_outcome(result: dict[str, Any], model: SparsePerceptron, options: Opti
     converged = f", {result['converged']} converged" if options.count == "updates" else ""
     print(
         f"{result['steps']:,} {options.count}{learners}{converged}, "
-        f"in {result['train_seconds']:.2f} s ({result['backend']} on {result['device']})"
+        f"in {result['train_seconds']:.2f} s ({result['backend']} on {result['device']}), "
+        f"after {result['compile_seconds']:.1f} s to load or compile the kernel"
     )
 
 

@@ -1,7 +1,6 @@
 """`train --stream`: one pass over a file or a pipe, in constant memory. However it ends, the work is saved."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -23,6 +22,7 @@ from ..trainer import Trainer
 from . import _flags, _loading, _outcome, _report
 from ._flags import Options
 from ._resuming import require_same, saved_trainer, settings_of
+from ._stopwatch import Stopwatch
 
 _CURVE_POINTS = 200
 
@@ -91,16 +91,16 @@ class _Run:
         self._has_words = any(column.bits for column in self._columns or ())
         self._sample: Any = None
         self._curve: list[tuple[int, float]] = []
-        self._seconds = 0.0
+        self._times = Stopwatch().times()
 
     def learn(self, batches: Iterator[Batch], balance: str) -> None:
-        trainer, checkpoint, started = self._trainer, self._options.checkpoint, time.perf_counter()
+        trainer, checkpoint, watch = self._trainer, self._options.checkpoint, Stopwatch()
         timer, earlier = SaveTimer(), None
         try:
             with progress_bar(True, None, "rows", trainer.steps) as bar:
                 for batch in prefetched(batches):
                     trainer.partial_fit(batch.x, batch.y, balance, sample_weight=batch.weights)
-                    self._seconds = time.perf_counter() - started
+                    self._times = watch.times()
                     if self._sample is None:
                         self._sample = batch.x
                     self._note_words(batch, earlier)
@@ -130,7 +130,7 @@ class _Run:
             "train": None,
             "test": test,
             "stream": self._figures(),
-            "train_seconds": self._seconds,
+            **self._times,
         }
         result |= _outcome.described(self._trainer, model, sample, options)
         result["config"] |= {"stream": True, "balance": balance}

@@ -6,6 +6,7 @@ import logging
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from . import sampling
+from .kernel_cache import LockedCache
+from .preparation import preparing
 
 _log = logging.getLogger("sparse_perceptron")
 
@@ -35,10 +38,10 @@ def kernel(*sources: Path) -> Callable[[Callable[..., Any]], Any]:
         # Numba watches only the entry point's own file, and would serve stale code when another one changes.
         digest = hashlib.sha256(b"".join(source.read_bytes() for source in sorted(sources)))
         function.__qualname__ += f"_{digest.hexdigest()[:8]}"
-        try:
-            return numba.njit(cache=True, **_OPTIONS)(function)
-        except RuntimeError:  # no writable folder
-            return numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        with suppress(RuntimeError):  # no writable folder
+            dispatcher._cache = LockedCache(function)
+        return dispatcher
 
     return decorate
 
@@ -93,15 +96,20 @@ def _compiled(kernel: Any, signature: tuple[types.Type, ...]) -> Callable[..., A
 
 
 class _CompileNotice(event.Listener):
-    told = False
+    def __init__(self) -> None:
+        self.told = False
+        self._timings: list[ExitStack] = []  # Numba compiles on one thread at a time
 
     def on_start(self, started: Any) -> None:
+        self._timings.append(ExitStack())
+        self._timings[-1].enter_context(preparing())
         if not self.told and started.data["dispatcher"].py_func.__module__.startswith("sparse_perceptron"):
             self.told = True
             _log.warning("Compiling the CPU kernel. This takes a few seconds, and later runs reuse it.")
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if self._timings:
+            self._timings.pop().close()
 
 
 event.register("numba:compile", _CompileNotice())

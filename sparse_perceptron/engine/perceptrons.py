@@ -79,8 +79,8 @@ class PerceptronLearner:
         now, counters = self._now, self._now.holder.counters
         return Progress(
             steps=now.steps_offset + int((counters.examples if now.stream else counters.done).max()),
-            updates=counters.updates[0].clone(),
-            converged=counters.converged[0] != 0,
+            updates=counters.updates[0].to(self.device, copy=True),
+            converged=(counters.converged[0] != 0).to(self.device),
             stream_balanced_accuracy=stream_accuracy(
                 counters.positives, counters.negatives, counters.true_positives, counters.true_negatives
             ),
@@ -185,7 +185,7 @@ class PerceptronLearner:
     def _streaming(self, schedule: Schedule, x: Rows) -> _Standing:
         """The standing as it is if its back end can take this batch, and else one with a back end that can."""
         now = self._now
-        takes_any_rows = backends.preferred(self._setup.backend, self.device) != "triton"
+        takes_any_rows = self._stream_backend() != "triton"
         batches = (schedule.balance, None if takes_any_rows else getattr(x, "dtype", "sparse"))
         if now.stream is not None and now.stream.batches == batches:
             return now
@@ -204,7 +204,7 @@ class PerceptronLearner:
 
     def _begin_plain_stream(self, x: object, y: object, balance: str) -> bool:
         """So that the first call compiles what the later ones need, and nothing else."""
-        if balance not in STREAM_BALANCES or backends.preferred(self._setup.backend, self.device) != "numba":
+        if balance not in STREAM_BALANCES or self._stream_backend() != "numba":
             return False
         from .shortcut import is_few
 
@@ -223,12 +223,15 @@ class PerceptronLearner:
             now, state = now._replace(steps_offset=self.progress().steps), begin(state)
         return now._replace(holder=TensorState(state), stream=None, shortcut=None)
 
+    def _stream_backend(self) -> str:
+        return backends.preferred_for_stream(self._setup.backend, self.device, self._setup.n_outputs)
+
     def _open(self, job: Job, state: State, x: Rows) -> Backend:
         return backends.open_backend(self._setup.backend, job, state, x, self._setup.threads)
 
     def _open_to_serve(self) -> "Shortcut | None":
         is_at_rest = type(self._now.holder) is TensorState
-        if not is_at_rest or backends.preferred(self._setup.backend, self.device) != "numba":
+        if not is_at_rest or self._stream_backend() != "numba":
             return None
         job = self._bank.job(self._now.input_scale or 1.0, Schedule(0, "none"), stream=True)
         backend = self._open(job, self.state, torch.empty(0))

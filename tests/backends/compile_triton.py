@@ -1,6 +1,6 @@
 """Compiles the Triton kernel for GPUs that are not here, from the launcher's own arguments, and prints a report.
 
-A program of its own, since Triton decides at import whether it interprets or compiles.
+A program of its own, since it replaces the driver.
 """
 
 import json

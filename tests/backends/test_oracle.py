@@ -9,6 +9,8 @@ from support import EVERYWHERE, NUMBA, RULES, TORCH, problem
 from sparse_perceptron import Constraints, PaperRule, Trainer
 from sparse_perceptron.rules import latent
 
+REAL_PERIOD = latent.PERIOD
+
 
 @pytest.fixture(autouse=True)
 def short_period(monkeypatch):
@@ -65,10 +67,6 @@ def assert_fits_agree(trainer, oracles, x, y, steps, x_given=None, **schedule):
     assert trainer.updates.sum() > 0
 
 
-def is_slow(where):
-    return where == {"backend": "triton", "device": "cpu"}
-
-
 @pytest.mark.parametrize("where", EVERYWHERE)
 @pytest.mark.parametrize("n", [1, 3, 784, 785])
 @pytest.mark.parametrize(
@@ -76,8 +74,8 @@ def is_slow(where):
     [(rule, case) for rule in RULES for case in constraint_cases(1) if rule == "latent" or "l0" not in case],
 )
 def test_each_constraint_on_a_stream(rule, case, n, where):
-    x, y = problem(5 if is_slow(where) else 20, n, 2, seed=n)
-    trainer, oracles = pair(n, 1 if is_slow(where) else 2, Constraints(**constraint_cases(n)[case]), rule, where)
+    x, y = problem(20, n, 2, seed=n)
+    trainer, oracles = pair(n, 2, Constraints(**constraint_cases(n)[case]), rule, where)
     assert_agree(trainer, oracles)
     for row, label in zip(x, y, strict=True):
         trainer.partial_fit(row[None], np.array([[label == 0, label == 1]])[:, : len(oracles)])
@@ -94,15 +92,13 @@ def test_each_constraint_on_a_stream(rule, case, n, where):
 def test_each_schedule(rule, balance, count, where):
     constraints = Constraints(**constraint_cases(21)["l0-all" if rule == "latent" else "all"])
     x, y = problem(60, 21, 3)
-    assert_fits_agree(
-        *pair(21, 3, constraints, rule, where), x, y, 7 if is_slow(where) else 40, balance=balance, count=count
-    )
+    assert_fits_agree(*pair(21, 3, constraints, rule, where), x, y, 40, balance=balance, count=count)
 
 
 @pytest.mark.parametrize("where", EVERYWHERE)
 @pytest.mark.parametrize("rule", [PaperRule(beta=0.15, beta_w=0.8), "latent"], ids=RULES)
 def test_the_way_to_convergence(rule, where):
-    x, y = (255 * np.eye(3, 400 if rule == "latent" else 5)).astype(np.uint8), np.array([0, 1, 1])
+    x, y = (255 * np.eye(3, 400 if rule == "latent" else 21)).astype(np.uint8), np.array([0, 1, 1])
     trainer, oracles = pair(x.shape[1], 2, Constraints(), rule, where)
     trainer.fit(x, y, 200, count="updates")
     for oracle in oracles:
@@ -114,19 +110,21 @@ def test_the_way_to_convergence(rule, where):
 
 @pytest.mark.parametrize("where", EVERYWHERE)
 def test_the_printed_rule_and_a_target_matrix(where):
-    x, y = problem(30, 19, 2)[0], np.random.default_rng(1).integers(0, 2, (30, 2))
+    x, y = problem(30, 21, 2)[0], np.random.default_rng(1).integers(0, 2, (30, 2))
     rule = PaperRule(beta=0.3, beta_w=0.2, p_gap=0.5, pin_edges=False)
-    assert_fits_agree(*pair(19, 2, Constraints(gap=1.5, margin=1), rule, where), x, y, 10)
+    assert_fits_agree(*pair(21, 2, Constraints(gap=1.5, margin=1), rule, where), x, y, 10)
 
 
+@pytest.mark.parametrize("where", [NUMBA, TORCH])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("count", ["examples", "updates"])
 @pytest.mark.parametrize("balance", ["sample", "rate"])
 @pytest.mark.parametrize("rule", RULES)
-def test_mini_batches(rule, balance, count):
+def test_mini_batches(rule, balance, count, form, where):
     x, y = problem(60, 21, 3)
-    trainer, oracles = pair(21, 3, Constraints(gap=1.5, inhibitory=0.4), rule, {})
-    assert_fits_agree(trainer, oracles, x, y, 43, balance=balance, count=count, batch_size=4)
-    assert (trainer.backend, trainer.steps) == ("torch", 43)
+    trainer, oracles = pair(21, 3, Constraints(gap=1.5, inhibitory=0.4), rule, where)
+    assert_fits_agree(trainer, oracles, x, y, 43, form(x), balance=balance, count=count, batch_size=4)
+    assert (trainer.backend, trainer.steps) == (where["backend"], 43)
 
 
 @pytest.mark.parametrize("where", [NUMBA, TORCH])
@@ -139,12 +137,27 @@ def test_floats_and_sparse_rows(rule, form, where):
     assert_fits_agree(*pair(37, 7, constraints, rule, where), x, y, 40, x_given=form(x), balance="rate")
 
 
-@pytest.mark.parametrize("balance", ["sample", "rate"])
-def test_the_real_period_in_one_chunk(monkeypatch, balance):
-    monkeypatch.undo()
-    x, y = problem(30, 50, 3)
-    trainer, oracles = pair(50, 3, Constraints(sparsity=0.5, gap=1), "latent", {"backend": "numba"})
-    trainer.fit(x, y, 700, balance)
+@pytest.mark.parametrize("where", EVERYWHERE)
+@pytest.mark.parametrize(("balance", "count"), [("sample", "examples"), ("rate", "examples"), ("sample", "updates")])
+@pytest.mark.parametrize("rule", RULES)
+def test_the_real_period_in_long_chunks(monkeypatch, rule, balance, count, where):
+    for holder in (latent, LatentOracle):
+        monkeypatch.setattr(holder, "PERIOD", REAL_PERIOD)
+    x, y = problem(30, 21, 3)
+    trainer, oracles = pair(21, 3, Constraints(sparsity=0.5 if rule == "latent" else None, gap=1), rule, where)
+    steps = 400 if count == "examples" else 60
+    trainer.fit(x, y, steps, balance, count=count)
     for oracle in oracles:
-        list(oracle.fit(x / 255, y, 700, balance))
+        list(oracle.fit(x / 255, y, steps, balance, count))
     assert_agree(trainer, oracles)
+
+
+@pytest.mark.parametrize("where", [NUMBA, TORCH])
+def test_mini_batches_converge(where):
+    x, y = (255 * np.eye(7, 5) + np.eye(7, 5, -2) * 99).astype(np.uint8), np.arange(7) % 2
+    trainer, oracles = pair(5, 2, Constraints(), PaperRule(beta=0.5, beta_w=0.8), where)
+    trainer.fit(x, y, 300, count="updates", batch_size=3)
+    for oracle in oracles:
+        list(oracle.fit(x / 255, y, 300, count="updates", batch_size=3))
+    assert_agree(trainer, oracles)
+    assert trainer.converged.any()

@@ -11,7 +11,7 @@ from ...common.jit import DirectCalls
 from ...common.threads import run_all
 from ...data.plain import Plain
 from ..contract import IN_ORDER, Counters, Data, Job, Keys, State, map_tensors
-from . import latent, loop, paper, serving  # noqa: F401 (importing a rule registers its hooks)
+from . import batches, latent, loop, paper, serving  # noqa: F401 (importing a rule registers its hooks)
 from .groups import grouped
 from .memory import LaneMemory, Views, aligned_zeros, by_lane, padded_length
 from .rows import cut_into_pieces
@@ -29,7 +29,7 @@ class NumbaBackend:
         self._threads = threads
         self._n_inputs = job.limits.gap.shape[-1]
         self._n_outputs = job.keys.order.shape[1]
-        self._work_per_tick = job.keys.order.numel() * (self._n_inputs + 256)
+        self._work_per_tick = job.keys.order.numel() * job.plan.batch_size * (self._n_inputs + 256)
         self.first_ticks = max(1, _FIRST_WORK // self._work_per_tick)
         self._grouping = grouped(job, threads)
         self._memory = LaneMemory(state, self._grouping.order)
@@ -133,10 +133,14 @@ class NumbaBackend:
         memory.counters[:, lanes], memory.scalars[:, lanes] = counters[:, lanes], scalars[:, lanes]
 
     def _loop_on(self, views: Views, lanes: loop.Lanes) -> DirectCalls:
+        plan = self._job.plan
+        if plan.batch_size > 1:
+            failures = batches.Failures.room(np.diff(lanes.group_starts).max(), plan.batch_size)
+            return DirectCalls(batches.advance, views.weights, views.counters, self._rates, plan, lanes, failures)
         spare = loop.Spare(
             views.notes.is_spared, views.notes.is_served, self._memory.vectors, self._memory.spare_vectors
         )
-        return DirectCalls(loop.advance, views.weights, views.counters, self._rates, self._job.plan, lanes, spare)
+        return DirectCalls(loop.advance, views.weights, views.counters, self._rates, plan, lanes, spare)
 
     def _all_lanes(self) -> loop.Lanes:
         order = self._grouping.order

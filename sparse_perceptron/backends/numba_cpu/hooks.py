@@ -12,6 +12,12 @@ def learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: An
     """Take in `row`, whose target times its gain is `push`."""
 
 
+def learn_batch(
+    weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, failed: Any, pushes: Any
+) -> None:
+    """Take in the mean of the `failed` rows. The signs are enforced only once all are added."""
+
+
 def tidy(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, settling: Any) -> None:
     """The work on all of a lane's weights."""
 

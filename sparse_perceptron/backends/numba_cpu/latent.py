@@ -19,8 +19,8 @@ from ...rules.latent import (
     TINY,
     LatentWeights,
 )
-from .hooks import implements, learn, prepare_serving, served_bias, served_weight, settled, tidy
-from .rows import mean_size
+from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
+from .rows import add_row, mean_size
 from .simd import (
     WIDTH,
     count_of,
@@ -44,11 +44,40 @@ _INFINITY_BITS = 0x7F800000
 
 @implements(learn, LatentWeights)
 def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, row: Any, push: Any) -> None:
+    rate = _begin_update(weights, rates, lanes, lane, moment, _energy(rows, row), push)
+    _move(weights, lanes, lane, rows, row, rate * push / max(weights.energy[lane], float32(TINY)) * rows.scale)
+
+
+@implements(learn_batch, LatentWeights)
+def _learn_batch(
+    weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, failed: Any, pushes: Any
+) -> None:
+    share, energy, push = _ONE / float32(len(failed)), float32(0), float32(0)
+    for place in range(len(failed)):
+        energy += share * _energy(rows, failed[place])
+        push += share * pushes[place]
+    rate = _begin_update(weights, rates, lanes, lane, moment, energy, push)
+    step = share * rate / max(weights.energy[lane], float32(TINY)) * rows.scale
+    for place in range(len(failed)):
+        add_row(weights.hidden, lane, rows, failed[place], step * pushes[place])
+    for row in failed:
+        _move(weights, lanes, lane, rows, row, float32(0))
+
+
+@inlined
+def _begin_update(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, energy: Any, push: Any) -> Any:
+    """Updates the scalars, and returns the rate."""
+    weights.energy[lane] += (energy - weights.energy[lane]) / float32(min(moment.updates + 1, ENERGY_MEMORY))
+    rate = rates.beta * _pace(rates, moment)
+    weights.bias[lane] += (_ONE - lanes.limits.has_threshold[lanes.run[lane]]) * float32(BIAS_RATE) * (rate * push)
+    weights.pending[lane] += _ONE
+    return rate
+
+
+@inlined
+def _move(weights: Any, lanes: Any, lane: Any, rows: Any, row: Any, step: Any) -> None:
+    """Adds the row to the hidden weights, clips those, and projects them."""
     limits, run, length = lanes.limits, lanes.run[lane], weights.weight.shape[1]
-    memory = float32(min(moment.updates + 1, ENERGY_MEMORY))
-    weights.energy[lane] += (_energy(rows, row) - weights.energy[lane]) / memory
-    rate = rates.beta * _pace(rates, moment) * push
-    step = rate / max(weights.energy[lane], float32(TINY)) * rows.scale
     unit, bounded = weights.strength[lane] * weights.unit[lane], limits.has_bounds[run] > 0
     for piece in range(rows.starts[row], rows.starts[row + 1]):
         x, column = load_piece(rows.pieces, piece), rows.columns[piece]
@@ -58,8 +87,6 @@ def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: A
             hidden = minimum(maximum(hidden, load(limits.low, limit, x)), load(limits.high, limit, x))
         store(weights.hidden, at, hidden)
         store(weights.weight, at, _project(hidden, load(weights.support, at, x), load(limits.gap, limit, x) * unit))
-    weights.bias[lane] += (_ONE - limits.has_threshold[run]) * float32(BIAS_RATE) * rate
-    weights.pending[lane] += _ONE
 
 
 @implements(tidy, LatentWeights)

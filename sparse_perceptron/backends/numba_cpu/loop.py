@@ -75,11 +75,11 @@ def advance(
             if examples >= picked + PICKS:
                 picked = examples
                 count = min(PICKS, last_example - examples) + AHEAD
-                _pick_rows(lanes, source, plan.order, first, examples, done, count)
+                pick_rows(lanes, source, plan.order, first, examples, done, count)
             walking = misses >= n_rows
             if walking:
                 row = misses - n_rows
-                _score(weights.weight, first, end, rows, row, lanes.sums)
+                dot_lanes(1, weights.weight, first, rows.columns, rows.pieces, _span(rows, row), lanes.sums)
             else:
                 # Most examples are learned and change nothing but the counters, so a tight loop skims them.
                 most = min(last_example, picked + PICKS) - examples - 1
@@ -101,7 +101,7 @@ def advance(
 
             steps = 1
             for lane in range(np.uint64(first), np.uint64(end)):
-                wanted, score, updating = _judge(weights, lanes, source, lane, row)
+                wanted, score, updating = judge(weights, lanes, source, lane, row)
                 settling = False
                 if plan.order == IN_ORDER:
                     _tally(counters, lane, wanted, score > 0)
@@ -118,12 +118,12 @@ def advance(
                 if updating or settling or due:
                     moment = Moment(examples, counters.updates[lane], done, lanes.keys.gap[lane])
                     if updating:
-                        gain = _gain(plan, counters, source, lane, lanes.output[lane], wanted)
+                        gain = gain_of(plan, counters, source, lane, lanes.output[lane], wanted)
                         push = np.float32(2 * wanted - 1) * gain
                         learn(weights, rates, lanes, np.intp(lane), moment, rows, row, push)
                     if due or settling:
                         if not spare.is_spared[lane]:
-                            _spare_lane(spare, lane)
+                            spare_lane(spare, lane)
                         tidy(weights, rates, lanes, np.intp(lane), moment, settling)
                     counters.updates[lane] += updating or settling
                     spare.is_served[lane] = 0
@@ -140,7 +140,7 @@ def _until_tidy(clock: int, period: int) -> int:
 
 
 @inlined
-def _spare_lane(spare: Spare, lane: Any) -> None:
+def spare_lane(spare: Spare, lane: Any) -> None:
     n_fields, n_lanes, length = spare.vectors.shape
     for field in range(n_fields):
         first = (field * n_lanes + np.intp(lane)) * length
@@ -150,7 +150,7 @@ def _spare_lane(spare: Spare, lane: Any) -> None:
 
 
 @inlined
-def _pick_rows(lanes: Any, source: Any, order: int, lane: int, examples: int, done: int, count: int) -> None:
+def pick_rows(lanes: Any, source: Any, order: int, lane: int, examples: int, done: int, count: int) -> None:
     n_rows, pools, key, output = len(source.labels), source.pools, lanes.keys.order[lane], lanes.output[lane]
     for ahead in range(count):
         word = draw(key, examples + ahead)
@@ -186,15 +186,15 @@ def _skim(weights: Any, lanes: Any, source: Any, first: int, end: int, start: in
 def _passes(weights: Any, lanes: Any, source: Any, first: int, end: int, pick: Any) -> bool:
     prefetch_row(source.rows, lanes.picks[pick + np.uint64(AHEAD)])
     row = lanes.picks[pick]
-    _score(weights.weight, first, end, source.rows, row, lanes.sums)
+    score_lanes(weights.weight, first, end, source.rows, row, lanes.sums)
     for lane in range(first, end):  # noqa: SIM110 (Numba has no generator expressions)
-        if _judge(weights, lanes, source, np.uint64(lane), row)[2]:
+        if judge(weights, lanes, source, np.uint64(lane), row)[2]:
             return False
     return True
 
 
 @inlined
-def _judge(weights: Any, lanes: Any, source: Any, lane: Any, row: int) -> tuple[bool, Any, bool]:
+def judge(weights: Any, lanes: Any, source: Any, lane: Any, row: int) -> tuple[bool, Any, bool]:
     """Whether the lane should fire, its score, and whether it has not learned the row."""
     output, labels = lanes.output[lane], source.labels
     wanted = labels[np.uint64(row), np.uint64(min(output, labels.shape[1] - 1))] == output
@@ -203,8 +203,13 @@ def _judge(weights: Any, lanes: Any, source: Any, lane: Any, row: int) -> tuple[
 
 
 @inlined
-def _score(weight: Any, first: int, end: int, rows: Any, row: int, sums: Any) -> None:
-    span = (rows.starts[np.uint64(row)], rows.starts[np.uint64(row + 1)])
+def _span(rows: Any, row: int) -> tuple[int, int]:
+    return rows.starts[np.uint64(row)], rows.starts[np.uint64(row + 1)]
+
+
+@inlined
+def score_lanes(weight: Any, first: int, end: int, rows: Any, row: int, sums: Any) -> None:
+    span = _span(rows, row)
     for lane in range(first, end, BLOCK_LANES):
         if end - lane == 1:
             dot_lanes(1, weight, lane, rows.columns, rows.pieces, span, sums)
@@ -227,7 +232,7 @@ def _tally(counters: Any, lane: Any, wanted: bool, fired: bool) -> None:
 
 
 @inlined
-def _gain(plan: Any, counters: Any, source: Any, lane: Any, output: int, wanted: bool) -> Any:
+def gain_of(plan: Any, counters: Any, source: Any, lane: Any, output: int, wanted: bool) -> Any:
     if not plan.weighted:
         return np.float32(1)
     if plan.order == IN_ORDER:

@@ -16,9 +16,11 @@ from ...common.jit import inlined, kernel
 from ...common.threads import run_all
 from ...data.arrays import Rows, SparseRows
 from . import simd
-from .simd import WIDTH, load, size, total, zeros
+from .simd import WIDTH, load, load_piece, size, store, total, zeros
 
 PADDING = 4 * WIDTH  # a lane's weights are padded with zeros to a multiple of this
+_FETCHED_PIECES = 256 // WIDTH
+_LAST_PIECES = 192 // WIDTH + 1
 
 
 class PieceRows(NamedTuple):
@@ -95,8 +97,15 @@ def prefetch_row(rows: PieceRows, row: int) -> None:
     begin, end = rows.starts[np.uint64(row)], rows.starts[np.uint64(row + 1)]
     simd.prefetch(rows.columns, begin, 64)
     simd.prefetch(rows.columns, end - 1, 1)
-    simd.prefetch(rows.pieces, begin, 32)
-    simd.prefetch(rows.pieces, end - 25, 32)
+    simd.prefetch(rows.pieces, begin, _FETCHED_PIECES)
+    simd.prefetch(rows.pieces, end - _LAST_PIECES, _FETCHED_PIECES)
+
+
+@inlined
+def add_row(vectors: Any, lane: int, rows: PieceRows, row: int, rate: Any) -> None:
+    for piece in range(rows.starts[row], rows.starts[row + 1]):
+        x, at = load_piece(rows.pieces, piece), lane * vectors.shape[1] + rows.columns[piece]
+        store(vectors, at, load(vectors, at, x) + rate * x)
 
 
 @inlined

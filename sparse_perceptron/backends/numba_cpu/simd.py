@@ -10,10 +10,17 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+
+def _vector_width() -> int:
+    """The floats in a vector of the processor that Numba compiles for."""
+    features = config.CPU_FEATURES if config.CPU_FEATURES is not None else codegen.get_host_cpu_features()
+    return 16 if "+avx512f" in features else 8
+
+
+WIDTH = _vector_width()
 CACHE_LINE = 64
 _FLOAT, _WORD = ir.FloatType(), ir.IntType(32)
 _ELEMENTS = {types.float32: _FLOAT, types.uint32: _WORD, types.boolean: ir.IntType(1)}

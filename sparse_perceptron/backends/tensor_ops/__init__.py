@@ -1,4 +1,4 @@
-"""The `torch` back end: the reference for the kernels, and the path for mini-batches and for any other device."""
+"""The `torch` back end: the reference for the kernels, on any device."""
 
 import functools
 import types
@@ -13,6 +13,7 @@ from ...data.arrays import SparseRows
 from ...rules.definitions import PERCEPTRON_RULES
 from ..contract import Data, Job, State, map_tensors
 from ..tensor_state import TensorState
+from . import shared_stream
 from .cuda_graph import GRAPH_TICKS, GraphedTicks
 from .step import step
 
@@ -48,6 +49,9 @@ class TensorBackend(TensorState):
         state = self._state
         self._stop.fill_(stop)
         with torch.autocast(self._stop.device.type, enabled=False):
+            if not self.compiled and self._data and shared_stream.suits(self._job, self._data):
+                self._state = shared_stream.advance(self._rule, self._job, self._data, state, stop, ticks)
+                return
             if self._wants_graph and ticks >= 2 * GRAPH_TICKS:
                 self._wants_graph, self._graph = False, GraphedTicks.capture(self._tick, state)
             if self._graph is not None:

@@ -49,15 +49,15 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
         updating = updating & ~walking
 
     share = failed.float() / failed.sum(-1, keepdim=True).clamp(min=1)
-    push = torch.where(wanted, share, -share) * _gain(job, data, counters, wanted)
+    push = torch.where(wanted, share, -share) * gain_of(job, data, counters, wanted)
     drive = Drive((push[..., None] * x).sum(2), push.sum(-1), (share * input_sum(x * x)).sum(-1))
     moment = Moment(counters.examples, counters.updates, counters.done, job.keys.gap)
-    weights = _where(updating, rule.learn(weights, drive, job.rates, job.limits, moment), weights)
+    weights = where_lanes(updating, rule.learn(weights, drive, job.rates, job.limits, moment), weights)
 
     updates, examples = (updating | settling).long(), shown.sum(-1)
     clock, steps = (counters.updates, updates) if plan.count_updates else (counters.examples, examples)
     due = (clock + steps) // plan.period > clock // plan.period if plan.period else updating
-    weights = _where(due | settling, rule.tidy(weights, settling, job.rates, job.limits, moment), weights)
+    weights = where_lanes(due | settling, rule.tidy(weights, settling, job.rates, job.limits, moment), weights)
     counters = counters._replace(
         examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )
@@ -102,7 +102,7 @@ def _tally(counters: Counters, active: Tensor, wanted: Tensor, fired: Tensor) ->
     )
 
 
-def _gain(job: Job, data: Data, counters: Counters, wanted: Tensor) -> Tensor | float:
+def gain_of(job: Job, data: Data, counters: Counters, wanted: Tensor) -> Tensor | float:
     """1 / (2 * the share of the example's side), in the data or in the stream so far."""
     if not job.plan.weighted:
         return 1.0
@@ -115,6 +115,6 @@ def _gain(job: Job, data: Data, counters: Counters, wanted: Tensor) -> Tensor | 
     return gain.clamp(max=MAX_STREAM_GAIN) if job.plan.order == IN_ORDER else gain
 
 
-def _where(condition: Tensor, new: Any, old: Any) -> Any:
+def where_lanes(condition: Tensor, new: Any, old: Any) -> Any:
     masks = {2: condition, 3: condition[..., None]}
     return type(old)(*[a if a is b else torch.where(masks[b.ndim], a, b) for a, b in zip(new, old, strict=True)])

@@ -1,5 +1,6 @@
 """The `triton` back end: one launch advances all lanes by a whole chunk of steps."""
 
+from collections import defaultdict
 from contextlib import nullcontext
 from typing import Any
 
@@ -10,10 +11,13 @@ from torch import Tensor
 from ..contract import Data, Job, State, map_tensors
 from ..tensor_ops import scalar_tensor
 from ..tensor_state import TensorState
-from . import latent, loop, paper
+from . import latent, loop, paper, tiles
 
-_INPUTS_PER_WARP = 256  # eight per thread leave room in the registers for both rules
-_THREAD_REGISTERS, _BLOCK_REGISTERS = 168, 65536
+_MOST_TILE_ROWS, _MOST_TILE_VALUES = 8, 8192
+_TILE_VALUES_PER_WARP, _INPUTS_PER_WARP = 2048, 256  # with more, the registers would not hold them
+_THREAD_REGISTERS, _BLOCK_REGISTERS = 255, 65536
+_FEWEST_PAIRED_LANES = 1024  # fewer would leave parts of a large GPU idle
+_WIDEST_PAIRED = 1024
 _RULES = {"paper": paper, "latent": latent}
 _HOOKS = ("load", "store", "learn", "tidy", "settled")
 
@@ -28,6 +32,9 @@ class TritonBackend(TensorState):
         self._device = job.keys.order.device
         # Numbers in a tuple would be compiled in, or given a width, according to their value.
         self._rates = job.rates._make(scalar_tensor(rate, self._device) for rate in job.rates)
+        self._teams = _teams(job).to(self._device)
+        self._block = max(tiles.PIECE, triton.next_power_of_2(job.limits.gap.shape[-1]))
+        self._boards = torch.empty(*self._teams.shape, self._block, dtype=torch.float32, device=self._device)
         self.first_ticks = 2**12 if self._device.type == "cuda" else 2
 
     @property
@@ -45,22 +52,26 @@ class TritonBackend(TensorState):
         state = self._state if self._device.type == "cuda" else _copy(self._state)
         # Triton launches on the current stream of the current device.
         with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
-            loop.advance[(state.counters.done.numel(),)](**self.arguments(state, stop, ticks))
+            loop.advance[(len(self._teams),)](**self.arguments(state, stop, ticks))
         self._state = state
 
     def arguments(self, state: State, stop: int, ticks: int) -> dict[str, Any]:
         job, data, rule = self._job, self._data, _RULES[self._job.rule]
         assert data is not None
         n_rows, n_inputs = data.x.shape
-        block = max(32, triton.next_power_of_2(n_inputs))
-        warps = max(1, block // _INPUTS_PER_WARP)
+        block = self._block
+        tile_rows = min(_MOST_TILE_ROWS, _MOST_TILE_VALUES // block)
+        warps = max(1, block * tile_rows // _TILE_VALUES_PER_WARP, block // _INPUTS_PER_WARP)
+        is_bytes = isinstance(data.x, Tensor) and data.x.dtype == torch.uint8
         return {
             "stored": state.weights,
-            "counters": state.counters,
+            "stored_counters": state.counters,
             "stored_rates": self._rates,
             "limits": map_tensors(Tensor.contiguous, job.limits),
             "keys": job.keys,
             "pools": data.pools,
+            "teams": self._teams,
+            "boards": self._boards,
             "x_pointer": data.x,
             "labels": data.labels,
             "scale": job.scale,
@@ -72,14 +83,35 @@ class TritonBackend(TensorState):
             "ticks": ticks,
             "n_inputs": n_inputs,
             "block": block,
+            "tile_rows": tile_rows,
+            "team_size": self._teams.shape[1],
+            "packed": is_bytes and n_inputs % 4 == 0 and not triton.knobs.runtime.interpret,  # that has no assembler
             "order": job.plan.order,
             "weighted": job.plan.weighted,
             "count_updates": job.plan.count_updates,
             **{hook: getattr(rule, hook) for hook in _HOOKS},
             "num_warps": warps,
+            "enable_fp_fusion": False,  # see `loop`
             # Left alone, the assembler would rather spill a few registers than cross an occupancy step.
             "maxnreg": min(_THREAD_REGISTERS, _BLOCK_REGISTERS // (32 * warps)),
         }
+
+
+def _teams(job: Job) -> Tensor:
+    """The lanes of each program. Runs of one seed see the same rows, so in a large sweep two share their loads."""
+    lanes = torch.arange(job.keys.order.numel()).view(job.keys.order.shape)
+    if job.plan.count_updates or lanes.numel() < _FEWEST_PAIRED_LANES or job.limits.gap.shape[-1] > _WIDEST_PAIRED:
+        return lanes.view(-1, 1)
+    runs_by_keys = defaultdict(list)
+    for run, keys in enumerate(job.keys.order.tolist()):
+        runs_by_keys[tuple(keys)].append(run)
+    # An odd run is paired with itself, and so done twice.
+    pairs = [
+        (runs + runs[-1:])[first : first + 2] for runs in runs_by_keys.values() for first in range(0, len(runs), 2)
+    ]
+    if len(pairs) > 2 / 3 * len(lanes):
+        return lanes.view(-1, 1)
+    return lanes[torch.tensor(pairs)].transpose(1, 2).contiguous().view(-1, 2)
 
 
 def _copy(state: State) -> State:

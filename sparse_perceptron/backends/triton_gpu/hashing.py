@@ -35,4 +35,4 @@ def input_chance(word: tl.tensor, inputs: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def below(word: tl.tensor, count: tl.tensor) -> tl.tensor:
-    return (word.to(tl.int64) * count) >> 32
+    return tl.umulhi(word, count)

@@ -5,6 +5,11 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
+from ...rules.protocol import Limits
+from ..contract import Keys
+
+_SIGN_BIT = tl.constexpr(2**31)
+
 
 class Lane(NamedTuple):
     index: Any
@@ -15,6 +20,25 @@ class Lane(NamedTuple):
     gap: Any
     low: Any
     high: Any
+    gap_key: Any
+    board: Any  # room in global memory, through which all warps see all weights
+
+
+@triton.jit
+def open_lane(
+    index: tl.tensor,
+    board: tl.tensor,
+    n_outputs: tl.tensor,
+    limits: Limits,
+    keys: Keys,
+    n_inputs: tl.constexpr,
+    block: tl.constexpr,
+) -> Lane:
+    run, inputs = index // n_outputs, tl.arange(0, block)
+    exists, limit = inputs < n_inputs, run * n_inputs + inputs
+    gap, gap_key = tl.load(limits.gap + limit, exists, 0.0), tl.load(keys.gap + index).to(tl.uint32)
+    low, high = tl.load(limits.low + limit, exists, 0.0), tl.load(limits.high + limit, exists, 0.0)
+    return Lane(index, run, inputs, exists, tl.full((), n_inputs, tl.int32), gap, low, high, gap_key, board)
 
 
 @triton.jit
@@ -29,13 +53,15 @@ def store_row(pointer: tl.tensor, lane: Lane, values: tl.tensor) -> None:
 
 @triton.jit
 def clip(values: tl.tensor, lane: Lane) -> tl.tensor:
-    # Comparisons let a NaN through, so that the trainer can notice an overflow.
-    return tl.where(values < lane.low, lane.low, tl.where(values > lane.high, lane.high, values))
+    # A NaN passes, so that the trainer can notice an overflow.
+    return tl.minimum(tl.maximum(values, lane.low, tl.PropagateNan.ALL), lane.high, tl.PropagateNan.ALL)
 
 
 @triton.jit
 def times_sign(size: tl.tensor, values: tl.tensor) -> tl.tensor:
-    return tl.where(values > 0, size, tl.where(values < 0, -size, 0.0))
+    """Zero has a sign here."""
+    signs = values.to(tl.uint32, bitcast=True) & _SIGN_BIT
+    return (size.to(tl.uint32, bitcast=True) ^ signs).to(tl.float32, bitcast=True)
 
 
 @triton.jit

@@ -1,32 +1,37 @@
-"""The training loop of `tensor_ops.step` as one kernel: a program for each lane, with its weights in registers.
+"""The training loop as one kernel: a program for each lane or pair of lanes, with their weights in registers.
 
-Finding a row takes two dependent loads, so the loop runs them ahead: while one row is scored, the values of the next
-and the number of the one after it are on their way.
+Finding a row takes two dependent loads, so the loop runs them ahead: while one tile of rows is scored, the values of
+the next and the numbers of the one after it are on their way.
+
+Every branch must go the same way in all threads. Each depends only on scalars that were loaded or reduced, and a
+reduction gives all threads the same bits as long as no product is fused into its additions; the launcher sees to that.
 """
 
 import triton
 import triton.language as tl
 
-from ...rules.protocol import Limits, Moment
-from .. import contract
+from ...rules.protocol import Limits
 from ..contract import Counters, Keys, Pools
-from .hashing import below, draw
-from .lane import Lane
+from . import tiles
+from .lane import open_lane
+from .steps import Tile, learn_tile
+from .tiles import Source
 
-_IN_ORDER = tl.constexpr(contract.IN_ORDER)
-_MAX_STREAM_GAIN = tl.constexpr(float(contract.MAX_STREAM_GAIN))
-_OWN_DRAWS = tl.constexpr(contract.OWN_DRAWS)
+_LONGEST_STRETCH = tl.constexpr(2**30)
+_COUNTED_STRETCH = tl.constexpr(512)  # one that counts updates may end early, and then idles through its rest
 
 
 # Specialising on these would compile anew for sizes and counts that happen to be 1 or a multiple of 16.
 @triton.jit(do_not_specialize=["n_rows", "n_outputs", "label_columns", "period", "stop", "ticks"])
 def advance(
     stored: tl.tuple,
-    counters: Counters,
+    stored_counters: Counters,
     stored_rates: tl.tuple,
     limits: Limits,
     keys: Keys,
     pools: Pools,
+    teams: tl.tensor,
+    boards: tl.tensor,
     x_pointer: tl.tensor,
     labels: tl.tensor,
     scale: tl.float32,
@@ -38,6 +43,9 @@ def advance(
     ticks: tl.int64,
     n_inputs: tl.constexpr,
     block: tl.constexpr,
+    tile_rows: tl.constexpr,
+    team_size: tl.constexpr,
+    packed: tl.constexpr,
     order: tl.constexpr,
     weighted: tl.constexpr,
     count_updates: tl.constexpr,
@@ -47,110 +55,99 @@ def advance(
     tidy: tl.constexpr,
     settled: tl.constexpr,
 ) -> None:
-    index = tl.program_id(0).to(tl.int64)
-    run, output = index // n_outputs, index % n_outputs
-    inputs = tl.arange(0, block)
-    exists, limit = inputs < n_inputs, run * n_inputs + inputs
-    gap, gap_key = tl.load(limits.gap + limit, exists, 0.0), tl.load(keys.gap + index).to(tl.uint32)
-    low, high = tl.load(limits.low + limit, exists, 0.0), tl.load(limits.high + limit, exists, 0.0)
-    lane = Lane(index, run, inputs, exists, tl.full((), n_inputs, tl.int32), gap, low, high)
-    weights, rates = load(stored, stored_rates, lane)
+    """`teams` lists the lanes of each program, which see the same rows."""
+    lanes, weights, counters = (), (), ()
+    for member in tl.static_range(team_size):
+        place = tl.program_id(0).to(tl.int64) * team_size + member
+        lane = open_lane(tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block)
+        own_weights, rates = load(stored, stored_rates, lane)
+        lanes, weights = lanes + (lane,), weights + (own_weights,)
+        tiles.publish(lane, own_weights.weight)
+        counters = counters + (_load_counters(stored_counters, lane.index),)
 
-    examples, updates = tl.load(counters.examples + index), tl.load(counters.updates + index)
-    done, misses = tl.load(counters.done + index), tl.load(counters.misses + index)
-    converged = tl.load(counters.converged + index) != 0
-    negatives, positives = tl.load(counters.negatives + index), tl.load(counters.positives + index)
-    true_negatives, true_positives = tl.load(counters.true_negatives + index), tl.load(counters.true_positives + index)
-
+    output = lanes[0].index % n_outputs
     column = tl.minimum(output, label_columns - 1)
-    pool_size = tl.load(pools.positives + output)
-    draws = (
-        tl.load(keys.order + index).to(tl.uint32),
+    source = Source(
+        x_pointer,
+        scale,
+        n_rows,
+        labels + column,
+        label_columns,
+        output,
+        tl.load(keys.order + lanes[0].index).to(tl.uint32),
         pools.order + column * n_rows,
         tl.load(pools.first + output),
-        pool_size,
+        tl.load(pools.positives + output),
     )
-    source = (x_pointer, labels + column, label_columns)
-    coming_x, coming_label = _fetch(source, _pick(draws, n_rows, examples, done, order), lane)
-    row_after = _pick(draws, n_rows, examples + 1, done + 1, order)
-
-    last_example = examples + ticks
-    while (examples < last_example) & (done < stop) & (converged == 0):
-        raw, label = coming_x, coming_label
-        coming_x, coming_label = _fetch(source, row_after, lane)
-        row_after = _pick(draws, n_rows, examples + 2, done + 2, order)
-        walking = misses >= n_rows
-        if count_updates:  # noqa: SIM102 (the outer test is decided at compile time)
-            if walking:
-                raw, label = _fetch(source, misses - n_rows, lane)
-
-        x, wanted = raw.to(tl.float32) * scale, label == output
-        score = tl.sum(weights.weight * x) + weights.bias
-        updating = tl.where(wanted, score, -score) <= weights.margin
-        settling = tl.full((), 0, tl.int1)
-        if order == _IN_ORDER:
-            negatives, positives = negatives + (wanted == 0), positives + wanted
-            true_negatives += (wanted == 0) & (score <= 0)
-            true_positives += wanted & (score > 0)
-        steps, clock = tl.full((), 1, tl.int64), examples
+    slots, last_example = tl.arange(0, tile_rows), counters[0].examples + ticks
+    while (counters[0].examples < last_example) & (counters[0].done < stop) & (counters[0].converged == 0):
+        # A stretch of examples whose rows are known beforehand: all are drawn, or all belong to a walk.
+        start = counters[0]
+        walking = start.misses >= n_rows
         if count_updates:
-            misses = tl.where(updating, 0, misses + 1)
-            updating = updating & (walking == 0)
-            if misses == 2 * n_rows:
-                converged = settled(weights, limits, lane)
-                settling = converged == 0
-                misses = tl.where(settling, n_rows, misses)
-            steps, clock = (updating | settling).to(tl.int64), updates
+            length = tl.minimum(tl.where(walking, 2 * n_rows, n_rows) - start.misses, _COUNTED_STRETCH)
+        else:
+            length = tl.minimum(stop - start.done, _LONGEST_STRETCH)
+        length = tl.minimum(length, last_example - start.examples).to(tl.int32)
+        rows, coming_wanted = _pick_ahead(source, start, slots, order, count_updates)
+        coming = tiles.fetch(source, rows, n_inputs, block, packed)
+        rows_after, wanted_after = _pick_ahead(source, start, tile_rows + slots, order, count_updates)
 
-        moment = Moment(examples, updates, done, gap_key)
-        if updating:
-            push = tl.where(wanted, 1.0, -1.0)
-            if weighted:
-                if order == _IN_ORDER:
-                    push *= tl.minimum(_gain(wanted, positives, negatives), _MAX_STREAM_GAIN)
-                else:
-                    push *= _gain(wanted, pool_size, n_rows - pool_size)
-            weights = learn(weights, rates, limits, lane, moment, x, push)
-        if settling | tl.where(period > 0, (steps > 0) & ((clock + 1) & (period - 1) == 0), updating):
-            weights = tidy(weights, rates, limits, lane, moment, settling)
-        examples, updates, done = examples + 1, updates + (updating | settling), done + steps
+        for shown in range(0, length, tile_rows):
+            size = tl.minimum(length - shown, tile_rows)
+            if count_updates:
+                walk_is_over = walking & (counters[0].misses != start.misses + shown)
+                size = tl.where(walk_is_over | (counters[0].done >= stop), 0, size)
+            values, sum_scale = tiles.unpack(source, coming, packed)
+            tile = Tile(values, sum_scale, coming_wanted, slots, size)
+            coming, coming_wanted = tiles.fetch(source, rows_after, n_inputs, block, packed), wanted_after
+            rows_after, wanted_after = _pick_ahead(source, start, shown + 2 * tile_rows + slots, order, count_updates)
+
+            new_weights, new_counters = (), ()
+            for member in tl.static_range(team_size):
+                learned, counted = learn_tile(
+                    lanes[member],
+                    weights[member],
+                    counters[member],
+                    tile,
+                    source,
+                    rates,
+                    limits,
+                    period,
+                    stop,
+                    order,
+                    weighted,
+                    count_updates,
+                    learn,
+                    tidy,
+                    settled,
+                )
+                new_weights, new_counters = new_weights + (learned,), new_counters + (counted,)
+            weights, counters = new_weights, new_counters
 
     # All threads read the scalars at the top and one writes them here. If no step ran, only this orders the two.
     tl.debug_barrier()
-    store(stored, lane, weights)
-    tl.store(counters.examples + index, examples)
-    tl.store(counters.updates + index, updates)
-    tl.store(counters.done + index, done)
-    tl.store(counters.misses + index, misses)
-    tl.store(counters.converged + index, converged.to(tl.int64))
-    tl.store(counters.negatives + index, negatives)
-    tl.store(counters.positives + index, positives)
-    tl.store(counters.true_negatives + index, true_negatives)
-    tl.store(counters.true_positives + index, true_positives)
+    for member in tl.static_range(team_size):
+        store(stored, lanes[member], weights[member])
+        for field in tl.static_range(len(stored_counters)):
+            tl.store(stored_counters[field] + lanes[member].index, counters[member][field])
 
 
 @triton.jit
-def _pick(draws: tl.tuple, n_rows: tl.tensor, examples: tl.tensor, done: tl.tensor, order: tl.constexpr) -> tl.tensor:
-    key, listing, first, positives = draws
-    if order == _IN_ORDER:
-        row = tl.minimum(done, n_rows - 1)
-    elif order == _OWN_DRAWS:
-        word = draw(key, examples)
-        place = first + tl.where((word & 1) == 1, below(word, positives), positives + below(word, n_rows - positives))
-        row = tl.load(listing + tl.where(place >= n_rows, place - n_rows, place)).to(tl.int64)
-    else:
-        row = below(draw(key, examples), n_rows)
-    return row
+def _pick_ahead(
+    source: Source, start: Counters, ahead: tl.tensor, order: tl.constexpr, count_updates: tl.constexpr
+) -> tl.tuple:
+    rows, wanted = tiles.pick(source, start.examples + ahead, start.done + ahead, order)
+    if count_updates:
+        walked = start.misses - source.n_rows
+        rows = tl.where(walked >= 0, tl.minimum(walked + ahead, source.n_rows - 1), rows)
+        wanted = tiles.is_wanted(source, rows)
+    return rows, wanted
 
 
 @triton.jit
-def _fetch(source: tl.tuple, row: tl.tensor, lane: Lane) -> tl.tuple:
-    x_pointer, labels, label_columns = source
-    # Four bytes a thread, like the floats: wider loads would have to be reshuffled through shared memory.
-    values = tl.load(tl.max_contiguous(x_pointer + row * lane.n_inputs + lane.inputs, 4), lane.exists, 0)
-    return values, tl.load(labels + row * label_columns)
-
-
-@triton.jit
-def _gain(wanted: tl.tensor, positives: tl.tensor, negatives: tl.tensor) -> tl.tensor:
-    return (positives + negatives).to(tl.float32) / (2 * tl.where(wanted, positives, negatives)).to(tl.float32)
+def _load_counters(stored: Counters, index: tl.tensor) -> Counters:
+    values = ()
+    for field in tl.static_range(len(stored)):
+        values = values + (tl.load(stored[field] + index),)
+    return Counters(*values)

@@ -33,10 +33,12 @@ def tidy(
     weights: PaperWeights, rates: PaperRates, limits: Limits, lane: Lane, moment: Moment, settling: tl.tensor
 ) -> PaperWeights:
     j = weights.weight
-    pinned = (tl.abs(j) == lane.gap) & (rates.pin_edges != 0)
-    j = clip(tl.where(pinned, j, j + times_sign(rates.beta_w * (1 - mean_size(j, lane)), j)), lane)
-    dropped = input_chance(draw(moment.key, moment.examples), lane.inputs) < rates.drop_below
-    j = tl.where(tl.abs(j) < lane.gap, tl.where(dropped, 0.0, times_sign(lane.gap, j)), j)
+    moving = (j != 0) & (tl.abs(j) != lane.gap * tl.cast(rates.pin_edges, tl.float32))
+    j = clip(tl.where(moving, j + times_sign(rates.beta_w * (1 - mean_size(j, lane)), j), j), lane)
+    lifted = (input_chance(draw(moment.key, moment.examples), lane.inputs) >= tl.cast(rates.drop_below, tl.int32)) & (
+        j != 0
+    )
+    j = tl.where(tl.abs(j) < lane.gap, tl.where(lifted, times_sign(lane.gap, j), 0.0), j)
     return PaperWeights(j, weights.bias, weights.margin)
 
 

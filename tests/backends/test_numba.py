@@ -1,0 +1,47 @@
+"""The CPU kernel at the other vector width, and its cache among several processes."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from filelock import FileLock
+
+from sparse_perceptron.backends.numba_cpu.simd import WIDTH
+from sparse_perceptron.common import kernel_cache
+from sparse_perceptron.common.jit import kernel
+
+OTHER_WIDTH = """
+import sys, pytest
+from unittest import mock
+from numba import config, njit
+njit(lambda: 0)()  # fixes the real target
+with mock.patch.object(config, "CPU_FEATURES", sys.argv[1]):
+    from sparse_perceptron.backends.numba_cpu import simd
+assert simd.WIDTH == int(sys.argv[2])
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *sys.argv[3:]]))
+"""
+
+
+def test_the_other_width_passes_the_oracle_tests(tmp_path):
+    """LLVM splits vectors that the processor lacks."""
+    features, width = ("+avx512f", "16") if WIDTH == 8 else ("", "8")
+    tests = [Path(__file__).with_name("test_oracle.py"), "-k", "numba and (each_schedule or printed or real_period)"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", OTHER_WIDTH, features, width, *tests], env=environment, check=True)
+
+
+@pytest.mark.parametrize("is_locked", [False, True])
+def test_the_cache_is_written_only_under_its_lock(is_locked, tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernel_cache, "_LOCK_PATIENCE", 0.01)
+
+    @kernel()
+    def first(values):
+        return values[0]
+
+    with FileLock(Path(first._cache.cache_path, "sparse-perceptron.lock" if is_locked else "another.lock")):
+        assert first(np.array([3])) == 3
+    assert bool(list(tmp_path.rglob("*.nbi"))) != is_locked
