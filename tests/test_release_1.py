@@ -104,3 +104,24 @@ def test_a_trainer_now_pickles_as_a_checkpoint_that_opens_without_its_gpu():
     assert {name for name in names if "sparse" in name} == {"sparse_perceptron.trainer Trainer"}
     assert_scores(pickle.loads(content).model.cpu()(X[:8]), "trainer.pickle")
     assert pickle.loads(content).remark == "mine"
+
+
+def test_a_sparsifier_goes_on_as_it_was_even_after_being_saved_again():
+    """Release 1 saved it at step 20, and then trained on. It constrained frozen layers, and no packed projections."""
+    saved = torch.load(DATA / "version-1" / "sparsifier.pt")
+    state, own_state, x = saved["network"], saved["sparsifier"], saved["x"]
+    for steps in (10, 20):
+        network = torch.nn.TransformerEncoderLayer(12, 2, 8, dropout=0.0)
+        network.linear2.requires_grad_(False)
+        sparsifier = Sparsifier(network, Constraints(sparsity=0.96, inhibitory=0.3), 50, seed=steps)
+        network.load_state_dict(state)
+        sparsifier.load_state_dict(own_state)
+        optimizer = torch.optim.SGD(network.parameters(), 0.1)
+        for _ in range(steps):
+            optimizer.zero_grad()
+            (network(x) - x.flip(0)).square().mean().backward()
+            optimizer.step()
+            sparsifier.step()
+        state, own_state = network.state_dict(), sparsifier.state_dict()
+    sparsifier.finish()
+    torch.testing.assert_close(network.state_dict(), saved["finished"])

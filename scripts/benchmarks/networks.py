@@ -1,127 +1,154 @@
-"""The Sparsifier against dense training and gradual magnitude pruning, on MNIST."""
+"""The Sparsifier against dense training and gradual magnitude pruning."""
 
+import functools
 import math
+import multiprocessing
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.utils import prune
 
-from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.data import Dataset, load_dataset
-from sparse_perceptron.deep.sparsifier import Sparsifier
+from sparse_perceptron import Constraints, load_dataset
+from sparse_perceptron.data import Dataset
+from sparse_perceptron.deep import Sparsifier
 
+from . import architectures
 from .measuring import Options, mean_and_sd, print_table, side_by_side, spread, verdict
 
 _BATCH = 128
-_RATES = (1e-3, 3e-3, 1e-2)
+_RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 _SEEDS = (1, 2, 3)
 _TUNING_ROWS = 50_000
 _TIMED_STEPS = 256
 
 
-def _mlp() -> nn.Module:
-    return nn.Sequential(nn.Linear(784, 300), nn.ReLU(), nn.Linear(300, 100), nn.ReLU(), nn.Linear(100, 10))
+class _Task(NamedTuple):
+    name: str
+    make: Callable[[], nn.Module]
+    dataset: str
+    epochs: int
+    sparsity: float
 
 
-def _convolutional() -> nn.Module:
-    def stage(inputs: int, outputs: int) -> nn.Module:
-        return nn.Sequential(nn.Conv2d(inputs, outputs, 5, stride=2, padding=2), nn.ReLU())
-
-    return nn.Sequential(
-        nn.Unflatten(1, (1, 28, 28)),
-        stage(1, 8),
-        stage(8, 16),
-        nn.Flatten(),
-        nn.Linear(784, 64),
-        nn.ReLU(),
-        nn.Linear(64, 10),
-    )
-
-
-_NETWORKS = {"MLP": (_mlp, 6), "convolutional": (_convolutional, 4)}  # with their epochs
+_FASHION = _Task("MLP", architectures.mlp, "fashion-mnist", 4, 0.99)
+_TASKS = (
+    _FASHION,
+    _Task("MLP", architectures.mlp, "mnist", 6, 0.98),
+    _Task("convolutional", architectures.convolutional, "mnist", 4, 0.9),
+    _Task("GRU", architectures.Recurrent, "fashion-mnist", 3, 0.9),
+    _Task("transformer", architectures.Transformer, "fashion-mnist", 3, 0.9),
+)
 
 
 class _GradualPruning:
-    """Global magnitude pruning on the Sparsifier's ramp, and as often as that resizes its gap."""
+    """Global magnitude pruning of all matrices, on the Sparsifier's ramp, and as often as that resizes its gap."""
 
     def __init__(self, network: nn.Module, constraints: Constraints, total_steps: int) -> None:
-        self._weights = [(layer, "weight") for layer in network.modules() if isinstance(layer, nn.Linear | nn.Conv2d)]
-        self._wanted = (constraints.sparsity or 0) * sum(layer.weight.numel() for layer, _ in self._weights)
+        self._weights = [part for part in network.parameters() if part.ndim > 1]
+        self._masks = [torch.ones_like(weight) for weight in self._weights]
+        self._wanted = (constraints.sparsity or 0) * sum(weight.numel() for weight in self._weights)
         self._ramp_steps, self._steps, self._pruned = 0.6 * total_steps, 0, 0
 
+    @torch.no_grad()
     def step(self) -> None:
         self._steps += 1
+        for weight, mask in zip(self._weights, self._masks, strict=True):
+            weight *= mask
         due = math.ceil(self._wanted * (1 - max(0, 1 - self._steps / self._ramp_steps) ** 3))
         if self._steps % 32 == 0 and due > self._pruned:
-            prune.global_unstructured(self._weights, prune.L1Unstructured, amount=due - self._pruned)
+            cut = torch.cat([weight.abs().flatten() for weight in self._weights]).kthvalue(due).values
+            for weight, mask in zip(self._weights, self._masks, strict=True):
+                weight *= mask.copy_(weight.abs() > cut)
             self._pruned = due
 
     def finish(self) -> None:
-        for layer, name in self._weights:
-            prune.remove(layer, name)
+        pass
 
 
-_METHODS = {"Sparsifier": Sparsifier, "pruning": _GradualPruning}
+_METHODS: dict[str, Any] = {
+    "smooth": partial(Sparsifier, shape="smooth"),
+    "gap": Sparsifier,
+    "pruning": _GradualPruning,
+    "dense": None,
+}
 
 
 def deep(options: Options) -> None:
-    train, test = load_dataset("mnist")
-    tuning, validation = (
-        Dataset(train.x[rows], train.y[rows]) for rows in (slice(_TUNING_ROWS), slice(_TUNING_ROWS, None))
-    )
-    rows = []
-    for name, (make, epochs) in _NETWORKS.items():
-        for method, sparsity in (
-            ("dense", 0.0),
-            *((method, sparsity) for sparsity in (0.9, 0.98) for method in _METHODS),
-        ):
-            trained = partial(_trained, make, epochs, method, sparsity)
-            rate = max(_RATES, key=lambda rate: _top_1(trained(tuning, rate, 0), validation))
-            networks = [trained(train, rate, seed) for seed in _SEEDS]
-            weights = torch.cat([part.flatten() for part in networks[0].parameters() if part.ndim > 1])
-            top_1 = mean_and_sd([_top_1(network, test) for network in networks])
-            rows.append((name, method, f"{(weights == 0).float().mean():.3f}", rate, top_1))
-    print_table(["network", "method", "sparsity", "chosen rate", "test top-1"], rows)
+    cases: list[tuple[_Task, str, float | None]] = [(task, method, None) for task in _TASKS for method in _METHODS]
+    cases += [(_FASHION, method, rate) for method in ("smooth", "gap") for rate in (3e-3, 1e-2)]
+    with ProcessPoolExecutor(options.threads, multiprocessing.get_context("spawn"), _use_one_thread) as pool:
+        header = ["network", "data", "zeros", "method", "rate", "test top-1"]
+        print_table(header, pool.map(_measured, *zip(*cases, strict=True)))
 
 
 def deep_step(options: Options) -> None:
-    train, _ = load_dataset("mnist")
-    rows = []
-    for name, (make, _epochs) in _NETWORKS.items():
-        runs = {method: _steps(make(), 100, method, 0.9, train, 1e-3) for method in ("dense", "Sparsifier")}
-        dense, ours = side_by_side(
-            {method: partial(_take, run) for method, run in runs.items()}, 3 * options.rounds
-        ).values()
+    train, rows = _data("mnist")[0], []
+    for task in _TASKS[1:3]:
+        runs = [_steps(task.make(), task._replace(epochs=100), method, train, 1e-3) for method in ("dense", "gap")]
+        takes = {index: partial(_take, run) for index, run in enumerate(runs)}
+        dense, ours = side_by_side(takes, 3 * options.rounds).values()
         milliseconds = (f"{1e3 * np.median(times) / _TIMED_STEPS:.2f}" for times in (dense, ours))
-        rows.append((name, *milliseconds, spread(ours / dense), verdict(ours / dense, most=1.4)))
+        rows.append((task.name, *milliseconds, spread(ours / dense), verdict(ours / dense, most=1.4)))
     print_table(["network", "ms a dense step", "ms with the Sparsifier", "ratio", "target"], rows)
+
+
+def _use_one_thread() -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+
+
+@functools.cache
+def _data(name: str) -> tuple[Dataset, Dataset]:
+    return load_dataset(name, None if name == "mnist" else os.environ.get("FASHION_MNIST_DIR"))
+
+
+def _measured(task: _Task, method: str, given_rate: float | None) -> tuple[object, ...]:
+    train, test = _data(task.dataset)
+    rate = given_rate or _best_rate(task, method)
+    top_1 = [_top_1(_trained(task, method, train, rate, seed), test) for seed in _SEEDS]
+    shown_rate = f"{rate:g}, {'given' if given_rate else 'chosen'}"
+    return task.name, task.dataset, task.sparsity * (method != "dense"), method, shown_rate, mean_and_sd(top_1)
+
+
+def _best_rate(task: _Task, method: str) -> float:
+    """Climbs from 0.01 until both neighbours are worse on the validation rows."""
+    x, y = _data(task.dataset)[0]
+    tuning, validation = Dataset(x[:_TUNING_ROWS], y[:_TUNING_ROWS]), Dataset(x[_TUNING_ROWS:], y[_TUNING_ROWS:])
+
+    @functools.cache
+    def score(place: int) -> float:
+        return _top_1(_trained(task, method, tuning, _RATES[place], 0), validation) if 0 <= place < len(_RATES) else 0
+
+    place = _RATES.index(1e-2)
+    for direction in (1, -1):
+        while score(place + direction) > score(place):
+            place += direction
+    return _RATES[place]
 
 
 def _take(steps: Iterator[None]) -> None:
     list(islice(steps, _TIMED_STEPS))
 
 
-def _trained(
-    make: Callable[[], nn.Module], epochs: int, method: str, sparsity: float, data: Dataset, rate: float, seed: int
-) -> nn.Module:
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        network = make()
-        list(_steps(network, epochs, method, sparsity, data, rate))
+def _trained(task: _Task, method: str, data: Dataset, rate: float, seed: int) -> nn.Module:
+    torch.manual_seed(seed)
+    network = task.make()
+    list(_steps(network, task, method, data, rate))
     return network
 
 
-def _steps(network: nn.Module, epochs: int, method: str, sparsity: float, data: Dataset, rate: float) -> Iterator[None]:
-    total = epochs * math.ceil(len(data.y) / _BATCH)
-    optimizer = torch.optim.AdamW(network.parameters(), rate)
+def _steps(network: nn.Module, task: _Task, method: str, data: Dataset, rate: float) -> Iterator[None]:
+    total = task.epochs * math.ceil(len(data.y) / _BATCH)
+    optimizer = torch.optim.AdamW(network.parameters(), rate, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, total)
-    sparsifier: Any = method in _METHODS and _METHODS[method](network, Constraints(sparsity=sparsity), total)
-    for _ in range(epochs):
+    sparsifier = _METHODS[method] and _METHODS[method](network, Constraints(sparsity=task.sparsity), total)
+    for _ in range(task.epochs):
         for rows in torch.randperm(len(data.y)).split(_BATCH):
             optimizer.zero_grad()
             nn.functional.cross_entropy(network(data.x[rows] / 255), data.y[rows]).backward()

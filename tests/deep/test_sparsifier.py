@@ -170,3 +170,13 @@ def test_refusals_leave_the_network_alone(constraints, options, cause):
     with pytest.raises(ValueError, match=cause):
         Sparsifier(net, constraints, 10, **options)
     assert list(net.state_dict()) == list(network().state_dict())
+
+
+def test_damps_the_gradient_behind_zeros_only_at_high_sparsity():
+    layer = nn.Linear(40, 1, bias=False)
+    hidden = layer.weight
+    hidden.data = torch.arange(1.0, 41)[None]
+    Sparsifier(layer, Constraints(sparsity=0.95), 1, ramp=0, shape="smooth")
+    assert layer.weight[0, -3:].tolist() == [0, 8, 16]
+    layer(torch.ones(40)).backward()
+    assert hidden.grad[0, -3:].tolist() == [0.5, 1, 1]
