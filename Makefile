@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test lint gpu benchmark figures
+.PHONY: train test lint lowest gpu benchmark figures
 
 train: .venv/installed
 	$(BIN)/python scripts/train_mnist.py --constraint gap --delta 2.5
@@ -13,6 +13,12 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests at the lowest version of each dependency that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/pip install -e ".[dev]" $$($(PYTHON) scripts/lowest_versions.py)
+	.venv-lowest/bin/python -m pytest -n 2
 
 gpu: test
 	$(BIN)/python scripts/benchmark.py --device cuda

@@ -97,3 +97,11 @@ def test_an_unwritable_checkpoint_is_reported_before_training(tmp_path):
     with pytest.raises(OSError, match="folder does not exist"):
         trainer.fit(X, Y, checkpoint=tmp_path / "missing" / "c")
     assert trainer.steps == 0
+
+
+def test_long_lists_go_into_a_tensor(tmp_path):
+    model = SparsePerceptron(100_000, 1)
+    model.input_names = [f"column {index}" for index in range(100_000)]
+    model.save(tmp_path / "m")
+    assert int.from_bytes((tmp_path / "m").read_bytes()[:8], "little") < 1000  # the length of the header
+    assert SparsePerceptron.load(tmp_path / "m").input_names == model.input_names

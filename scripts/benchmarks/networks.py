@@ -59,12 +59,12 @@ class _GradualPruning:
     def step(self) -> None:
         self._steps += 1
         for weight, mask in zip(self._weights, self._masks, strict=True):
-            weight *= mask
+            weight.mul_(mask)
         due = math.ceil(self._wanted * (1 - max(0, 1 - self._steps / self._ramp_steps) ** 3))
         if self._steps % 32 == 0 and due > self._pruned:
             cut = torch.cat([weight.abs().flatten() for weight in self._weights]).kthvalue(due).values
             for weight, mask in zip(self._weights, self._masks, strict=True):
-                weight *= mask.copy_(weight.abs() > cut)
+                weight.mul_(mask.copy_(weight.abs() > cut))
             self._pruned = due
 
     def finish(self) -> None:

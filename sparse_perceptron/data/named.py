@@ -68,11 +68,9 @@ def read_named(name: str, data_dir: PathLike | None) -> ImageSet:
         raise ValueError(f"{paths[1]} comes with labels {unknown}, classes without examples in the training set")
 
     def part(x: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        upright = x.swapaxes(1, -1) if name.startswith("emnist") else x  # EMNIST stores its images transposed
-        return upright.reshape(len(x), -1), np.searchsorted(classes, labels)
+        return x.reshape(len(x), -1), np.searchsorted(classes, labels)
 
-    first_label = int(name == "emnist-letters")  # A is 1 there
-    return ImageSet(part(train.x, train.labels), part(test.x, test.labels), classes - first_label)
+    return ImageSet(part(train.x, train.labels), part(test.x, test.labels), classes)
 
 
 def _read_images(path: Path) -> FileData:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .files.idx import UPRIGHT
 from .files.reader import read_file
 from .files.source import FileData, Layout, ReadOptions, RowError, note, opened
 from .labels import NO_LABEL, class_indices, class_names, is_matrix
@@ -38,7 +39,7 @@ class Task(NamedTuple):
 
 def named_task(name: str, data_dir: Path | None) -> Task:
     images = read_named(name, data_dir)
-    layout = Layout(images.train[0].shape[1], None, list(map(str, images.classes)))
+    layout = Layout(images.train[0].shape[1], None, list(map(str, images.classes)), UPRIGHT)
     return Task(Part(*images.train), Part(*images.test), layout)
 
 

@@ -1,5 +1,7 @@
 """The processes that share a sweep. They exchange only small Python objects, so Gloo serves GPUs too."""
 
+import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +13,7 @@ from torch import distributed
 _Result = TypeVar("_Result")
 # Ranks wait for each other's training. A rank that dies closes its connections, which is noticed at once.
 _PATIENCE = timedelta(days=7)
+_sweep_numbers = itertools.count()
 
 
 class Ranks(NamedTuple):
@@ -50,16 +53,25 @@ def launched_rank() -> int:
 @contextmanager
 def joined() -> Iterator[Ranks]:
     """The caller's process group, or the one that torchrun describes, or this process alone."""
-    group: Any
     if distributed.is_available() and distributed.is_initialized():
-        group = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+        group: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE)
+        try:
+            yield Ranks(distributed.get_rank(), distributed.get_world_size(), group)
+        finally:
+            distributed.destroy_process_group(group)
     elif int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        distributed.init_process_group("gloo", timeout=_PATIENCE)
-        group = None  # the default group
+        store, rank, size = _rendezvous()
+        # Under the keys of an earlier sweep, a quick rank would find the addresses that the others have since closed.
+        own_keys = distributed.PrefixStore(f"sparse-perceptron/{next(_sweep_numbers)}", store)
+        distributed.init_process_group("gloo", store=own_keys, rank=rank, world_size=size, timeout=_PATIENCE)
+        try:
+            yield Ranks(rank, size)
+        finally:
+            distributed.destroy_process_group()
     else:
         yield Ranks()
-        return
-    try:
-        yield Ranks(distributed.get_rank(), distributed.get_world_size(), group)
-    finally:
-        distributed.destroy_process_group(group)
+
+
+@functools.cache
+def _rendezvous() -> tuple[Any, int, int]:
+    return next(distributed.rendezvous("env://", timeout=_PATIENCE))

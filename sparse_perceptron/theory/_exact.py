@@ -59,9 +59,11 @@ class MarginProblem:
         patterns, targets = _validated(x, y)
         self._n = n = patterns.shape[1]
         self._limits: InputLimits = resolve(constraints, n, whole("seed", seed, 0, MAX_SEED))
-        self._fields = targets[:, None] * patterns / math.sqrt(n)
-        self._offsets = targets * (constraints.threshold or 0.0) * math.sqrt(n)
-        self._needed = (constraints.margin or 0.0) + _STRICT
+        # The solver's tolerances are absolute, so it works in units of the largest input. A power of two loses no bit.
+        self._unit = 2.0 ** math.floor(math.log2(abs(patterns).max() or 1.0))
+        self._fields = targets[:, None] * (patterns / self._unit) / math.sqrt(n)
+        self._offsets = targets * (constraints.threshold or 0.0) / self._unit * math.sqrt(n)
+        self._needed = (constraints.margin or 0.0) / self._unit + _STRICT
         self._gaps = np.tile(self._limits.gap, 2)
         self._allowed = np.concatenate([self._limits.positive, self._limits.negative]) & (self._gaps <= n)
 
@@ -156,7 +158,7 @@ class MarginProblem:
             status = "inexact"
         stored = margin > self._needed
         decided = stored or status == "optimal" or bound <= self._needed
-        return MarginSolution(weights, margin, bound, status, stored if decided else None)
+        return MarginSolution(weights, margin * self._unit, bound * self._unit, status, stored if decided else None)
 
 
 def _validated(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -14,9 +14,12 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from sparse_perceptron import Constraints, Trainer
+from sparse_perceptron import Constraints
 from sparse_perceptron.backends.triton_gpu import TritonBackend, loop
+from sparse_perceptron.data.arrays import as_examples
+from sparse_perceptron.engine.bank import Bank, Run
 from sparse_perceptron.engine.schedule import Schedule
+from sparse_perceptron.rules import as_rule
 
 
 class AbsentGpu:
@@ -33,16 +36,18 @@ class AbsentGpu:
         return GPUTarget("cuda", self.architecture, 32)
 
 
-def compiled(architecture, rule, inputs=784, outputs=10, dtype="uint8", stream=False, rows=None, steps=1, **schedule):
-    trainer = Trainer(inputs, outputs, Constraints(gap=1), rule, device="cpu")
-    y = torch.arange(20) % max(2, outputs)
-    learner = trainer._learner
-    job = learner._bank.job(1.0, Schedule(steps, **schedule), stream=stream)
-    data = learner._bank.data(learner.examples(torch.ones(20, inputs, dtype=getattr(torch, dtype)), y), job)
-    backend = TritonBackend(job, learner.state)
+def compiled(
+    architecture, rule, inputs=784, outputs=10, dtype="uint8", stream=False, rows=None, steps=1, runs=1, **schedule
+):
+    cpu = torch.device("cpu")
+    bank = Bank(as_rule(rule), [Run(Constraints(gap=1), 0)] * runs, inputs, outputs, cpu)
+    x, y = torch.ones(20, inputs, dtype=getattr(torch, dtype)), torch.arange(20) % max(2, outputs)
+    job, state = bank.job(1.0, Schedule(steps, **schedule), stream=stream), bank.start()
+    data = bank.data(as_examples(x, y, inputs, outputs, cpu), job)
+    backend = TritonBackend(job, state)
     backend.feed(data._replace(x=data.x[:1].expand(rows, inputs)) if rows else data)
     triton.runtime.driver.set_active(AbsentGpu(architecture))
-    kernel = loop.advance.run(grid=(1,), warmup=True, **backend.arguments(learner.state, steps, steps))
+    kernel = loop.advance.run(grid=(1,), warmup=True, **backend.arguments(state, steps, steps))
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(kernel.asm["cubin"])

@@ -30,6 +30,7 @@ def test_compiles_for_four_architectures_without_spills():
     modes = [{}, {"balance": "rate", "count": "updates"}, {"balance": "rate", "stream": True, "dtype": "float32"}]
     cases = [{"architecture": 80, "rule": rule, **mode} for rule in RULES for mode in modes]
     cases += [{"architecture": sm, "rule": rule} for sm in (75, 90, 100) for rule in RULES]
+    cases += [{"architecture": 80, "rule": "paper", "runs": 104}]
     for case, kernel in zip(cases, compiled(cases), strict=True):
         assert (kernel["target"], kernel["stack"], kernel["local"]) == (str(case["architecture"]), 0, 0), case
         assert 0 < kernel["reg"] <= 255
@@ -139,7 +140,7 @@ def test_hands_over_what_it_cannot_hold(inputs, form, batch_size, reason, as_on_
 
 
 def test_auto_keeps_small_streams_and_rocm_on_the_cpu(as_on_a_gpu, monkeypatch):
-    assert Trainer(5, 2, device="cpu").partial_fit(*problem(1, 5, 2)).backend == "numba"
+    assert Trainer(5, 2, device="cpu").partial_fit(np.ones((1, 5)), [1]).backend == "numba"
     monkeypatch.undo()
     assert backends.preferred("auto", torch.device("cuda")) == "triton"
     monkeypatch.setattr(torch.version, "hip", "6.0")

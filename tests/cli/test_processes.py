@@ -16,10 +16,12 @@ from sparse_perceptron import SparsePerceptron, Trainer
 
 PROGRAM = [sys.executable, "-m", "sparse_perceptron"]
 
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, SIGTERM cannot be caught
+
 
 @pytest.mark.parametrize(
     ("rule", "signal_number"),
-    [("paper", signal.SIGKILL), ("latent", signal.SIGKILL), ("latent", signal.SIGTERM), ("paper", signal.SIGINT)],
+    [("paper", KILL), ("latent", KILL), ("latent", signal.SIGTERM), ("paper", signal.SIGINT)],
 )
 def test_a_killed_run_resumes_with_the_same_bits(command, wine, rule, signal_number):
     line = f"train --data wine.csv --rule {rule} --margin 0.1 --delta 1.5 --steps 1.2e7 --threads 1 --device cpu"
@@ -28,7 +30,7 @@ def test_a_killed_run_resumes_with_the_same_bits(command, wine, rule, signal_num
         wait_until(Path("c").exists, process)
         process.send_signal(signal_number)
         errors = process.communicate(timeout=60)[1]
-    if signal_number != signal.SIGKILL:
+    if signal_number != KILL:
         assert process.returncode == 128 + signal_number
         assert "--resume" in errors
     assert 0 < Trainer.load("c").steps < 1.2e7

@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import hashlib
+import json
 import lzma
 import struct
 import tracemalloc
@@ -191,3 +192,17 @@ def test_a_matlab_file_on_which_scipy_crashes_gets_one_line(command, tmp_path):
     status, _, errors = command("train --data d.mat")
     assert status == 2
     assert "cannot read d.mat as a MATLAB file" in errors
+
+
+def test_emnist_reads_the_same_by_name_and_as_a_file(command, tmp_path):
+    labels = np.arange(40, dtype=np.uint8) % 2 + 1
+    images = np.zeros((40, 2, 2), np.uint8)
+    images[labels == 1, 0, 1] = images[labels == 2, 1, 0] = 255  # transposing swaps the classes
+    for part in ("train", "test"):
+        for kind, array in (("images-idx3", images), ("labels-idx1", labels)):
+            header = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
+            (tmp_path / f"emnist-letters-{part}-{kind}-ubyte").write_bytes(header + array.tobytes())
+    sources = "--dataset emnist-letters --data-dir .", "--data emnist-letters-test-images-idx3-ubyte"
+    for trained_on, tested_on in (sources, sources[::-1]):
+        command(f"train {trained_on} --steps 1000 --out m")
+        assert json.loads(command(f"evaluate m {tested_on} --json")[1])["accuracy"] == 1

@@ -1,10 +1,10 @@
 import json
 import os
 import shutil
-import signal
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,23 @@ from sparse_perceptron import Constraints, Trainer, evaluate, sweep
 from sparse_perceptron.sweeps import results, workers
 
 TRAIN, TEST = problem(200, 30, 3), problem(90, 30, 3, seed=1)
+SEVERAL_SWEEPS = """
+import os, time, numpy as np
+from sparse_perceptron import sweep
+data = np.eye(4), np.arange(4) % 2
+for number in range(4):
+    print(len(sweep(data, data, gap=[0, 1], seeds=1, steps=5, device="cpu", backend="torch")), flush=True)
+    time.sleep(0.5 * (int(os.environ["RANK"]) == number % 2))
+"""
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    program = [sys.executable, "-m", "torch.distributed.run", *flags, *arguments]
+    return subprocess.Popen(program, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, stdout=subprocess.PIPE)
 
 
 @pytest.mark.parametrize(
@@ -87,28 +104,24 @@ def test_two_ranks_match_one_process_even_after_one_is_killed(command):
     line = "sweep --data d.npz --rule paper --delta 0,1,2 --seeds 12 --steps 4e5 --device cpu"
     assert command(f"{line} --out one")[0] == 0
 
-    def launch():
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        torchrun = [
-            "-m",
-            "torch.distributed.run",
-            "--nproc-per-node=2",
-            "--master-addr=127.0.0.1",
-            f"--master-port={port}",
-        ]
-        arguments = [sys.executable, *torchrun, "-m", "sparse_perceptron", *line.split(), "--out", "two", "--json"]
-        return subprocess.Popen(arguments, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, stdout=subprocess.PIPE)
-
+    launch = partial(torchrun, "-m", "sparse_perceptron", *line.split(), "--out", "two", "--json")
     with launch() as launcher:
         wait_until(Path("two/results.csv").exists, launcher)
-        psutil.Process(launcher.pid).children()[-1].send_signal(signal.SIGKILL)
+        psutil.Process(launcher.pid).children()[-1].kill()
     assert launcher.returncode != 0
     assert 0 < len(results.read_rows(Path("two/results.csv"))) < 36
     with launch() as launcher:
         assert len(json.load(launcher.stdout)["results"]) == 36
     assert Path("two/results.csv").read_text() == Path("one/results.csv").read_text()
+
+
+def test_several_sweeps_in_one_job(tmp_path):
+    (tmp_path / "job.py").write_text(SEVERAL_SWEEPS)
+    with torchrun(tmp_path / "job.py") as launcher:
+        try:
+            assert launcher.communicate(timeout=120)[0].count(b"2") == 8
+        finally:
+            launcher.terminate()
 
 
 def test_a_table_of_version_2_opens():

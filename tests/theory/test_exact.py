@@ -95,3 +95,12 @@ def test_finite_capacity_agrees_with_the_theory(constraints):
     assert estimate.undecided == 0
     assert estimate.capacity == pytest.approx(theory.capacity, rel=0.05)
     assert estimate.sparsity == pytest.approx(theory.sparsity, abs=0.04)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-6, 1e12, 1e16])
+@pytest.mark.parametrize("gap", [None, 1.5])
+def test_the_margin_scales_with_x(scale, gap):
+    x, y = np.random.default_rng(0).standard_normal((8, 10)), np.arange(8) % 2
+    plain, scaled = (max_margin(unit * x, y, Constraints(gap=gap, threshold=0.02 * unit)) for unit in (1, scale))
+    assert (scaled.status, scaled.stored) == ("optimal", plain.stored)
+    assert scaled.margin / scale == pytest.approx(plain.margin, rel=1e-5)

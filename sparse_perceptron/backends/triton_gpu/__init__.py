@@ -13,11 +13,12 @@ from ..tensor_ops import scalar_tensor
 from ..tensor_state import TensorState
 from . import latent, loop, paper, tiles
 
-_MOST_TILE_ROWS, _MOST_TILE_VALUES = 8, 8192
-_TILE_VALUES_PER_WARP, _INPUTS_PER_WARP = 2048, 256  # with more, the registers would not hold them
-_THREAD_REGISTERS, _BLOCK_REGISTERS = 255, 65536
+_INPUTS_PER_WARP = 256  # eight per thread leave room in the registers for both rules
+_MOST_TILE_ROWS = 8
+_TILE_VALUES = 4096  # and twice as many where the registers have room
+_WIDEST_ROOMY = 1024  # inputs
+_MOST_WARPS, _THREAD_REGISTERS = 8, 255  # together, the registers of a block
 _FEWEST_PAIRED_LANES = 1024  # fewer would leave parts of a large GPU idle
-_WIDEST_PAIRED = 1024
 _RULES = {"paper": paper, "latent": latent}
 _HOOKS = ("load", "store", "learn", "tidy", "settled")
 
@@ -60,9 +61,11 @@ class TritonBackend(TensorState):
         assert data is not None
         n_rows, n_inputs = data.x.shape
         block = self._block
-        tile_rows = min(_MOST_TILE_ROWS, _MOST_TILE_VALUES // block)
-        warps = max(1, block * tile_rows // _TILE_VALUES_PER_WARP, block // _INPUTS_PER_WARP)
         is_bytes = isinstance(data.x, Tensor) and data.x.dtype == torch.uint8
+        packed = is_bytes and n_inputs % 4 == 0 and not triton.knobs.runtime.interpret  # that has no assembler
+        has_room = packed and not job.plan.count_updates and block <= _WIDEST_ROOMY
+        tile_rows = min(_MOST_TILE_ROWS, _TILE_VALUES * (1 + has_room) // block)
+        warps = min(max(1, block // _INPUTS_PER_WARP), _MOST_WARPS)
         return {
             "stored": state.weights,
             "stored_counters": state.counters,
@@ -85,7 +88,7 @@ class TritonBackend(TensorState):
             "block": block,
             "tile_rows": tile_rows,
             "team_size": self._teams.shape[1],
-            "packed": is_bytes and n_inputs % 4 == 0 and not triton.knobs.runtime.interpret,  # that has no assembler
+            "packed": packed,
             "order": job.plan.order,
             "weighted": job.plan.weighted,
             "count_updates": job.plan.count_updates,
@@ -93,14 +96,15 @@ class TritonBackend(TensorState):
             "num_warps": warps,
             "enable_fp_fusion": False,  # see `loop`
             # Left alone, the assembler would rather spill a few registers than cross an occupancy step.
-            "maxnreg": min(_THREAD_REGISTERS, _BLOCK_REGISTERS // (32 * warps)),
+            "maxnreg": _THREAD_REGISTERS,
         }
 
 
 def _teams(job: Job) -> Tensor:
     """The lanes of each program. Runs of one seed see the same rows, so in a large sweep two share their loads."""
     lanes = torch.arange(job.keys.order.numel()).view(job.keys.order.shape)
-    if job.plan.count_updates or lanes.numel() < _FEWEST_PAIRED_LANES or job.limits.gap.shape[-1] > _WIDEST_PAIRED:
+    has_room = job.rule == "paper" and job.limits.gap.shape[-1] <= _WIDEST_ROOMY  # two latent lanes would spill
+    if job.plan.count_updates or lanes.numel() < _FEWEST_PAIRED_LANES or not has_room:
         return lanes.view(-1, 1)
     runs_by_keys = defaultdict(list)
     for run, keys in enumerate(job.keys.order.tolist()):

@@ -108,7 +108,7 @@ def _read_binary(source: Source, options: ReadOptions, layout: Layout | None) ->
         return None
     if kind == "IDX":
         _refuse_table_flags(source, options, kind)
-        return read_idx(source, options)
+        return read_idx(source, options, layout)
     content = source.content()
     members = zip_members(source, content) if kind == "zip" else []
     if kind == "Parquet" or "xl/workbook.xml" in members:

@@ -1,0 +1,9 @@
+"""Print each dependency, pinned to the lowest version that pyproject.toml allows."""
+
+import tomllib
+from pathlib import Path
+
+if __name__ == "__main__":
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    print(*(each.replace(">=", "==") for each in project["dependencies"] + extras["tables"] + extras["onnx"]))
