@@ -57,7 +57,8 @@ def simulated_gpu(architecture: int = 80, **options: Any) -> Iterator[Counter[st
             totals.update(launch(kernel, grid(bound.arguments) if callable(grid) else grid, bound.arguments, **options))
         return kernel
 
-    with mock.patch.object(triton.runtime.driver, "_active", driver), mock.patch.object(JITFunction, "run", run):
+    field = "_active" if "_active" in vars(triton.runtime.driver) else "active"  # the second in Triton 3.4
+    with mock.patch.object(triton.runtime.driver, field, driver), mock.patch.object(JITFunction, "run", run):
         yield totals
 
 

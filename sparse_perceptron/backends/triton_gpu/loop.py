@@ -13,8 +13,8 @@ import triton.language as tl
 from ...rules.protocol import Limits
 from ..contract import Counters, Keys, Pools
 from . import tiles
-from .lane import open_lane
-from .steps import Tile, learn_tile
+from .lane import Lane, open_lane
+from .steps import Task, Tile, learn_tile
 from .tiles import Source
 
 _LONGEST_STRETCH = tl.constexpr(2**30)
@@ -55,17 +55,20 @@ def advance(
     tidy: tl.constexpr,
     settled: tl.constexpr,
 ) -> None:
-    """`teams` lists the lanes of each program, which see the same rows."""
-    lanes, weights, counters = (), (), ()
-    for member in tl.static_range(team_size):
-        place = tl.program_id(0).to(tl.int64) * team_size + member
-        lane = open_lane(tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block)
-        own_weights, rates = load(stored, stored_rates, lane)
-        lanes, weights = lanes + (lane,), weights + (own_weights,)
-        tiles.publish(lane, own_weights.weight)
-        counters = counters + (_load_counters(stored_counters, lane.index),)
+    """`teams` lists the one or two lanes of each program, which see the same rows."""
+    place = tl.program_id(0).to(tl.int64) * team_size
+    lane = open_lane(tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block)
+    weights, rates = load(stored, stored_rates, lane)
+    counters = _load_counters(stored_counters, lane)
+    tiles.publish(lane, weights.weight)
+    if team_size == 2:
+        place += 1
+        mate = open_lane(tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block)
+        mate_weights, rates = load(stored, stored_rates, mate)
+        mate_counters = _load_counters(stored_counters, mate)
+        tiles.publish(mate, mate_weights.weight)
 
-    output = lanes[0].index % n_outputs
+    output = lane.index % n_outputs
     column = tl.minimum(output, label_columns - 1)
     source = Source(
         x_pointer,
@@ -74,15 +77,15 @@ def advance(
         labels + column,
         label_columns,
         output,
-        tl.load(keys.order + lanes[0].index).to(tl.uint32),
+        tl.load(keys.order + lane.index).to(tl.uint32),
         pools.order + column * n_rows,
         tl.load(pools.first + output),
         tl.load(pools.positives + output),
     )
-    slots, last_example = tl.arange(0, tile_rows), counters[0].examples + ticks
-    while (counters[0].examples < last_example) & (counters[0].done < stop) & (counters[0].converged == 0):
+    slots, last_example = tl.arange(0, tile_rows), counters.examples + ticks
+    while (counters.examples < last_example) & (counters.done < stop) & (counters.converged == 0):
         # A stretch of examples whose rows are known beforehand: all are drawn, or all belong to a walk.
-        start = counters[0]
+        start = counters
         walking = start.misses >= n_rows
         if count_updates:
             length = tl.minimum(tl.where(walking, 2 * n_rows, n_rows) - start.misses, _COUNTED_STRETCH)
@@ -96,41 +99,29 @@ def advance(
         for shown in range(0, length, tile_rows):
             size = tl.minimum(length - shown, tile_rows)
             if count_updates:
-                walk_is_over = walking & (counters[0].misses != start.misses + shown)
-                size = tl.where(walk_is_over | (counters[0].done >= stop), 0, size)
+                walk_is_over = walking & (counters.misses != start.misses + shown)
+                size = tl.where(walk_is_over | (counters.done >= stop), 0, size)
             values, sum_scale = tiles.unpack(source, coming, packed)
             tile = Tile(values, sum_scale, coming_wanted, slots, size)
             coming, coming_wanted = tiles.fetch(source, rows_after, n_inputs, block, packed), wanted_after
             rows_after, wanted_after = _pick_ahead(source, start, shown + 2 * tile_rows + slots, order, count_updates)
 
-            new_weights, new_counters = (), ()
-            for member in tl.static_range(team_size):
-                learned, counted = learn_tile(
-                    lanes[member],
-                    weights[member],
-                    counters[member],
-                    tile,
-                    source,
-                    rates,
-                    limits,
-                    period,
-                    stop,
-                    order,
-                    weighted,
-                    count_updates,
-                    learn,
-                    tidy,
-                    settled,
+            task = Task(source, rates, limits, period, stop)
+            weights, counters = learn_tile(
+                lane, weights, counters, tile, task, order, weighted, count_updates, learn, tidy, settled
+            )
+            if team_size == 2:
+                mate_weights, mate_counters = learn_tile(
+                    mate, mate_weights, mate_counters, tile, task, order, weighted, count_updates, learn, tidy, settled
                 )
-                new_weights, new_counters = new_weights + (learned,), new_counters + (counted,)
-            weights, counters = new_weights, new_counters
 
     # All threads read the scalars at the top and one writes them here. If no step ran, only this orders the two.
     tl.debug_barrier()
-    for member in tl.static_range(team_size):
-        store(stored, lanes[member], weights[member])
-        for field in tl.static_range(len(stored_counters)):
-            tl.store(stored_counters[field] + lanes[member].index, counters[member][field])
+    store(stored, lane, weights)
+    _store_counters(stored_counters, lane, counters)
+    if team_size == 2:
+        store(stored, mate, mate_weights)
+        _store_counters(stored_counters, mate, mate_counters)
 
 
 @triton.jit
@@ -146,8 +137,21 @@ def _pick_ahead(
 
 
 @triton.jit
-def _load_counters(stored: Counters, index: tl.tensor) -> Counters:
-    values = ()
+def _load_counters(stored: Counters, lane: Lane) -> Counters:
+    return Counters(
+        tl.load(stored.examples + lane.index),
+        tl.load(stored.updates + lane.index),
+        tl.load(stored.done + lane.index),
+        tl.load(stored.misses + lane.index),
+        tl.load(stored.converged + lane.index),
+        tl.load(stored.negatives + lane.index),
+        tl.load(stored.positives + lane.index),
+        tl.load(stored.true_negatives + lane.index),
+        tl.load(stored.true_positives + lane.index),
+    )
+
+
+@triton.jit
+def _store_counters(stored: Counters, lane: Lane, counters: Counters) -> None:
     for field in tl.static_range(len(stored)):
-        values = values + (tl.load(stored[field] + index),)
-    return Counters(*values)
+        tl.store(stored[field] + lane.index, counters[field])

@@ -23,17 +23,23 @@ class Tile(NamedTuple):
     size: Any  # how many of them are to be shown
 
 
+class Task(NamedTuple):
+    """What is the same for every tile."""
+
+    source: Source
+    rates: Any
+    limits: Limits
+    period: Any
+    stop: Any
+
+
 @triton.jit
 def learn_tile(
     lane: Lane,
     weights: tl.tuple,
     counters: Counters,
     tile: Tile,
-    source: Source,
-    rates: tl.tuple,
-    limits: Limits,
-    period: tl.tensor,
-    stop: tl.tensor,
+    task: Task,
     order: tl.constexpr,
     weighted: tl.constexpr,
     count_updates: tl.constexpr,
@@ -42,6 +48,7 @@ def learn_tile(
     settled: tl.constexpr,
 ) -> tl.tuple:
     """Score all rows, take the step of the first that needs one, and score the rest again."""
+    source, rates, limits, period, stop = task
     examples, updates, done = counters.examples, counters.updates, counters.done
     misses, converged = counters.misses, counters.converged
     tallies = (counters.negatives, counters.positives, counters.true_negatives, counters.true_positives)

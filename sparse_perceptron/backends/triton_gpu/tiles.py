@@ -107,7 +107,7 @@ def publish(lane: Lane, weight: tl.tensor) -> None:
 def sums(tile: tl.tensor, lane: Lane) -> tl.tensor:
     """With the weights that were published last. A row's sum has the same bits wherever in the tile it stands."""
     pieces: tl.constexpr = tile.shape[0]
-    copies: tl.constexpr = min(tile.shape[1], _ROW_WARPS)
+    copies: tl.constexpr = _ROW_WARPS if tile.shape[1] > _ROW_WARPS else tile.shape[1]
     inputs = tl.arange(0, pieces)[:, None, None] * _PIECE + tl.arange(0, _PIECE)[None, None, :]
     weight = tl.load(lane.board + tl.broadcast_to(inputs, (pieces, copies, _PIECE)))
     weight = tl.broadcast_to(weight[:, None, :, :], (pieces, tile.shape[1] // copies, copies, _PIECE))
