@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from filelock import FileLock
 
+from sparse_perceptron.backends.numba_cpu.memory import _all_finite
 from sparse_perceptron.backends.numba_cpu.simd import WIDTH
 from sparse_perceptron.common import kernel_cache
 from sparse_perceptron.common.jit import kernel
@@ -45,3 +46,11 @@ def test_the_cache_is_written_only_under_its_lock(is_locked, tmp_path, monkeypat
     with FileLock(Path(first._cache.cache_path, "sparse-perceptron.lock" if is_locked else "another.lock")):
         assert first(np.array([3])) == 3
     assert bool(list(tmp_path.rglob("*.nbi"))) != is_locked
+
+
+@pytest.mark.parametrize("count", [1, 15, 16, 33, 64])
+def test_the_check_for_overflow_sees_its_values_and_no_others(count):
+    values, scalars = np.full((1, 1, 100), np.nan, np.float32), np.zeros((1, 1), np.float32)
+    values[..., :count] = 1
+    assert _all_finite(scalars, values[..., :count])
+    assert not _all_finite(scalars, values[..., : count + 1])

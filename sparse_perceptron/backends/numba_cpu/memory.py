@@ -157,10 +157,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type | np.dtype) -> np.ndarray:
 def _all_finite(scalars: np.ndarray, vectors: np.ndarray) -> bool:
     """Zero times a finite number is zero, and times any other it is NaN."""
     even = odd = zero = zeros()
-    for at in range(0, vectors.size, 2 * WIDTH):
+    whole = vectors.size - vectors.size % (2 * WIDTH)
+    for at in range(0, whole, 2 * WIDTH):
         even = even + load(vectors, at, zero) * zero
         odd = odd + load(vectors, at + WIDTH, zero) * zero
     nothing = total(even + odd)
+    for index in range(whole, vectors.size):
+        nothing += vectors.flat[index] * np.float32(0)
     for index in range(scalars.size):
         nothing += scalars.flat[index] * np.float32(0)
     return nothing == 0
