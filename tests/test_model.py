@@ -104,12 +104,14 @@ def test_an_output_without_examples_is_left_out(model):
 def test_predictions_have_the_form_of_the_targets(y):
     model = Trainer(36, y[0].size, rule="latent", device="cpu").fit(X, y, 20_000).model
     assert model.predict(X).shape == y.shape
-    assert evaluate(model, X, y).accuracy == metrics.accuracy_score(y, model.predict(X)) > 0.9
+    assert evaluate(model, X, y).accuracy == metrics.accuracy_score(y, model.predict(X).numpy()) > 0.9
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("how", ["trace", "make_fx", "vmap", "onnx", "onnx by tracing"])
 def test_a_recorded_compact_model_follows_its_input(model, how, tmp_path):
+    if how == "onnx" and torch.__version__ < "2.9":
+        pytest.skip("this torch's exporter does not work with today's onnxscript")
     compact, x = model.compact().eval(), torch.tensor(X).float()
     if how.startswith("onnx"):
         torch.onnx.export(compact, (x[:3],), tmp_path / "m.onnx", input_names=["x"], dynamo=how == "onnx")

@@ -22,7 +22,7 @@ from scipy.io import loadmat
 
 arrays = loadmat(io.BytesIO(sys.stdin.buffer.read()))
 for matrix in filter(sparse.issparse, arrays.values()):
-    matrix.check_format(full_check=True)
+    matrix.tocsc().check_format(full_check=True)
 pickle.dump({name: array for name, array in arrays.items() if not name.startswith("__")}, sys.stdout.buffer)
 """
 
