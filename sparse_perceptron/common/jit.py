@@ -16,6 +16,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from . import sampling
+from .inlining import InlineOnlyCompiler
 from .kernel_cache import LockedCache
 from .preparation import preparing
 
@@ -23,7 +24,7 @@ _log = logging.getLogger("sparse_perceptron")
 
 # No kernel allocates, so reference counting, which costs more than scoring a row, can go.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "pipeline_class": InlineOnlyCompiler}
 
 inlined = numba.njit(**INLINE_OPTIONS)
 

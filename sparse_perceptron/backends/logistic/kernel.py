@@ -11,12 +11,11 @@ from ...common.jit import inlined, kernel
 from ...common.sampling import WORD, draw
 from ...data.plain import best_class
 from ...rules.logistic import ENERGY_MEMORY, LIVE, SILENT, SKIP_BELOW, Budget, LogisticRates
+from ..numba_cpu.lowering import CACHE_LINE
 from ..numba_cpu.simd import (
-    CACHE_LINE,
     WIDTH,
     bits_of,
     load,
-    load_piece,
     maximum,
     prefetch,
     root,
@@ -24,6 +23,7 @@ from ..numba_cpu.simd import (
     total,
     where,
     width_of,
+    zeros_for,
 )
 from .contest import admit, contest, is_contest_due, merit_of
 from .layout import BIAS, BIAS_SQUARES, CUT, SOURCES, TRUE_NEGATIVES, TRUE_POSITIVES, Arrays, Lesson
@@ -53,7 +53,7 @@ class Room(NamedTuple):
 
 @kernel(*SOURCES)
 def learn(state: Arrays, journal: Arrays, room: Room, plan: Plan, lesson: Lesson, count: int) -> None:
-    clock, rates, zero = state.clock[0], plan.rates, load_piece(room.zero, 0)
+    clock, rates, zero = state.clock[0], plan.rates, zeros_for(room.zero)
     for step in range(count):
         _prefetch(state, lesson, step, count)
         pace = 1 - clock.done / rates.horizon if rates.horizon else 1.0

@@ -11,7 +11,7 @@ _PACKAGE = Path(__file__).parents[2]
 SOURCES = (
     *Path(__file__).parent.glob("*.py"),
     *(_PACKAGE / name for name in ("common/jit.py", "common/sampling.py", "data/plain.py", "rules/logistic.py")),
-    _PACKAGE / "backends/numba_cpu/simd.py",
+    *(_PACKAGE / "backends/numba_cpu" / name for name in ("simd.py", "lowering.py")),
 )
 
 # What a checkpoint holds of the clock and of each input. The other fields are made again on loading.

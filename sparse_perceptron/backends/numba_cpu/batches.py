@@ -1,15 +1,28 @@
-"""The loop of `loop`, for mini-batches: a lane judges all rows of a batch, and then learns those that failed."""
+"""The loop for mini-batches: a lane judges all rows of a batch, and then learns those that failed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.jit import inlined, kernel
-from ...rules.protocol import Moment
 from ..contract import Plan
-from .hooks import learn_batch, settled, tidy
-from .loop import AHEAD, PICKS, SOURCES, Lanes, Source, gain_of, judge, pick_rows, score_lanes
-from .rows import prefetch_row
+from .hooks import Rates, learn_batch, tidy
+from .pieces import prefetch_row
+from .simd import on_stack
+from .steps import (
+    AHEAD,
+    GROUP_LANES,
+    PICKS,
+    SOURCES,
+    Source,
+    count_step,
+    judge,
+    moment_of,
+    pick_rows,
+    push_of,
+    sum_rows,
+    walk_to,
+)
 
 
 class Failures(NamedTuple):
@@ -27,84 +40,58 @@ class Failures(NamedTuple):
 
 @kernel(*SOURCES)
 def advance(
-    weights: Any,
-    counters: Any,
-    rates: Any,
+    lanes: np.ndarray,
+    group_starts: np.ndarray,
+    rates: Rates,
     plan: Plan,
-    lanes: Lanes,
+    picks: np.ndarray,
     failures: Failures,
     source: Source,
     stop: int,
     ticks: int,
 ) -> None:
-    for group in range(len(lanes.group_starts) - 1):
-        first, end = lanes.group_starts[group], lanes.group_starts[group + 1]
+    for group in range(len(group_starts) - 1):
+        members = lanes[group_starts[group] : group_starts[group + 1]]
+        leader = members[0]
         for _ in range(ticks):
-            if counters.done[first] >= stop or counters.converged[first]:
+            if leader.done >= stop or leader.converged:
                 break
-            size = plan.batch_size if plan.count_updates else min(plan.batch_size, stop - counters.done[first])
-            _find_failures(weights, counters, plan, lanes, failures, source, first, end, size)
-            for lane in range(first, end):
-                _step(weights, counters, rates, plan, lanes, failures, source, lane, lane - first, size)
+            size = plan.batch_size if plan.count_updates else min(plan.batch_size, stop - leader.done)
+            _find_failures(failures, members, plan, picks, source, size)
+            for member in range(len(members)):
+                lane, count = members[member], failures.counts[member]
+                moment = moment_of(lane, 0)
+                learning, tidying, settling = count_step(rates, lane, plan, len(source.labels), size, count > 0)
+                if learning:
+                    failed, pushes = failures.rows[member, :count], failures.pushes[member, :count]
+                    learn_batch(rates, lane, moment, source.rows, failed, pushes)
+                if tidying:
+                    tidy(rates, lane, moment, settling)
+                lane.is_served = False
 
 
 @inlined
 def _find_failures(
-    weights: Any, counters: Any, plan: Any, lanes: Any, failures: Any, source: Any, first: int, end: int, size: int
+    failures: Failures, members: np.ndarray, plan: Plan, picks: np.ndarray, source: Source, size: int
 ) -> None:
-    n_rows, misses = len(source.labels), counters.misses[first]
-    for lane in range(first, end):
-        failures.counts[lane - first] = 0
+    sums = on_stack(GROUP_LANES, np.float32)
+    rows, n_rows, leader = source.rows, len(source.labels), members[0]
+    for member in range(len(members)):
+        failures.counts[member] = 0
     for top in range(0, size, PICKS):
         count = min(PICKS, size - top)
-        pick_rows(lanes, source, plan.order, first, counters.examples[first] + top, 0, count + AHEAD)
-        for pick in range(count):
-            prefetch_row(source.rows, lanes.picks[pick + AHEAD])
-            row = (misses + top + pick) % n_rows if misses >= n_rows else lanes.picks[pick]
-            score_lanes(weights.weight, first, end, source.rows, row, lanes.sums)
-            for lane in range(np.uint64(first), np.uint64(end)):
-                wanted, _, fails = judge(weights, lanes, source, lane, row)
+        pick_rows(picks, count, source, plan.order, leader, top)
+        for place in range(count):
+            pick, coming = picks[place], picks[place + AHEAD]
+            if leader.misses >= n_rows:
+                walk_to(pick, rows, (leader.misses + top + place) % n_rows)
+            else:
+                prefetch_row(rows, coming.begin, coming.end)
+            sum_rows(sums, leader, len(members), rows, pick)
+            for member in range(len(members)):
+                lane, slot = members[member], failures.counts[member]
+                wanted, _, fails = judge(lane, sums[member] * rows.scale, source.labels, pick)
                 if fails:
-                    member = np.intp(lane) - np.intp(first)
-                    gain, place = (
-                        gain_of(plan, counters, source, lane, lanes.output[lane], wanted),
-                        failures.counts[member],
-                    )
-                    failures.rows[member, place], failures.pushes[member, place] = row, gain if wanted else -gain
+                    push = push_of(wanted, plan.weighted, source.pools.positives[lane.output], n_rows)
+                    failures.rows[member, slot], failures.pushes[member, slot] = pick.row, push
                     failures.counts[member] += 1
-
-
-@inlined
-def _step(
-    weights: Any,
-    counters: Any,
-    rates: Any,
-    plan: Any,
-    lanes: Any,
-    failures: Any,
-    source: Any,
-    lane: int,
-    member: int,
-    size: int,
-) -> None:
-    n_rows, count = len(source.labels), failures.counts[member]
-    moment = Moment(counters.examples[lane], counters.updates[lane], counters.done[lane], lanes.keys.gap[lane])
-    updating, settling, clock, steps = count > 0, False, moment.examples, size
-    if plan.count_updates:
-        walking = counters.misses[lane] >= n_rows
-        misses = counters.misses[lane] + size if walking else min(counters.misses[lane] + size, n_rows)
-        if not updating and misses >= 2 * n_rows:
-            settling = not settled(weights, lanes, lane)
-            counters.converged[lane] = not settling
-        counters.misses[lane] = 0 if updating else n_rows if settling else misses
-        updating = updating and not walking
-        clock, steps = moment.updates, int(updating or settling)
-    if updating:
-        failed, pushes = failures.rows[member, :count], failures.pushes[member, :count]
-        learn_batch(weights, rates, lanes, lane, moment, source.rows, failed, pushes)
-    due = (clock + steps) // plan.period > clock // plan.period if plan.period else updating
-    if due or settling:
-        tidy(weights, rates, lanes, lane, moment, settling)
-    counters.examples[lane] += size
-    counters.updates[lane] += updating or settling
-    counters.done[lane] += steps

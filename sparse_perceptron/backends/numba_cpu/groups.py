@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..contract import OWN_DRAWS, Job
-from .loop import BLOCK_LANES
 from .memory import by_lane
+from .steps import GROUP_LANES
 
-_GROUP_LANES = 2 * BLOCK_LANES  # more would push their weights out of the first-level cache
 _TASKS_PER_THREAD = 8  # lanes differ in how often they update, and small tasks even that out
 
 
@@ -28,7 +27,7 @@ def grouped(job: Job, threads: int) -> Grouping:
         keys = keys * n_outputs + lanes % n_outputs  # 32-bit keys of two outputs may collide
     order = np.argsort(keys, kind="stable")
     streams = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-    most = min(_GROUP_LANES, -(-len(lanes) // threads))
+    most = min(GROUP_LANES, -(-len(lanes) // threads))
     groups = []
     for stream in streams:
         parts = -(-len(stream) // most)

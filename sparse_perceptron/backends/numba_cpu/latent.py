@@ -1,7 +1,5 @@
 """The latent rule for one lane; `rules.latent` is the definition."""
 
-from typing import Any
-
 import numpy as np
 from numpy import float32
 
@@ -17,23 +15,26 @@ from ...rules.latent import (
     TIE_BREAK,
     TIE_CYCLE,
     TINY,
-    LatentWeights,
+    LatentRates,
 )
+from ...rules.protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
-from .rows import add_row, mean_size
+from .lanes import Address, Lane
+from .pieces import piece_of
+from .rows import PieceRows, add_row, clipped, mean_size
 from .simd import (
     WIDTH,
+    Floats,
     count_of,
     load,
-    load_piece,
     maximum,
-    minimum,
     positions,
     size,
     store,
     times_sign,
     to_floats,
     total,
+    value_at,
     where,
     zeros,
 )
@@ -42,151 +43,146 @@ _ONE, _HALF = float32(1), float32(0.5)
 _INFINITY_BITS = 0x7F800000
 
 
-@implements(learn, LatentWeights)
-def _learn(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, row: Any, push: Any) -> None:
-    rate = _begin_update(weights, rates, lanes, lane, moment, _energy(rows, row), push)
-    _move(weights, lanes, lane, rows, row, rate * push / max(weights.energy[lane], float32(TINY)) * rows.scale)
+@implements(learn, LatentRates)
+def _learn(rates: LatentRates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: float32) -> None:
+    rate = _begin_update(rates, lane, moment, _energy(rows, row), push)
+    _move(lane, rows, row, rate * push / max(lane.energy, float32(TINY)) * rows.scale)
 
 
-@implements(learn_batch, LatentWeights)
+@implements(learn_batch, LatentRates)
 def _learn_batch(
-    weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, rows: Any, failed: Any, pushes: Any
+    rates: LatentRates, lane: Lane, moment: Moment, rows: PieceRows, failed: np.ndarray, pushes: np.ndarray
 ) -> None:
     share, energy, push = _ONE / float32(len(failed)), float32(0), float32(0)
     for place in range(len(failed)):
         energy += share * _energy(rows, failed[place])
         push += share * pushes[place]
-    rate = _begin_update(weights, rates, lanes, lane, moment, energy, push)
-    step = share * rate / max(weights.energy[lane], float32(TINY)) * rows.scale
+    rate = _begin_update(rates, lane, moment, energy, push)
+    step = share * rate / max(lane.energy, float32(TINY)) * rows.scale
     for place in range(len(failed)):
-        add_row(weights.hidden, lane, rows, failed[place], step * pushes[place])
+        add_row(lane.hidden, rows, failed[place], step * pushes[place])
     for row in failed:
-        _move(weights, lanes, lane, rows, row, float32(0))
+        _move(lane, rows, row, float32(0))
 
 
 @inlined
-def _begin_update(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, energy: Any, push: Any) -> Any:
+def _begin_update(rates: LatentRates, lane: Lane, moment: Moment, energy: float32, push: float32) -> float32:
     """Updates the scalars, and returns the rate."""
-    weights.energy[lane] += (energy - weights.energy[lane]) / float32(min(moment.updates + 1, ENERGY_MEMORY))
+    lane.energy += (energy - lane.energy) / float32(min(moment.updates + 1, ENERGY_MEMORY))
     rate = rates.beta * _pace(rates, moment)
-    weights.bias[lane] += (_ONE - lanes.limits.has_threshold[lanes.run[lane]]) * float32(BIAS_RATE) * (rate * push)
-    weights.pending[lane] += _ONE
+    lane.bias += (_ONE - lane.limits.has_threshold) * float32(BIAS_RATE) * (rate * push)
+    lane.pending += _ONE
     return rate
 
 
 @inlined
-def _move(weights: Any, lanes: Any, lane: Any, rows: Any, row: Any, step: Any) -> None:
+def _move(lane: Lane, rows: PieceRows, row: int, step: float32) -> None:
     """Adds the row to the hidden weights, clips those, and projects them."""
-    limits, run, length = lanes.limits, lanes.run[lane], weights.weight.shape[1]
-    unit, bounded = weights.strength[lane] * weights.unit[lane], limits.has_bounds[run] > 0
+    unit, is_bounded = lane.strength * lane.unit, lane.limits.has_bounds > 0
     for piece in range(rows.starts[row], rows.starts[row + 1]):
-        x, column = load_piece(rows.pieces, piece), rows.columns[piece]
-        at, limit = lane * length + column, run * length + column
-        hidden = load(weights.hidden, at, x) + step * x
-        if bounded:
-            hidden = minimum(maximum(hidden, load(limits.low, limit, x)), load(limits.high, limit, x))
-        store(weights.hidden, at, hidden)
-        store(weights.weight, at, _project(hidden, load(weights.support, at, x), load(limits.gap, limit, x) * unit))
+        x, column = piece_of(rows, piece)
+        hidden = load(lane.hidden, column, x) + step * x
+        hidden = clipped(hidden, lane, column) if is_bounded else hidden
+        projected = _project(hidden, load(lane.support, column, x), load(lane.limits.gap, column, x) * unit)
+        store(lane.hidden, column, hidden)
+        store(lane.weight, column, projected)
 
 
-@implements(tidy, LatentWeights)
-def _tidy(weights: Any, rates: Any, lanes: Any, lane: Any, moment: Any, settling: Any) -> None:
-    limits, run, pace = lanes.limits, lanes.run[lane], _pace(rates, moment)
+@implements(tidy, LatentRates)
+def _tidy(rates: LatentRates, lane: Lane, moment: Moment, settling: bool) -> None:
+    limits, pace = lane.limits, _pace(rates, moment)
     to_go = max(_ONE - float32((moment.done if rates.horizon else moment.examples) + 1) / rates.ramp, float32(0))
-    strength = _ONE if settling else max(weights.strength[lane], _ONE - to_go * to_go * to_go)
-    _decay(weights, rates, lane, pace * min(weights.pending[lane] / float32(FULL_DECAY_UPDATES), _ONE))
-    allowed = limits.quota[run] + int(float32(lanes.n_inputs - limits.quota[run]) * (_ONE - strength))
-    if allowed < lanes.n_inputs:
-        _keep_strongest(weights, lane, float32(INCUMBENCY) / pace, allowed)
+    strength = _ONE if settling else max(lane.strength, _ONE - to_go * to_go * to_go)
+    _decay(rates, lane, pace * min(lane.pending / float32(FULL_DECAY_UPDATES), _ONE))
+    allowed = limits.quota + np.int64(float32(lane.n_inputs - limits.quota) * (_ONE - strength))
+    if allowed < lane.n_inputs:
+        _keep_strongest(lane, float32(INCUMBENCY) / pace, allowed)
 
-    unit = weights.unit[lane]
-    _project_lane(weights, limits.gap, lane, run, strength * unit)
-    unit += (mean_size(weights.weight, lane, lanes.n_inputs) - unit) / (_ONE + strength * limits.mean_gap[run] / pace)
-    if limits.mean_gap[run] > 0:
-        _project_lane(weights, limits.gap, lane, run, strength * unit)
-    if limits.has_threshold[run]:
-        weights.bias[lane] = -limits.threshold[run] * unit
-    if limits.has_margin[run]:
-        weights.margin[lane] = limits.margin[run] * unit
-    weights.unit[lane], weights.strength[lane], weights.pending[lane] = unit, strength, 0
+    unit = lane.unit
+    _project_lane(lane, strength * unit)
+    unit += (mean_size(lane) - unit) / (_ONE + strength * limits.mean_gap / pace)
+    if limits.mean_gap > 0:
+        _project_lane(lane, strength * unit)
+    if limits.has_threshold:
+        lane.bias = -limits.threshold * unit
+    if limits.has_margin:
+        lane.margin = limits.margin * unit
+    lane.unit, lane.strength, lane.pending = unit, strength, 0
 
 
-@implements(settled, LatentWeights)
-def _settled(weights: Any, lanes: Any, lane: Any) -> Any:
-    drift = abs(mean_size(weights.weight, lane, lanes.n_inputs) - weights.unit[lane])
-    return weights.strength[lane] == 1 and drift <= lanes.limits.tolerance[lanes.run[lane]] * weights.unit[lane]
+@implements(settled, LatentRates)
+def _settled(rates: LatentRates, lane: Lane) -> bool:
+    return lane.strength == 1 and abs(mean_size(lane) - lane.unit) <= lane.limits.tolerance * lane.unit
 
 
 @inlined
-def _pace(rates: Any, moment: Any) -> Any:
+def _pace(rates: LatentRates, moment: Moment) -> float32:
     if rates.horizon:
         return float32(rates.horizon - moment.done) / float32(rates.horizon)
     return max(_ONE / np.sqrt(_ONE + float32(moment.examples) / float32(STREAM_MEMORY)), float32(STREAM_MIN_PACE))
 
 
 @inlined
-def _energy(rows: Any, row: int) -> Any:
+def _energy(rows: PieceRows, row: int) -> float32:
     begin, end = rows.starts[row], rows.starts[row + 1]
     if begin == end:
         return float32(0)
-    x = load_piece(rows.pieces, begin)
+    x, _ = piece_of(rows, begin)
     squares = x * x
     for piece in range(begin + 1, end):
-        x = load_piece(rows.pieces, piece)
+        x, _ = piece_of(rows, piece)
         squares = squares + x * x
     return total(squares) * rows.scale * rows.scale
 
 
 @inlined
-def _project(hidden: Any, support: Any, edge: Any) -> Any:
+def _project(hidden: Floats, support: Floats, edge: Floats) -> Floats:
     return where(size(hidden) > edge * 0.5, support * times_sign(maximum(size(hidden), edge), hidden), 0.0)
 
 
 @inlined
-def _project_lane(weights: Any, gap: Any, lane: int, run: int, unit: Any) -> None:
-    length, zero = gap.shape[1], zeros()
-    for column in range(0, length, WIDTH):
-        at, edge = lane * length + column, load(gap, run * length + column, zero) * unit
-        store(weights.weight, at, _project(load(weights.hidden, at, zero), load(weights.support, at, zero), edge))
+def _project_lane(lane: Lane, unit: float32) -> None:
+    weight, hidden, support, gaps, zero = lane.weight, lane.hidden, lane.support, lane.limits.gap, zeros()
+    for at in range(0, lane.length, WIDTH):
+        store(weight, at, _project(load(hidden, at, zero), load(support, at, zero), load(gaps, at, zero) * unit))
 
 
 @inlined
-def _decay(weights: Any, rates: Any, lane: int, exposure: Any) -> None:
-    length, zero = weights.weight.shape[1], zeros()
+def _decay(rates: LatentRates, lane: Lane, exposure: float32) -> None:
+    weight, hidden, zero = lane.weight, lane.hidden, zeros()
     live, silent = _ONE / (_ONE + exposure * rates.decay), _ONE / (_ONE + exposure * rates.silent_decay)
-    for at in range(lane * length, (lane + 1) * length, WIDTH):
-        hidden = load(weights.hidden, at, zero) * where(load(weights.weight, at, zero) != zero, live, silent)
-        store(weights.hidden, at, where(size(hidden) < TINY, zero, hidden))
+    for at in range(0, lane.length, WIDTH):
+        decayed = load(hidden, at, zero) * where(load(weight, at, zero) != zero, live, silent)
+        store(hidden, at, where(size(decayed) < TINY, zero, decayed))
 
 
 @inlined
-def _keep_strongest(weights: Any, lane: int, head_start: Any, allowed: int) -> None:
+def _keep_strongest(lane: Lane, head_start: float32, allowed: int) -> None:
     """`support` holds the merits meanwhile."""
-    support, zero, inputs = weights.support, zeros(), positions()
-    for at in range(lane * support.shape[1], (lane + 1) * support.shape[1], WIDTH):
-        merit = size(load(weights.hidden, at, zero)) * (load(support, at, zero) * head_start + 1.0)
+    hidden, support, zero, inputs = lane.hidden, lane.support, zeros(), positions()
+    for at in range(0, lane.length, WIDTH):
+        merit = size(load(hidden, at, zero)) * (load(support, at, zero) * head_start + 1.0)
         store(support, at, _tilted(merit, inputs))
         inputs = inputs + WIDTH
-    _mark_best(support, lane, allowed)
+    _mark_best(support, lane.length, allowed)
 
 
 @inlined
-def _tilted(merit: Any, inputs: Any) -> Any:
+def _tilted(merit: Floats, inputs: Floats) -> Floats:
     return merit * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0)
 
 
 @inlined
-def _mark_best(merits: Any, lane: int, allowed: int) -> Any:
+def _mark_best(merits: Address, length: int, allowed: int) -> float32:
     """Turns the `allowed` largest merits into 1 and the rest into 0, and returns the cut between them.
 
     It bisects on the bits of the merits, which are ordered as their values are.
     """
-    begin, end, zero = lane * merits.shape[1], (lane + 1) * merits.shape[1], zeros()
-    low, high = -1, _INFINITY_BITS
+    low, high, zero = -1, _INFINITY_BITS, zeros()
     while high - low > 1:
         middle = (low + high) // 2
         cut, above = np.int32(middle).view(np.float32), positions() & 0
-        for at in range(begin, end, 2 * WIDTH):
+        for at in range(0, length, 2 * WIDTH):
             above = above + (count_of(load(merits, at, zero) > cut) + count_of(load(merits, at + WIDTH, zero) > cut))
         count = total(to_floats(above))
         if count > allowed:
@@ -196,41 +192,39 @@ def _mark_best(merits: Any, lane: int, allowed: int) -> Any:
             if count == allowed:
                 break
     cut = np.int32(high).view(np.float32)
-    for at in range(begin, end, WIDTH):
+    for at in range(0, length, WIDTH):
         store(merits, at, where(load(merits, at, zero) > cut, 1.0, 0.0))
     return cut
 
 
-@implements(prepare_serving, LatentWeights)
-def _prepare_serving(weights: Any, notes: Any, server: Any, lane: Any) -> None:
-    limits, kept, zero, inputs = server.limits, server.scratch, zeros(), positions()
-    first, unit = lane * kept.shape[1], weights.unit[lane]
-    notes.served_cut[lane], notes.served_unit[lane] = -1, unit
-    drift = abs(mean_size(weights.weight, lane, server.n_inputs) - unit)
-    if weights.strength[lane] == 1 and drift <= float32(limits.tolerance) * unit:
+@implements(prepare_serving, LatentRates)
+def _prepare_serving(rates: LatentRates, lane: Lane, scratch: Address) -> None:
+    lane.served_cut, lane.served_unit = -1, lane.unit
+    if settled(rates, lane):
         return
-    is_cut = weights.strength[lane] != 1 and limits.quota < server.n_inputs
-    for column in range(0, kept.shape[1], WIDTH):
-        support = load(weights.support, first + column, zero)
-        merit = _tilted(size(load(weights.hidden, first + column, zero)) * support, inputs)
-        store(kept, column, merit if is_cut else support)
+    is_cut = lane.strength != 1 and lane.limits.quota < lane.n_inputs
+    zero, inputs = zeros(), positions()
+    for at in range(0, lane.length, WIDTH):
+        support = load(lane.support, at, zero)
+        merit = _tilted(size(load(lane.hidden, at, zero)) * support, inputs)
+        store(scratch, at, merit if is_cut else support)
         inputs = inputs + WIDTH
     if is_cut:
-        notes.served_cut[lane] = _mark_best(kept, 0, limits.quota)
-    notes.served_unit[lane] = _consistent_unit(weights.hidden, first, server)
+        lane.served_cut = _mark_best(scratch, lane.length, lane.limits.quota)
+    lane.served_unit = _consistent_unit(lane, scratch)
 
 
 @inlined
-def _consistent_unit(hidden: Any, first: int, server: Any) -> Any:
-    gapless = _projected_mean(hidden, first, server, float32(0))
-    if not server.limits.has_gap:
+def _consistent_unit(lane: Lane, support: Address) -> float32:
+    gapless = _projected_mean(lane, support, float32(0))
+    if not lane.limits.mean_gap:
         return gapless
     low, high = float32(0), float32(2) * gapless
     for _ in range(BISECTIONS):
         middle = (low + high) / float32(2)
         if middle in (low, high):
             break
-        if _projected_mean(hidden, first, server, middle) >= middle:
+        if _projected_mean(lane, support, middle) >= middle:
             low = middle
         else:
             high = middle
@@ -238,28 +232,26 @@ def _consistent_unit(hidden: Any, first: int, server: Any) -> Any:
 
 
 @inlined
-def _projected_mean(hidden: Any, first: int, server: Any, unit: Any) -> Any:
-    """Over the support that `server.scratch` holds."""
+def _projected_mean(lane: Lane, support: Address, unit: float32) -> float32:
     sums = zero = zeros()
-    for column in range(0, server.scratch.shape[1], WIDTH):
-        edge = load(server.limits.gap, column, zero) * unit
-        sums = sums + size(_project(load(hidden, first + column, zero), load(server.scratch, column, zero), edge))
-    return total(sums) / float32(server.n_inputs)
+    for at in range(0, lane.length, WIDTH):
+        edge = load(lane.limits.gap, at, zero) * unit
+        sums = sums + size(_project(load(lane.hidden, at, zero), load(support, at, zero), edge))
+    return total(sums) / float32(lane.n_inputs)
 
 
-@implements(served_weight, LatentWeights)
-def _served_weight(weights: Any, notes: Any, server: Any, lane: Any, column: Any) -> Any:
-    hidden, gap, unit = weights.hidden[lane, column], server.limits.gap[0, column], notes.served_unit[lane]
-    merit = abs(hidden) * (float32(column & np.uint64(TIE_CYCLE - 1)) * float32(TIE_BREAK) + _ONE)
+@implements(served_weight, LatentRates)
+def _served_weight(rates: LatentRates, lane: Lane, column: int) -> float32:
+    hidden, gap, unit = value_at(lane.hidden, column), value_at(lane.limits.gap, column), lane.served_unit
+    merit = abs(hidden) * (float32(column & (TIE_CYCLE - 1)) * float32(TIE_BREAK) + _ONE)
     edge = gap * unit
-    is_live = (weights.support[lane, column] != 0) & (merit > notes.served_cut[lane]) & (abs(hidden) > edge * _HALF)
+    is_live = (value_at(lane.support, column) != 0) & (merit > lane.served_cut) & (abs(hidden) > edge * _HALF)
     weight = max(max(abs(hidden), edge) / (unit if unit > TINY else _ONE), gap)
     return np.copysign(weight, hidden) * float32(is_live)
 
 
-@implements(served_bias, LatentWeights)
-def _served_bias(weights: Any, notes: Any, server: Any, lane: Any) -> Any:
-    if server.limits.has_threshold:
-        return float32(-server.limits.threshold)
-    unit = notes.served_unit[lane]
-    return weights.bias[lane] / (unit if unit > TINY else _ONE)
+@implements(served_bias, LatentRates)
+def _served_bias(rates: LatentRates, lane: Lane) -> float32:
+    if lane.limits.has_threshold:
+        return -lane.limits.threshold
+    return lane.bias / (lane.served_unit if lane.served_unit > TINY else _ONE)

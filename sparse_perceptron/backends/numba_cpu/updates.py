@@ -1,0 +1,48 @@
+"""The loop that counts updates. The lanes then drift apart, so each runs alone."""
+
+import numpy as np
+
+from ...common.jit import kernel
+from ..contract import Plan
+from .hooks import Rates, learn, tidy
+from .pieces import dot_lanes, prefetch_row
+from .simd import on_stack
+from .steps import AHEAD, PICKS, SOURCES, Source, count_step, judge, moment_of, pick_rows, push_of, walk_to
+
+
+@kernel(*SOURCES)
+def advance(
+    lanes: np.ndarray,
+    group_starts: np.ndarray,
+    rates: Rates,
+    plan: Plan,
+    picks: np.ndarray,
+    source: Source,
+    stop: int,
+    ticks: int,
+) -> None:
+    sums = on_stack(1, np.float32)
+    rows, n_rows = source.rows, len(source.labels)
+    for index in range(group_starts[0], group_starts[-1]):
+        lane = lanes[index]
+        lane.is_served = False
+        for tick in range(ticks):
+            if lane.done >= stop or lane.converged:
+                break
+            place = tick % PICKS
+            if not place:
+                pick_rows(picks, min(PICKS, ticks - tick), source, plan.order, lane, 0)
+            pick, coming = picks[place], picks[place + AHEAD]
+            if lane.misses >= n_rows:
+                walk_to(pick, rows, lane.misses - n_rows)
+            else:
+                prefetch_row(rows, coming.begin, coming.end)
+            dot_lanes(1, lane.weight, lane.stride, 0, rows, (pick.begin, pick.end), sums)
+            wanted, _, fails = judge(lane, sums[0] * rows.scale, source.labels, pick)
+            moment = moment_of(lane, 0)
+            learning, tidying, settling = count_step(rates, lane, plan, n_rows, 1, fails)
+            if learning:
+                push = push_of(wanted, plan.weighted, source.pools.positives[lane.output], n_rows)
+                learn(rates, lane, moment, rows, pick.row, push)
+            if tidying:
+                tidy(rates, lane, moment, settling)
