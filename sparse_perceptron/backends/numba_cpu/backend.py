@@ -117,11 +117,14 @@ class NumbaBackend:
         return [self._tasks[task] for task in np.argsort(-updates_so_far)]
 
     def _loop_on(self, group_starts: np.ndarray) -> DirectCalls:
-        plan = self._job.plan
-        fixed = (self._memory.lanes, group_starts, self._rates, plan, room_for_picks())
+        plan, lanes = self._job.plan, self._memory.lanes[group_starts[0] : group_starts[-1]]
+        starts, rest = group_starts - group_starts[0], (self._rates, plan, room_for_picks())
         if plan.batch_size > 1:
-            failures = batches.Failures.room(np.diff(group_starts).max(), plan.batch_size)
-            return DirectCalls(batches.advance, *fixed, failures)
+            failures = batches.Failures.room(np.diff(starts).max(), plan.batch_size)
+            return DirectCalls(batches.advance, lanes, starts, *rest, failures)
         if plan.order == IN_ORDER:
-            return DirectCalls(streams.advance, *fixed)
-        return DirectCalls(updates.advance if plan.count_updates else examples.advance, *fixed)
+            return DirectCalls(streams.advance, lanes, starts, *rest)
+        if plan.count_updates:
+            return DirectCalls(updates.advance, lanes, *rest)
+        has_groups = len(self._grouping.group_starts) <= len(self._grouping.order)
+        return DirectCalls(examples.advance, lanes, starts if has_groups else None, *rest)

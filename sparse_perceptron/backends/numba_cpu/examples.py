@@ -5,7 +5,7 @@ import numpy as np
 from ...common.jit import kernel
 from ..contract import Plan
 from .hooks import Rates, learn, tidy
-from .pieces import prefetch_row
+from .pieces import dot_lanes, prefetch_row
 from .simd import on_stack
 from .steps import (
     AHEAD,
@@ -24,7 +24,7 @@ from .steps import (
 @kernel(*SOURCES)
 def advance(
     lanes: np.ndarray,
-    group_starts: np.ndarray,
+    group_starts: np.ndarray | None,
     rates: Rates,
     plan: Plan,
     picks: np.ndarray,
@@ -32,9 +32,10 @@ def advance(
     stop: int,
     ticks: int,
 ) -> None:
+    """Without `group_starts` each lane is alone, and Numba compiles nothing for groups."""
     sums, rows, labels = on_stack(GROUP_LANES, np.float32), source.rows, source.labels
-    for group in range(len(group_starts) - 1):
-        first, end = group_starts[group], group_starts[group + 1]
+    for group in range(len(lanes) if group_starts is None else len(group_starts) - 1):
+        first, end = (group, group + 1) if group_starts is None else (group_starts[group], group_starts[group + 1])
         leader = lanes[first]  # its clock and its order are those of all
         left = min(ticks, stop - leader.done)
         while left > 0:
@@ -43,7 +44,10 @@ def advance(
             for place in range(count):
                 pick, coming = picks[place], picks[place + AHEAD]
                 prefetch_row(rows, coming.begin, coming.end)
-                sum_rows(sums, leader, end - first, rows, pick)
+                if group_starts is None:
+                    dot_lanes(1, leader.weight, leader.stride, 0, rows, (pick.begin, pick.end), sums)
+                else:
+                    sum_rows(sums, leader, end - first, rows, pick)
                 is_due = (leader.examples + place + 1) & (plan.period - 1) == 0  # never, with a period of 0
                 for member in range(end - first):
                     lane = lanes[first + member]

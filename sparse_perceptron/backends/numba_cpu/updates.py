@@ -13,7 +13,6 @@ from .steps import AHEAD, PICKS, SOURCES, Source, count_step, judge, moment_of, 
 @kernel(*SOURCES)
 def advance(
     lanes: np.ndarray,
-    group_starts: np.ndarray,
     rates: Rates,
     plan: Plan,
     picks: np.ndarray,
@@ -23,8 +22,7 @@ def advance(
 ) -> None:
     sums = on_stack(1, np.float32)
     rows, n_rows = source.rows, len(source.labels)
-    for index in range(group_starts[0], group_starts[-1]):
-        lane = lanes[index]
+    for lane in lanes:
         lane.is_served = False
         for tick in range(ticks):
             if lane.done >= stop or lane.converged:
