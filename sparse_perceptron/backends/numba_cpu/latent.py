@@ -20,7 +20,7 @@ from ...rules.latent import (
 from ...rules.protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
 from .lanes import Address, Lane
-from .pieces import piece_of
+from .pieces import block_size, piece_of
 from .rows import PieceRows, add_row, clipped, mean_size
 from .simd import (
     WIDTH,
@@ -37,6 +37,7 @@ from .simd import (
     value_at,
     where,
     zeros,
+    zeros_for,
 )
 
 _ONE, _HALF = float32(1), float32(0.5)
@@ -79,13 +80,14 @@ def _begin_update(rates: LatentRates, lane: Lane, moment: Moment, energy: float3
 def _move(lane: Lane, rows: PieceRows, row: int, step: float32) -> None:
     """Adds the row to the hidden weights, clips those, and projects them."""
     unit, is_bounded = lane.strength * lane.unit, lane.limits.has_bounds > 0
-    for piece in range(rows.starts[row], rows.starts[row + 1]):
-        x, column = piece_of(rows, piece)
-        hidden = load(lane.hidden, column, x) + step * x
-        hidden = clipped(hidden, lane, column) if is_bounded else hidden
-        projected = _project(hidden, load(lane.support, column, x), load(lane.limits.gap, column, x) * unit)
-        store(lane.hidden, column, hidden)
-        store(lane.weight, column, projected)
+    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+        for ahead in range(block_size(rows)):
+            x, column = piece_of(rows, block, ahead)
+            hidden = load(lane.hidden, column, x) + step * x
+            hidden = clipped(hidden, lane, column) if is_bounded else hidden
+            projected = _project(hidden, load(lane.support, column, x), load(lane.limits.gap, column, x) * unit)
+            store(lane.hidden, column, hidden)
+            store(lane.weight, column, projected)
 
 
 @implements(tidy, LatentRates)
@@ -124,14 +126,11 @@ def _pace(rates: LatentRates, moment: Moment) -> float32:
 
 @inlined
 def _energy(rows: PieceRows, row: int) -> float32:
-    begin, end = rows.starts[row], rows.starts[row + 1]
-    if begin == end:
-        return float32(0)
-    x, _ = piece_of(rows, begin)
-    squares = x * x
-    for piece in range(begin + 1, end):
-        x, _ = piece_of(rows, piece)
-        squares = squares + x * x
+    squares = zeros_for(rows.pieces)
+    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+        for ahead in range(block_size(rows)):
+            x, _ = piece_of(rows, block, ahead)
+            squares = squares + x * x
     return total(squares) * rows.scale * rows.scale
 
 

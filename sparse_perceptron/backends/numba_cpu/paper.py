@@ -9,7 +9,7 @@ from ...rules.paper import PaperRates
 from ...rules.protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
 from .lanes import Address, Lane
-from .pieces import piece_of
+from .pieces import block_size, piece_of
 from .rows import PieceRows, add_row, clipped, mean_size
 from .simd import WIDTH, Floats, any_of, load, positions, size, store, times_sign, value_at, where, zeros
 
@@ -19,10 +19,11 @@ _BLOCK = 63 * WIDTH  # one bit of a signed 64-bit integer for each vector
 @implements(learn, PaperRates)
 def _learn(rates: PaperRates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: np.float32) -> None:
     weight, rate, is_bounded = lane.weight, rates.beta * push * rows.scale, lane.limits.has_bounds > 0
-    for piece in range(rows.starts[row], rows.starts[row + 1]):
-        x, column = piece_of(rows, piece)
-        j = load(weight, column, x) + rate * x
-        store(weight, column, clipped(j, lane, column) if is_bounded else j)
+    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+        for ahead in range(block_size(rows)):
+            x, column = piece_of(rows, block, ahead)
+            j = load(weight, column, x) + rate * x
+            store(weight, column, clipped(j, lane, column) if is_bounded else j)
 
 
 @implements(learn_batch, PaperRates)

@@ -32,14 +32,14 @@ class _Pieces:
         self.is_dense = self.width > 1
         self.stored = ir.VectorType(self._pieces.data.type.pointee, self.width)
 
-    def column_pointer(self, piece: Any, ahead: int = 0) -> Any:
+    def column_pointer(self, piece: Any, ahead: Any = 0) -> Any:
         """Of piece + `ahead`, which must lie in the same block."""
         return self._pointer(self._columns, piece, ahead, 1)
 
-    def values_pointer(self, piece: Any, ahead: int = 0) -> Any:
+    def values_pointer(self, piece: Any, ahead: Any = 0) -> Any:
         return self._pointer(self._pieces, piece, ahead, self.width)
 
-    def read(self, piece: Any, ahead: int = 0) -> tuple[Any, Any]:
+    def read(self, piece: Any, ahead: Any = 0) -> tuple[Any, Any]:
         builder = self._builder
         values = lowering.read(builder, self.values_pointer(piece, ahead), self.width)
         column = builder.load(self.column_pointer(piece, ahead), align=1)
@@ -50,13 +50,15 @@ class _Pieces:
         self._builder.store(self._builder.trunc(column, pointer.type.pointee), pointer, align=1)
         lowering.write(self._builder, self.values_pointer(piece), values)
 
-    def _pointer(self, array: Any, piece: Any, ahead: int, width: int) -> Any:
+    def _pointer(self, array: Any, piece: Any, ahead: Any, width: int) -> Any:
         builder, index, data = self._builder, piece.type, array.data
         if self.is_dense:
             offset = builder.mul(builder.udiv(piece, index(BLOCK_PIECES)), builder.extract_value(array.strides, 0))
             data = builder.bitcast(builder.gep(builder.bitcast(data, cgutils.voidptr_t), [offset]), data.type)
             piece = builder.urem(piece, index(BLOCK_PIECES))
-        return builder.gep(data, [builder.mul(builder.add(piece, index(ahead)), index(width))])
+        return builder.gep(
+            data, [builder.mul(builder.add(piece, index(ahead) if isinstance(ahead, int) else ahead), index(width))]
+        )
 
 
 def _width_of(rows: Any) -> int:
@@ -64,14 +66,21 @@ def _width_of(rows: Any) -> int:
 
 
 @intrinsic
-def piece_of(typing: Any, rows: Any, piece: Any) -> Any:
-    """Its values as floats, and its first column."""
+def block_size(typing: Any, rows: Any) -> Any:
+    """A constant, so that a loop over a block is unrolled. A sparse row has blocks of one piece."""
+    size = BLOCK_PIECES if _width_of(rows) > 1 else 1
+    return types.intp(rows), lambda context, builder, signature, values: context.get_constant(types.intp, size)
+
+
+@intrinsic
+def piece_of(typing: Any, rows: Any, first: Any, ahead: Any) -> Any:
+    """The piece `ahead` of the `first` of a block: its values as floats, and its first column."""
     result = types.Tuple([Vector(types.float32, _width_of(rows)), types.intp])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.make_tuple(builder, result, _Pieces(context, builder, rows, values[0]).read(values[1]))
+        return context.make_tuple(builder, result, _Pieces(context, builder, rows, values[0]).read(*values[1:]))
 
-    return result(rows, types.intp), lower
+    return result(rows, types.intp, types.intp), lower
 
 
 @intrinsic

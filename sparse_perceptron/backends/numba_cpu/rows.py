@@ -13,7 +13,7 @@ from ...common.jit import inlined, kernel
 from ...data.arrays import Rows, SparseRows
 from . import lowering, pieces, simd
 from .lanes import Address, Lane
-from .pieces import BLOCK_PIECES, clear_piece, piece_of, put_piece
+from .pieces import BLOCK_PIECES, block_size, clear_piece, piece_of, put_piece
 from .simd import WIDTH, Floats, load, maximum, minimum, size, store, total, zeros
 
 PADDING = 4 * WIDTH  # a lane's weights are padded with zeros to a multiple of this
@@ -73,9 +73,10 @@ def cut_row(rows: PieceRows, row: int, factor: np.float32, values: np.ndarray) -
 
 @inlined
 def add_row(vector: Address, rows: PieceRows, row: int, rate: np.float32) -> None:
-    for piece in range(rows.starts[row], rows.starts[row + 1]):
-        x, column = piece_of(rows, piece)
-        store(vector, column, load(vector, column, x) + rate * x)
+    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+        for ahead in range(block_size(rows)):
+            x, column = piece_of(rows, block, ahead)
+            store(vector, column, load(vector, column, x) + rate * x)
 
 
 @inlined

@@ -191,8 +191,8 @@ def total(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def zeros_for(typing: Any, array: Any) -> Any:
-    """A whole vector for an array of two dimensions, and a single value for a flat one."""
-    result = Vector(types.float32, WIDTH if array.ndim == 2 else 1)
+    """A single value for a flat array, and a whole vector for any other."""
+    result = Vector(types.float32, 1 if array.ndim == 1 else WIDTH)
     return result(array), lambda context, builder, signature, values: ir.Constant(context.get_value_type(result), None)
 
 

@@ -19,9 +19,9 @@ BLOCK_LANES = 5  # their ten sums, a piece and a weight fill the 16 registers of
 GROUP_LANES = 2 * BLOCK_LANES  # more would push their weights out of the first-level cache
 PICKS = 128  # rows are picked this many at a time, so that the lookups overlap
 AHEAD = 6  # how many rows ahead the prefetch runs
-_UNKNOWN = -1
-# A row, the range of its pieces, and whether it was drawn as a positive one: 1, 0 or _UNKNOWN.
-_PICK = np.dtype([("row", "i8"), ("begin", "i8"), ("end", "i8"), ("side", "i8")])
+_UNKNOWN = -2
+# A row, the range of its pieces, and its label if that holds for the whole group, or else _UNKNOWN.
+_PICK = np.dtype([("row", "i8"), ("begin", "i8"), ("end", "i8"), ("label", "i8")])
 Pick = Any
 _PACKAGE = Path(__file__).parents[2]
 SOURCES = (
@@ -56,15 +56,17 @@ def pick_rows(picks: np.ndarray, count: int, source: Source, order: int, lane: L
             # Arithmetic, since a branch on a coin toss is mispredicted half of the time.
             negative = 1 - (word & 1)
             listed = first + negative * positives + below(word, positives + negative * (n_rows - 2 * positives))
-            pick.row, pick.side = listed - n_rows * (listed >= n_rows), word & 1
+            pick.row, pick.label = listed - n_rows * (listed >= n_rows), -1 if negative else lane.output
             prefetch(listing, pick.row, 1)
         else:
-            pick.row, pick.side = below(word, n_rows), _UNKNOWN
+            pick.row = below(word, n_rows)
             prefetch(labels, pick.row * labels.shape[1], 1)
     for place in range(count + AHEAD):
         pick = picks[place]
         if order == OWN_DRAWS:
             pick.row = listing[np.uint64(pick.row)]
+        else:
+            pick.label = labels[np.uint64(pick.row), 0] if labels.shape[1] == 1 else _UNKNOWN
         prefetch(rows.starts, pick.row, 1)
     for place in range(count + AHEAD):
         pick = picks[place]
@@ -75,7 +77,7 @@ def pick_rows(picks: np.ndarray, count: int, source: Source, order: int, lane: L
 @inlined
 def walk_to(pick: Pick, rows: PieceRows, row: int) -> None:
     """Pick a given row."""
-    pick.row, pick.begin, pick.end, pick.side = row, rows.starts[row], rows.starts[row + 1], _UNKNOWN
+    pick.row, pick.begin, pick.end, pick.label = row, rows.starts[row], rows.starts[row + 1], _UNKNOWN
 
 
 @inlined
@@ -98,9 +100,10 @@ def sum_rows(sums: Pointer, leader: Lane, n_lanes: int, rows: PieceRows, pick: P
 @inlined
 def judge(lane: Lane, product: np.float32, labels: np.ndarray, pick: Pick) -> tuple[bool, bool, bool]:
     """Whether the lane should fire for the row, whether it does, and whether it has yet to learn it."""
-    wanted = pick.side == 1
-    if pick.side == _UNKNOWN:
-        wanted = labels[np.uint64(pick.row), np.uint64(min(lane.output, labels.shape[1] - 1))] == lane.output
+    label = pick.label
+    if label == _UNKNOWN:
+        label = labels[np.uint64(pick.row), np.uint64(min(lane.output, labels.shape[1] - 1))]
+    wanted = label == lane.output
     score = product + lane.bias
     return wanted, score > 0, np.float32(2 * wanted - 1) * score <= lane.margin
 
