@@ -40,7 +40,7 @@ def compiled(
     architecture, rule, inputs=784, outputs=10, dtype="uint8", stream=False, rows=None, steps=1, runs=1, **schedule
 ):
     cpu = torch.device("cpu")
-    bank = Bank(as_rule(rule), [Run(Constraints(gap=1), 0)] * runs, inputs, outputs, cpu)
+    bank = Bank(as_rule(rule), [Run(Constraints(gap=1, inhibitory=0.2), 0)] * runs, inputs, outputs, cpu)
     x, y = torch.ones(20, inputs, dtype=getattr(torch, dtype)), torch.arange(20) % max(2, outputs)
     job, state = bank.job(1.0, Schedule(steps, **schedule), stream=stream), bank.start()
     data = bank.data(as_examples(x, y, inputs, outputs, cpu), job)

@@ -33,6 +33,7 @@ class TritonBackend(TensorState):
         self._device = job.keys.order.device
         # Numbers in a tuple would be compiled in, or given a width, according to their value.
         self._rates = job.rates._make(scalar_tensor(rate, self._device) for rate in job.rates)
+        self._is_bounded = bool(job.limits.has_bounds.any())
         self._teams = _teams(job).to(self._device)
         self._block = max(tiles.PIECE, triton.next_power_of_2(job.limits.gap.shape[-1]))
         self._boards = torch.empty(*self._teams.shape, self._block, dtype=torch.float32, device=self._device)
@@ -89,6 +90,8 @@ class TritonBackend(TensorState):
             "tile_rows": tile_rows,
             "team_size": self._teams.shape[1],
             "packed": packed,
+            "is_bounded": self._is_bounded,
+            "is_periodic": job.plan.period > 0,
             "order": job.plan.order,
             "weighted": job.plan.weighted,
             "count_updates": job.plan.count_updates,

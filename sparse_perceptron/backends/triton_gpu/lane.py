@@ -20,6 +20,7 @@ class Lane(NamedTuple):
     gap: Any
     low: Any
     high: Any
+    is_bounded: Any  # a constant: whether any run has a use for those two
     gap_key: Any
     board: Any  # room in global memory, through which all warps see all weights
 
@@ -33,12 +34,14 @@ def open_lane(
     keys: Keys,
     n_inputs: tl.constexpr,
     block: tl.constexpr,
+    is_bounded: tl.constexpr,
 ) -> Lane:
     run, inputs = index // n_outputs, tl.arange(0, block)
     exists, limit = inputs < n_inputs, run * n_inputs + inputs
     gap, gap_key = tl.load(limits.gap + limit, exists, 0.0), tl.load(keys.gap + index).to(tl.uint32)
     low, high = tl.load(limits.low + limit, exists, 0.0), tl.load(limits.high + limit, exists, 0.0)
-    return Lane(index, run, inputs, exists, tl.full((), n_inputs, tl.int32), gap, low, high, gap_key, board)
+    width = tl.full((), n_inputs, tl.int32)
+    return Lane(index, run, inputs, exists, width, gap, low, high, is_bounded, gap_key, board)
 
 
 @triton.jit
@@ -53,8 +56,10 @@ def store_row(pointer: tl.tensor, lane: Lane, values: tl.tensor) -> None:
 
 @triton.jit
 def clip(values: tl.tensor, lane: Lane) -> tl.tensor:
-    # A NaN passes, so that the trainer can notice an overflow.
-    return tl.minimum(tl.maximum(values, lane.low, tl.PropagateNan.ALL), lane.high, tl.PropagateNan.ALL)
+    if lane.is_bounded:
+        # A NaN passes, so that the trainer can notice an overflow.
+        values = tl.minimum(tl.maximum(values, lane.low, tl.PropagateNan.ALL), lane.high, tl.PropagateNan.ALL)
+    return values
 
 
 @triton.jit

@@ -46,6 +46,8 @@ def advance(
     tile_rows: tl.constexpr,
     team_size: tl.constexpr,
     packed: tl.constexpr,
+    is_bounded: tl.constexpr,
+    is_periodic: tl.constexpr,
     order: tl.constexpr,
     weighted: tl.constexpr,
     count_updates: tl.constexpr,
@@ -57,13 +59,17 @@ def advance(
 ) -> None:
     """`teams` lists the one or two lanes of each program, which see the same rows."""
     place = tl.program_id(0).to(tl.int64) * team_size
-    lane = open_lane(tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block)
+    lane = open_lane(
+        tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block, is_bounded
+    )
     weights, rates = load(stored, stored_rates, lane)
     counters = _load_counters(stored_counters, lane)
     tiles.publish(lane, weights.weight)
     if team_size == 2:
         place += 1
-        mate = open_lane(tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block)
+        mate = open_lane(
+            tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block, is_bounded
+        )
         mate_weights, rates = load(stored, stored_rates, mate)
         mate_counters = _load_counters(stored_counters, mate)
         tiles.publish(mate, mate_weights.weight)
@@ -106,7 +112,7 @@ def advance(
             coming, coming_wanted = tiles.fetch(source, rows_after, n_inputs, block, packed), wanted_after
             rows_after, wanted_after = _pick_ahead(source, start, shown + 2 * tile_rows + slots, order, count_updates)
 
-            task = Task(source, rates, limits, period, stop)
+            task = Task(source, rates, limits, period if is_periodic else 0, stop)
             weights, counters = learn_tile(
                 lane, weights, counters, tile, task, order, weighted, count_updates, learn, tidy, settled
             )

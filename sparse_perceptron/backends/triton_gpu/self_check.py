@@ -17,7 +17,14 @@ _failures: dict[tuple[object, ...], Exception | None] = {}
 
 
 def require_agreement(job: Job, state: State, dtype: torch.dtype) -> None:
-    variant = (job.rule, job.plan, job.limits.gap.shape[-1], dtype, job.keys.order.device)
+    variant = (
+        job.rule,
+        job.plan,
+        job.limits.gap.shape[-1],
+        bool(job.limits.has_bounds.any()),
+        dtype,
+        job.keys.order.device,
+    )
     if variant not in _failures:
         _failures[variant] = _failure(job, state, dtype)
     if error := _failures[variant]:
@@ -25,13 +32,15 @@ def require_agreement(job: Job, state: State, dtype: torch.dtype) -> None:
 
 
 def _failure(job: Job, state: State, dtype: torch.dtype) -> Exception | None:
-    """Runs the first lanes of the real job on a few made-up rows."""
+    """Runs two lanes of the real job on a few made-up rows. Their run has bounds if any has."""
     n_inputs, device = job.limits.gap.shape[-1], job.keys.order.device
-    keys = Keys._make(part[:1, :_LANES].contiguous() for part in job.keys)
-    state = map_tensors(lambda part: part[:1, :_LANES].contiguous(), state)
+    first = int(job.limits.has_bounds.argmax())
+    run = slice(first, first + 1)
+    keys = Keys._make(part[run, :_LANES].contiguous() for part in job.keys)
+    state = map_tensors(lambda part: part[run, :_LANES].contiguous(), state)
     state = state._replace(counters=map_tensors(torch.zeros_like, state.counters))
     plan = job.plan._replace(period=min(job.plan.period, _PERIOD))
-    job = job._replace(plan=plan, keys=keys, limits=map_tensors(lambda part: part[:1], job.limits), scale=1 / 255)
+    job = job._replace(plan=plan, keys=keys, limits=map_tensors(lambda part: part[run], job.limits), scale=1 / 255)
     x = (draw(0, torch.arange(_ROWS * n_inputs, device=device)) % 255 + 1).view(_ROWS, n_inputs).to(dtype)
     labels = (torch.arange(_ROWS, device=device) % 2).int()[:, None]
     data = Data(x, labels, pools_of(labels, keys.order.shape[1], listed=True))

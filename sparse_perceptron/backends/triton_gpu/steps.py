@@ -57,7 +57,7 @@ def learn_tile(
     if count_updates:
         is_due = misses + slots + 1 == 2 * n_rows
     else:
-        is_due = ((examples.to(tl.int32) + 1 + slots) & (period.to(tl.int32) - 1)) == 0
+        is_due = (period > 0) & (((examples.to(tl.int32) + 1 + slots) & (tl.cast(period, tl.int32) - 1)) == 0)
 
     slot = 0
     while slot < size:
