@@ -85,6 +85,17 @@ def test_a_sweep(tmp_path):
     assert len(pd.read_csv(folder / "results.csv")) == 3
 
 
+def test_a_sweep_on_a_table_keeps_the_columns_that_are_now_skipped(command):
+    shutil.copytree(FOLDER / "table-sweep", ".", dirs_exist_ok=True)
+    stored, line = pd.read_csv("results.csv"), "sweep --data table.csv --delta 0,1 --steps 300 --device cpu --out ."
+    assert "none is skipped" in command(f"{line} --seeds 2")[2]
+    table = pd.read_csv("results.csv")
+    pd.testing.assert_frame_equal(table[table["seed"] == 0].reset_index(drop=True), stored)
+    assert len(table) == 4
+    pd.read_csv("table.csv").iloc[1:].to_csv("table.csv", index=False)
+    assert "other settings (data" in command(line)[2]
+
+
 def test_a_sparsified_network():
     network = torch.nn.TransformerEncoderLayer(12, 2, 8, dropout=0.0)
     Sparsifier(network, Constraints(sparsity=0.5), 50)

@@ -1,10 +1,17 @@
 """Train every combination of the listed strengths and rules, for several seeds. Lists are comma-separated."""
 
 import argparse
-from dataclasses import asdict
+import warnings
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from ..data.files.source import Layout
+from ..data.task import Task
 from . import _flags, _loading, _report
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,8 +27,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     _flags.rules(options, is_raw=False)  # refuses bad flags before the data are read
     task = _loading.load_task(options)
+    from ..sweeps import ranks, results
+
+    try:
+        table = _swept(task, options)
+    except results.OtherDataError:
+        layout = _with_every_column(task)
+        if layout is None or not options.data.is_file():
+            raise
+        table = _swept(_loading.load_task(options, layout), options)
+        warnings.warn(f"{options.out} was begun with all columns, so none is skipped after all", stacklevel=1)
+    if ranks.launched_rank() != 0:
+        return
+    if options.json:
+        _report.print_json({"results": table.to_dict("records")})
+        return
+    summary = results.summary(table)
+    _report.print_table(list(summary.columns), summary.to_numpy().tolist())
+    print(f"\nmeans over {options.seeds} seeds; each run is a row of {options.out / results.TABLE}")
+
+
+def _swept(task: Task, options: _flags.Options) -> "DataFrame":
     from ..data.encoder import encode
-    from ..sweeps import ranks, results, sweep
+    from ..sweeps import sweep
 
     rules = _flags.rules(options, is_raw=task.is_raw)
     standardise = any(rule.name != "logistic" for rule in rules)
@@ -29,7 +57,7 @@ def run(options: _flags.Options) -> None:
     train, test = ((encode(encoder, x, task.layout.n_inputs), y) for x, y in (task.train, task.test))
     if _loading.count_outputs(task.layout.classes, train[1], rules[0].name) == 1 and not standardise:
         train, test = ((x, y[:, None]) for x, y in (train, test))
-    table = sweep(
+    return sweep(
         train,
         test,
         **_flags.constraint_fields(options, rules),
@@ -42,11 +70,12 @@ def run(options: _flags.Options) -> None:
         backend=options.backend,
         progress=True,
     )
-    if ranks.launched_rank() != 0:
-        return
-    if options.json:
-        _report.print_json({"results": table.to_dict("records")})
-        return
-    summary = results.summary(table)
-    _report.print_table(list(summary.columns), summary.to_numpy().tolist())
-    print(f"\nmeans over {options.seeds} seeds; each run is a row of {options.out / results.TABLE}")
+
+
+def _with_every_column(task: Task) -> Layout | None:
+    """Release 1 skipped no constant column and no id, and its sweeps must go on. None if that makes no difference."""
+    layout, reading = task.layout, task.layout.reading
+    names = [name for name in reading.get("file_columns", ()) if name != reading["label_column"]]
+    if task.is_raw or len(names) <= layout.n_inputs:
+        return None
+    return replace(layout, n_inputs=len(names), input_names=names, columns=None)

@@ -48,6 +48,10 @@ _TYPES: dict[str, type] = {
 Row = dict[str, Any]
 
 
+class OtherDataError(ValueError):
+    """The folder holds a sweep on other data."""
+
+
 def run_key(row: Row) -> tuple[Any, ...]:
     return tuple(row[column] for column in (*SETTING, "seed"))
 
@@ -64,7 +68,7 @@ def open_folder(folder: Path, common: dict[str, Any]) -> list[Row]:
         stored, rows = _read_manifest(folder), read_rows(folder / TABLE)
         for name in common.keys() & stored.keys():
             if stored[name] != common[name]:
-                raise ValueError(
+                raise (OtherDataError if name == "data" else ValueError)(
                     f"{folder} holds a sweep with other settings ({name}: {stored[name]}, not {common[name]}); "
                     "use the same ones, or another folder"
                 )
