@@ -11,6 +11,7 @@ from sparse_perceptron.data.files import body
 from sparse_perceptron.data.files.reader import read_file
 from sparse_perceptron.data.files.source import FileData, Layout, ReadOptions, opened
 from sparse_perceptron.data.labels import class_indices, class_names
+from sparse_perceptron.data.tables.cells import as_categories
 from sparse_perceptron.data.task import inputs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -22,8 +23,11 @@ BODY = CLEAN.split("\n", 1)[1]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["with pyarrow", "without"])
+def read(request, tmp_path, monkeypatch):
+    if request.param == "without":
+        monkeypatch.setattr(body, "find_spec", lambda name: None)
+
     def read(content, layout=None, **options):
         (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         with opened(tmp_path / "t.csv") as source:
@@ -170,3 +174,28 @@ def test_a_large_table_in_pieces_is_the_same_and_knows_its_rows(read, monkeypatc
     ):
         with pytest.raises(ValueError, match=f"row 82.*{message}"):
             read(content.replace("80,40.0,", fault))
+
+
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+def test_pyarrow_and_pandas_read_odd_cells_alike(delimiter, tmp_path, monkeypatch):
+    numbers = ["1", "-2.50", "3e2", " 4", "5 ", "+6", ".5", "007", "", "NA", "?", '"8"', "true", "inf", "0x10", "1_0"]
+    words = ["a", " a", "b c", '"d,e"', ' "f"', '"g""h"', 'i"j', '"k\nl"', '"m" ', "", " ", "NA", "01", "é", '""', '"']
+
+    def outcome():
+        try:
+            with opened(tmp_path / "t.csv") as source:
+                data = read_file(source, ReadOptions())
+        except ValueError as error:
+            return str(error)
+        columns = (as_categories(cells) for _, cells in data.x.items())
+        return [[values[code] for code in codes] for codes, values in columns], data.labels.tolist()
+
+    rng = np.random.default_rng(0)
+    drawn = ([[rng.choice(numbers), rng.choice(words), rng.choice(words)] for _ in range(2)] for _ in range(40))
+    for odd in [[["1", 'i"j', '"'], ["2", "a", "b"]], *drawn]:
+        rows = [["size", "colour", "kind"], *[["1.5", "red", "x"]] * 52, *odd]
+        (tmp_path / "t.csv").write_text("".join(delimiter.join(row) + "\n" for row in rows), "utf-8")
+        with monkeypatch.context() as patch:
+            patch.setattr(body, "find_spec", lambda name: None)
+            expected = outcome()
+        assert outcome() == expected, odd

@@ -1,4 +1,4 @@
-"""The rows of a text table as a data frame. pandas parses, in pieces on threads; rows are walked only in doubt."""
+"""The rows of a text table as a data frame. Libraries parse, in pieces on threads; rows are walked only in doubt."""
 
 import io
 import os
@@ -6,14 +6,15 @@ import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 
 from ..tables import numbers
-from ..tables.cells import is_numeric
 from .grid import Grid, Row
 from .header import Columns
+from .pieces import Coded, Piece, joined
 from .source import RowError
 from .text import Block, end_of_rows
 
@@ -29,13 +30,19 @@ class BodyParser:
     def __init__(self, grid: Grid, columns: Columns, mark: str | None, as_text: set[int]) -> None:
         self._grid, self._columns, self._mark, self._as_text = grid, columns, mark, as_text
         self._last_used = max(set(range(grid.width)) - set(columns.blank))
+        self._arrow = None
+        is_usual = mark not in (None, grid.delimiter) and grid.delimiter != " " and not columns.blank
+        if mark and is_usual and find_spec("pyarrow"):
+            from .arrow import ArrowParser
+
+            self._arrow = ArrowParser(grid, mark, as_text)
 
     def parse(self, block: Block, start: int) -> pd.DataFrame:
         """From the character `start` on. The columns are named by their positions."""
         spans = list(self._spans(block.text, start))
         with ThreadPoolExecutor(min(len(spans), _MOST_THREADS, os.cpu_count() or 1)) as pool:
             pieces = list(pool.map(partial(self._piece, block), spans))
-        return _joined([piece for piece in pieces if len(piece)] or pieces[:1])
+            return joined([piece for piece in pieces if piece.n_rows] or pieces[:1], pool)
 
     def _spans(self, text: str, start: int) -> Iterator[slice]:
         size = max(_PIECE_SIZE, _PIECE_SIZE_PER_COLUMN * self._grid.width)
@@ -44,7 +51,13 @@ class BodyParser:
             start = end
         yield slice(start, len(text))
 
-    def _piece(self, block: Block, span: slice) -> pd.DataFrame:
+    def _piece(self, block: Block, span: slice) -> Piece:
+        piece = self._arrow and self._arrow.parse(block.text[span])
+        if piece and not _has_blank_row(piece):
+            return piece
+        return Piece.of(self._frame(block, span).iloc[:, : self._grid.width])
+
+    def _frame(self, block: Block, span: slice) -> pd.DataFrame:
         text = block.text[span]
         try:
             frame = self._by_pandas(text)
@@ -75,9 +88,9 @@ class BodyParser:
             engine="c",
             low_memory=False,
         )
-        frame = read(io.BytesIO(content), dtype=dict.fromkeys(self._as_text, "category"))
+        frame = read(io.BytesIO(content), dtype=dict.fromkeys(self._as_text, object))
         if label is not None and frame[label].isna().any():  # a model of release 1 may have a class named NA
-            frame[label] = read(io.BytesIO(content), dtype="category", na_filter=False)[label]
+            frame[label] = read(io.BytesIO(content), dtype=object, na_filter=False)[label]
         return frame
 
     def _is_regular(self, frame: pd.DataFrame, text: str) -> bool:
@@ -110,23 +123,14 @@ class BodyParser:
             raise RowError(grid.source, row.number, "a quote is left open")
 
 
-def _joined(pieces: list[pd.DataFrame]) -> pd.DataFrame:
-    """With all numbers in one array, since a frame pays for each array in every later step."""
-    are_numbers = np.all([[is_numeric(dtype) for dtype in piece.dtypes] for piece in pieces], axis=0)
-    values, top = np.empty((sum(map(len, pieces)), are_numbers.sum()), order="F"), 0
-    for piece in pieces:
-        values[top : top + len(piece)] = piece.iloc[:, are_numbers].to_numpy(np.float64)
-        top += len(piece)
-    others = {column: _joined_texts([piece[column] for piece in pieces]) for column in np.flatnonzero(~are_numbers)}
-    numeric = pd.DataFrame(values, columns=np.flatnonzero(are_numbers), copy=False)
-    return pd.concat([numeric, pd.DataFrame(others, index=numeric.index)], axis=1)
-
-
-def _joined_texts(parts: list[pd.Series]) -> pd.Categorical:
-    known: dict[object, int] = {}
-    codes = []
-    for part in parts:
-        own_codes, values = pd.factorize(part)
-        places = [known.setdefault(value, len(known)) for value in values.tolist()]
-        codes.append(np.array([*places, -1], np.int32)[own_codes])  # the code of a hole is -1
-    return pd.Categorical.from_codes(np.concatenate(codes), pd.Index(list(known), dtype=object), validate=False)
+def _has_blank_row(piece: Piece) -> bool:
+    """One of nothing but delimiters, which is no row."""
+    is_blank = np.ones(piece.n_rows, bool)
+    for cells in reversed(piece.columns):
+        if isinstance(cells, Coded):
+            is_blank &= np.array([not str(value).strip() for value in cells.values], bool)[cells.codes]
+        else:
+            is_blank &= np.isnan(cells)
+        if not is_blank.any():
+            return False
+    return True

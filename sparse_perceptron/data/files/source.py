@@ -4,12 +4,14 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -98,9 +100,16 @@ class Source:
         return self.file.peek(512)[:512]
 
     def content(self) -> bytes:
-        content = read_at_most(self.file, MAX_BYTES + 1)
+        size = 0 if self.is_pipe or self.packing else os.fstat(self.file.fileno()).st_size
+        check_size(self, size)
+        content = self.file.read(size) if size else bytes(read_at_most(self.file, MAX_BYTES + 1))
         check_size(self, len(content))
-        return bytes(content)
+        return content
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        """From a pipe, each is what has come so far."""
+        read = self.file.read1 if self.is_pipe and not self.packing else self.file.read
+        return iter(partial(read, size), b"")
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import codecs
 import select
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from .source import READ_SIZE, RowError, Source, check_size, note
@@ -28,17 +29,14 @@ class Block(NamedTuple):
 
 
 def whole_text(source: Source, encoding: str | None, fallback: str | None) -> Block:
-    pieces, size = [], 0
-    for piece in _decoded(source, encoding, fallback):
-        pieces.append(piece)
-        check_size(source, size := size + len(piece))
-    return Block("".join(pieces).rstrip("\x1a"))
+    pieces = _decoded(source, _as_one_chunk(source), encoding, fallback)
+    return Block("".join(filter(None, pieces)).rstrip("\x1a"))  # a single piece is not copied
 
 
 def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewest_lines: int) -> Iterator[Block]:
     """The first block is the same from a file as from a pipe, unless the pipe falls silent after `fewest_lines`."""
     pending, line = "", 1
-    for piece in _decoded(source, encoding, fallback):
+    for piece in _decoded(source, source.chunks(READ_SIZE), encoding, fallback):
         pending += piece
         check_size(source, len(pending))
         limit = len(pending)
@@ -56,7 +54,7 @@ def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewe
         yield Block(pending.rstrip("\x1a"), line)
 
 
-def _decoded(source: Source, encoding: str | None, fallback: str | None) -> Iterator[str]:
+def _decoded(source: Source, chunks: Iterator[bytes], encoding: str | None, fallback: str | None) -> Iterator[str]:
     """By the byte-order mark, else as `encoding`, else as UTF-8, else as `fallback` or Windows-1252."""
     start = source.start()
     known = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
@@ -66,10 +64,9 @@ def _decoded(source: Source, encoding: str | None, fallback: str | None) -> Iter
         decoder = codecs.getincrementaldecoder(known or "utf-8")()
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; use a name such as utf-8 or cp1250") from None
-    read = source.file.read1 if source.is_pipe and not source.packing else source.file.read
-    line, held, may_switch, chunk = 1, "", not known, b"-"
-    while chunk:
-        chunk = read(READ_SIZE)
+    line, text, held, may_switch = 1, "", "", not known
+    for chunk in chain(chunks, [b""]):
+        line += text.count("\n") if chunk else 0
         try:
             try:
                 text = decoder.decode(chunk, not chunk)
@@ -81,6 +78,7 @@ def _decoded(source: Source, encoding: str | None, fallback: str | None) -> Iter
                 if fallback is None:
                     note(source, "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
         except UnicodeError as error:
+            line += 0 if chunk else text.count("\n")
             line += getattr(error, "object", b"").count(b"\n", 0, getattr(error, "start", 0))
             raise RowError(source, line, f"not text in {known or 'UTF-8'}; give its --encoding") from None
         if "\0" in text:
@@ -91,8 +89,13 @@ def _decoded(source: Source, encoding: str | None, fallback: str | None) -> Iter
             text, held = text[:-1], "\r"
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
-        line += text.count("\n")
         yield text
+
+
+def _as_one_chunk(source: Source) -> Iterator[bytes]:
+    """Read only when asked, since the decoder first looks at the start."""
+    if content := source.content():
+        yield content
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
