@@ -84,9 +84,7 @@ class Attachment:
         return {"schedule": torch.tensor([self.steps, self.is_release_1]), **self._tensors}
 
     def load(self, state: Mapping[str, Tensor]) -> None:
-        if {name: each.shape for name, each in state.items()} != {
-            name: each.shape for name, each in self.state().items()
-        }:
+        if _shapes(state) != _shapes(self.state()):
             raise RuntimeError("this state is that of a Sparsifier with other layers or constraints")
         for name, tensor in self._tensors.items():
             tensor.copy_(state[name])
@@ -120,9 +118,9 @@ class Attachment:
         for index in self.active:
             if (signs := self._tensors.get(f"signs_{index}")) is not None:
                 hidden = self.weights[index].hidden
-                hidden.clamp_(
-                    torch.where(signs > 0, 0, -torch.inf).to(hidden), torch.where(signs < 0, 0, torch.inf).to(hidden)
-                )
+                low = torch.where(signs > 0, 0, -torch.inf)
+                high = torch.where(signs < 0, 0, torch.inf)
+                hidden.clamp_(low.to(hidden), high.to(hidden))
 
     @torch.no_grad()
     def resize(self, strength: float) -> None:
@@ -171,7 +169,7 @@ class Attachment:
         for index in set(self.active) ^ set(indices):
             for module, attribute, _ in self.weights[index].owners:
                 if index in indices:
-                    access.project(module, attribute, _Projection(self, index))
+                    access.project(module, attribute, partial(Attachment.allowed, self, index))
                 else:
                     access.restore(module, attribute)
         self.active = indices
@@ -188,9 +186,8 @@ class Attachment:
                 has_sunk = (new_size != size).view(hidden.shape)
                 hidden.copy_(torch.where(has_sunk, cut * hidden.sign(), hidden))
                 size = new_size
-            self._tensors["gaps"][index] = torch.maximum(
-                2 * cut, cuts.own_gap(size, strength * self.recipe.relative_gap)
-            )
+            own_gap = cuts.own_gap(size, strength * self.recipe.relative_gap)
+            self._tensors["gaps"][index] = torch.maximum(2 * cut, own_gap)
 
     def _sizes(self, index: int, strength: float) -> Tensor:
         """Flat, and 0 where the pattern silences. A NaN stays in the weights, and must not spread through the gap."""
@@ -201,12 +198,8 @@ class Attachment:
         return size.flatten()
 
 
-class _Projection:
-    def __init__(self, attachment: Attachment, index: int) -> None:
-        self._attachment, self._index = attachment, index
-
-    def __call__(self, hidden: Tensor) -> Tensor:
-        return self._attachment.allowed(self._index, hidden)
+def _shapes(state: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items()}
 
 
 def attribute_for(token: uuid.UUID) -> str:

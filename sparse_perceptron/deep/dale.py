@@ -55,13 +55,10 @@ class _Wiring:
             if isinstance(module, RECURRENT):
                 self._wire_recurrent(module)
         for place, module in enumerate(modules):
-            entry = _entry_weight(module)
-            nearest_first = [*reversed(modules[:place]), *modules[place + 1 :] * isinstance(module, nn.Linear)]
-            if entry in self.inputs and self._outputs:
-                offers = (self._outputs[each] for each in nearest_first if each in self._outputs)
-                self.inputs[entry] = next(
-                    (each for each in offers if _count(each) == entry.shape[1]), self.inputs[entry]
-                )
+            if self._outputs and (entry := _entry_weight(module)) in self.inputs:
+                # A readout may be declared before the module that it reads.
+                later = modules[place + 1 :] if isinstance(module, nn.Linear) else []
+                self._wire_to_nearest(entry, [*reversed(modules[:place]), *later])
 
     def join(self, group: Sequence[nn.Module | str]) -> None:
         if len(group) < 2:
@@ -84,15 +81,20 @@ class _Wiring:
             raise ValueError(f"same_units takes layers, recurrent modules and names of matrices, but not {entry!r}")
         return self.inputs.setdefault(matrix, (_Population(self._matrices[matrix], matrix.shape[1]),))
 
+    def _wire_to_nearest(self, entry: Tensor, nearest_first: list[nn.Module]) -> None:
+        for module in nearest_first:
+            if module in self._outputs and _count(self._outputs[module]) == entry.shape[1]:
+                self.inputs[entry] = self._outputs[module]
+                return
+
     def _wire_recurrent(self, module: Any) -> None:
         suffixes = [[""]]
         if isinstance(module, nn.RNNBase):
             directions = ("", "_reverse")[: 1 + module.bidirectional]
             suffixes = [[f"_l{layer}{direction}" for direction in directions] for layer in range(module.num_layers)]
         held = module._parameters
-        if not all(
-            held.get(f"weight_{kind}{each}") in self.inputs for row in suffixes for each in row for kind in ("ih", "hh")
-        ):
+        names = [f"weight_{kind}{suffix}" for layer in suffixes for suffix in layer for kind in ("ih", "hh")]
+        if not all(held.get(name) in self.inputs for name in names):
             return  # some are parametrised
         below = self.inputs[held[f"weight_ih{suffixes[0][0]}"]]
         for layer in suffixes:

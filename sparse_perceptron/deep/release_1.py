@@ -39,7 +39,6 @@ def converted(projections: Mapping[str, Tensor], weights: list[Weight], like: di
             raise ValueError(f"this state of release 1 did not constrain {weights[index].name}; give the same layers=")
         state["gaps"][index] = projections[f"{rank}.gap"]
         if f"{rank}.low" in projections:
-            state[f"signs_{index}"] = (projections[f"{rank}.low"] == 0).float() - (
-                projections[f"{rank}.high"] == 0
-            ).float()
+            is_excitatory, is_inhibitory = (projections[f"{rank}.{bound}"] == 0 for bound in ("low", "high"))
+            state[f"signs_{index}"] = is_excitatory.float() - is_inhibitory.float()
     return state

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 # Finding the gaps costs a few training steps, and they move slowly.
 _RESIZE_EVERY = 32
 _MIN_RESIZES = 25
-_NO_SIGNS = "no signs fit its inputs"
-_NO_PATTERN = "the pattern does not fit its inputs"
 
 
 class Sparsifier:
@@ -197,10 +195,13 @@ def _what_does_not_fit(
 ) -> dict[str, str]:
     lacks, has_signs = {}, constraints.signs is not None or constraints.inhibitory is not None
     for weight, own_signs in zip(weights, signs, strict=True):
-        checks = {_NO_SIGNS: has_signs and own_signs is None}
-        checks[_NO_PATTERN] = recipe.pattern is not None and recipe.pattern_axis(weight) is None
-        if not weight.left_out and any(checks.values()):
-            lacks[weight.name] = ", and ".join(lack for lack, is_so in checks.items() if is_so)
+        own = []
+        if has_signs and own_signs is None:
+            own.append("no signs fit its inputs")
+        if recipe.pattern is not None and recipe.pattern_axis(weight) is None:
+            own.append("the pattern does not fit its inputs")
+        if own and not weight.left_out:
+            lacks[weight.name] = ", and ".join(own)
     return lacks
 
 
