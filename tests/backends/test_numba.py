@@ -5,12 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from filelock import FileLock
+from oracle import draw
 
 from sparse_perceptron.backends.numba_cpu.memory import _all_finite
-from sparse_perceptron.backends.numba_cpu.simd import WIDTH
+from sparse_perceptron.backends.numba_cpu.simd import WIDTH, store
+from sparse_perceptron.backends.numba_cpu.steps import _draws
 from sparse_perceptron.common import kernel_cache
 from sparse_perceptron.common.jit import kernel
 
@@ -32,6 +35,14 @@ def test_the_other_width_passes_the_oracle_tests(tmp_path):
     tests = [Path(__file__).with_name("test_oracle.py"), "-k", "numba and (each_schedule or printed or real_period)"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", OTHER_WIDTH, features, width, *tests], env=environment, check=True)
+
+
+def test_a_vector_of_draws_carries_into_the_high_half_of_its_counters():
+    fill = numba.njit(lambda words, key, first: store(words, 0, _draws(key, first)))
+    words, key = np.empty(WIDTH, np.uint32), 0xFEDCBA98
+    for first in (0, 2**31 - 3, 2**32 - WIDTH, 2**32 - WIDTH + 1, 2**32 - 1, 2**32, 7 * 2**32 - 3):
+        fill(words, key, first)
+        assert words.tolist() == [draw(key, first + place) for place in range(WIDTH)]
 
 
 @pytest.mark.parametrize("is_locked", [False, True])

@@ -115,6 +115,13 @@ def test_the_printed_rule_and_a_target_matrix(where):
     assert_fits_agree(*pair(21, 2, Constraints(gap=1.5, margin=1), rule, where), x, y, 10)
 
 
+@pytest.mark.parametrize("case", ["gap", "per-input"])
+def test_rows_so_wide_that_the_cpu_kernel_tidies_them_in_blocks(case):
+    x, y = problem(20, 2100, 2)
+    constraints = Constraints(**constraint_cases(2100)[case])
+    assert_fits_agree(*pair(2100, 2, constraints, "paper", {"backend": "numba", "device": "cpu"}), x, y, 10)
+
+
 @pytest.mark.parametrize("where", [NUMBA, TORCH])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("count", ["examples", "updates"])

@@ -50,7 +50,7 @@ def advance(
                     sum_rows(sums, leader, end - first, rows, pick)
                 is_due = (leader.examples + place + 1) & (plan.period - 1) == 0  # never, with a period of 0
                 for member in range(end - first):
-                    lane = lanes[first + member]
+                    lane = lanes[np.uint64(first + member)]
                     wanted, _, fails = judge(lane, sums[member] * rows.scale, labels, pick)
                     if fails | is_due:
                         moment = moment_of(lane, place)

@@ -46,7 +46,9 @@ def summed(builder: Any, vector: Any) -> Any:
 
 
 def address(context: Any, builder: Any, array: Any, kind: Any, offset: Any) -> Any:
-    """A flat offset into a contiguous array. An integer in place of the array is the address of float32 values."""
+    """A flat offset into a contiguous array, or from a pointer. An integer is the address of float32 values."""
+    if isinstance(kind, types.CPointer):
+        return builder.gep(array, [offset])
     if isinstance(kind, types.Integer):
         return builder.gep(builder.inttoptr(array, FLOAT.as_pointer()), [offset])
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])

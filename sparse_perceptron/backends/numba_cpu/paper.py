@@ -10,10 +10,28 @@ from ...rules.protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
 from .lanes import Address, Lane
 from .pieces import block_size, piece_of
-from .rows import PieceRows, add_row, clipped, mean_size
-from .simd import WIDTH, Floats, any_of, load, positions, size, store, times_sign, value_at, where, zeros
+from .rows import PADDING, PieceRows, add_row, clipped, mean_size
+from .simd import (
+    MARKS,
+    WIDTH,
+    Floats,
+    bits_of,
+    load,
+    marked,
+    on_stack,
+    positions,
+    size,
+    store,
+    times_sign,
+    value_at,
+    where,
+    zeros,
+)
 
-_BLOCK = 63 * WIDTH  # one bit of a signed 64-bit integer for each vector
+_UNROLLED = PADDING // WIDTH
+_BLOCK_VECTORS = MARKS - _UNROLLED  # so that their bits fit a signed integer
+# Adding either changes no size. The first becomes a masked addition with AVX-512, the second a plain `and` without.
+_NOTHING = np.float32(-0.0 if WIDTH == 16 else 0.0)
 
 
 @implements(learn, PaperRates)
@@ -38,44 +56,38 @@ def _learn_batch(
             learn(rates, lane, moment, rows, row, np.float32(0))
 
 
-def _tidy_by_marks(rates: PaperRates, lane: Lane, moment: Moment, settling: bool) -> None:
-    """Most vectors have no weight inside the gap, and need no random numbers."""
-    weight, gaps, zero = lane.weight, lane.limits.gap, zeros()
+@implements(tidy, PaperRates)
+def _tidy(rates: PaperRates, lane: Lane, moment: Moment, settling: bool) -> None:
+    """Half of the vectors or more have no weight inside the gap, and need no random numbers."""
+    weight, gaps, zero, marks = lane.weight, lane.limits.gap, zeros(), on_stack(MARKS, np.uint16)
     pull, word = rates.beta_w * (np.float32(1) - mean_size(lane)), draw(moment.key, moment.examples)
-    for block in range(0, lane.length, _BLOCK):
-        last = min(block + _BLOCK, lane.length) - WIDTH
+    for first in range(0, lane.length, _BLOCK_VECTORS * WIDTH):
+        count = min(_BLOCK_VECTORS, (lane.length - first) // WIDTH)
         # Constant flags give the common case a shorter loop of its own.
         if lane.limits.has_bounds or not rates.pin_edges:
-            inside = _pull_block(lane, block, last, pull, np.float32(rates.pin_edges), np.True_)
+            for place in range(count):
+                marks[place] = _pull(lane, first + place * WIDTH, pull, np.float32(rates.pin_edges), np.True_)
         else:
-            inside = _pull_block(lane, block, last, pull, np.float32(1), np.False_)
+            for top in range(0, count, _UNROLLED):
+                for place in range(top, top + _UNROLLED):
+                    marks[place] = _pull(lane, first + place * WIDTH, pull, np.float32(1), np.False_)
+        inside = marked(marks) & ((1 << count) - 1)
         while inside:
-            column, inside = last - WIDTH * trailing_zeros(inside), inside & (inside - 1)
+            column, inside = first + WIDTH * trailing_zeros(inside), inside & (inside - 1)
             j, gap = load(weight, column, zero), load(gaps, column, zero)
             store(weight, column, _out_of_gap(j, gap, word + column * INPUT_STRIDE, rates.drop_below))
 
 
-def _tidy_in_one_pass(rates: PaperRates, lane: Lane, moment: Moment, settling: bool) -> None:
-    """With masks and 16 floats at a time, random numbers for all cost less than finding who needs them."""
-    weight, gaps, zero = lane.weight, lane.limits.gap, zeros()
-    pull, word = rates.beta_w * (np.float32(1) - mean_size(lane)), draw(moment.key, moment.examples)
-    pinning, is_bounded = np.float32(rates.pin_edges), lane.limits.has_bounds > 0
-    for column in range(0, lane.length, WIDTH):
-        j, gap = load(weight, column, zero), load(gaps, column, zero)
-        j = times_sign(_pulled(j, gap * pinning, pull)[0], j)
-        j = clipped(j, lane, column) if is_bounded else j
-        store(weight, column, _out_of_gap(j, gap, word + column * INPUT_STRIDE, rates.drop_below))
-
-
-implements(tidy, PaperRates)(_tidy_in_one_pass if WIDTH == 16 else _tidy_by_marks)
-
-
 @inlined
-def _pulled(j: Floats, pinned_size: Floats, pull: np.float32) -> tuple[Floats, Floats]:
-    """Step 3, on the sizes: the new ones, which are negative where a sign flips, and which of them moved."""
+def _pull(lane: Lane, column: int, pull: np.float32, pinning: np.float32, is_bounded: bool) -> int:
+    """Steps 3 and 4 for one vector. Returns a bit for each weight that may now be inside the gap."""
     zero = zeros()
-    moving = (size(j) != zero) & (size(j) != pinned_size)
-    return size(j) + where(moving, pull, zero), moving
+    j, gap = load(lane.weight, column, zero), load(lane.limits.gap, column, zero)
+    moving = (size(j) != zero) & (size(j) != gap * pinning)
+    pulled = size(j) + where(moving, pull, _NOTHING)  # negative where the sign flips
+    j = times_sign(pulled, j)
+    store(lane.weight, column, clipped(j, lane, column) if is_bounded else j)
+    return bits_of(moving & (pulled < gap))
 
 
 @inlined
@@ -85,19 +97,6 @@ def _out_of_gap(j: Floats, gap: Floats, word: int, drop_below: int) -> Floats:
     lifted = (input_chance(word, positions()) > drop_below - 1) & (j != zero)
     # A plain choice between old and new would become a masked store, which is slow on AMD.
     return times_sign(where(size(j) < gap, where(lifted, gap, zero), size(j)), j)
-
-
-@inlined
-def _pull_block(lane: Lane, first: int, last: int, pull: np.float32, pinning: np.float32, is_bounded: bool) -> int:
-    """Steps 3 and 4. Returns a bit for each vector that may have a weight inside the gap."""
-    weight, gaps, inside, zero = lane.weight, lane.limits.gap, 0, zeros()
-    for column in range(first, last + 1, WIDTH):
-        j, gap = load(weight, column, zero), load(gaps, column, zero)
-        pulled, moving = _pulled(j, gap * pinning, pull)
-        j = times_sign(pulled, j)
-        store(weight, column, clipped(j, lane, column) if is_bounded else j)
-        inside = 2 * inside + any_of(moving & (pulled < gap))
-    return inside
 
 
 @implements(settled, PaperRates)

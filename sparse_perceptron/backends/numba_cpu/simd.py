@@ -24,7 +24,9 @@ def _vector_width() -> int:
 
 
 WIDTH = _vector_width()
+MARKS = 64
 Floats = Any  # a `Vector`, in compiled code
+Words = Any  # the same, of integers
 Pointer = Any  # from `on_stack`
 
 
@@ -134,6 +136,17 @@ def bits_of(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def marked(typing: Any, marks: Any) -> Any:
+    """Bit k is set where integer k of the `MARKS` at a pointer is not zero."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = lowering.read(builder, values[0], MARKS)
+        return builder.bitcast(builder.icmp_unsigned("!=", vector, ir.Constant(vector.type, None)), ir.IntType(MARKS))
+
+    return types.int64(marks), lower
+
+
+@intrinsic
 def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
     result = Vector(types.float32, mask.width)
 
@@ -173,15 +186,6 @@ def count_of(typing: Any, mask: Any) -> Any:
         return builder.zext(values[0], ir.VectorType(WORD, mask.width))
 
     return Vector(types.uint32, mask.width)(mask), lower
-
-
-@intrinsic
-def any_of(typing: Any, mask: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = ir.IntType(mask.width)
-        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
-
-    return types.boolean(mask), lower
 
 
 @intrinsic

@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...common.jit import inlined
-from ...common.sampling import below, draw
+from ...common.sampling import WORD, below, mix
 from ...rules.protocol import Moment
 from ..contract import OWN_DRAWS, Plan, Pools
 from .hooks import Rates, settled
 from .lanes import Lane
 from .pieces import dot_lanes, prefetch_piece
 from .rows import PieceRows
-from .simd import Pointer, prefetch
+from .simd import WIDTH, Pointer, Words, count_of, on_stack, positions, prefetch, store
 
 BLOCK_LANES = 5  # their ten sums, a piece and a weight fill the 16 registers of AVX2
 GROUP_LANES = 2 * BLOCK_LANES  # more would push their weights out of the first-level cache
 PICKS = 128  # rows are picked this many at a time, so that the lookups overlap
 AHEAD = 6  # how many rows ahead the prefetch runs
+_WORDS = PICKS + AHEAD + WIDTH
 _UNKNOWN = -2
 # A row, the range of its pieces, and its label if that holds for the whole group, or else _UNKNOWN.
 _PICK = np.dtype([("row", "i8"), ("begin", "i8"), ("end", "i8"), ("label", "i8")])
@@ -50,8 +51,11 @@ def pick_rows(picks: np.ndarray, count: int, source: Source, order: int, lane: L
     rows, labels, pools, n_rows = source.rows, source.labels, source.pools, len(source.labels)
     first, positives = pools.first[lane.output], pools.positives[lane.output]
     listing = pools.order[min(lane.output, len(pools.order) - 1)]
+    words = on_stack(_WORDS, np.uint32)
+    for place in range(0, count + AHEAD, WIDTH):
+        store(words, place, _draws(lane.order_key, lane.examples + skipped + place))
     for place in range(count + AHEAD):
-        pick, word = picks[place], draw(lane.order_key, lane.examples + skipped + place)
+        pick, word = picks[place], int(np.int64(words[place]))
         if order == OWN_DRAWS:
             # Arithmetic, since a branch on a coin toss is mispredicted half of the time.
             negative = 1 - (word & 1)
@@ -72,6 +76,14 @@ def pick_rows(picks: np.ndarray, count: int, source: Source, order: int, lane: L
         pick = picks[place]
         pick.begin, pick.end = rows.starts[np.uint64(pick.row)], rows.starts[np.uint64(pick.row + 1)]
         prefetch_piece(rows, pick.begin)  # which finds its page
+
+
+@inlined
+def _draws(key: int, first: int) -> Words:
+    """`sampling.draw` for a vector of counters from `first` on."""
+    low = first & WORD
+    carries = count_of(positions() > min(WORD - low, WIDTH))
+    return mix(mix((positions() + low) ^ key) + carries + ((first >> 32) + key))
 
 
 @inlined
@@ -105,7 +117,7 @@ def judge(lane: Lane, product: np.float32, labels: np.ndarray, pick: Pick) -> tu
         label = labels[np.uint64(pick.row), np.uint64(min(lane.output, labels.shape[1] - 1))]
     wanted = label == lane.output
     score = product + lane.bias
-    return wanted, score > 0, np.float32(2 * wanted - 1) * score <= lane.margin
+    return wanted, score > 0, (score if wanted else -score) <= lane.margin
 
 
 @inlined

@@ -66,7 +66,9 @@ class BodyParser:
         except (pd.errors.ParserError, pd.errors.EmptyDataError):
             pass
         rows = self._checked_rows(Block(text, block.first_line + block.text.count("\n", 0, span.start)))
-        return pd.DataFrame([row.cells for row in rows], dtype=object).reindex(columns=range(self._grid.width + 1))
+        width = self._grid.width + 1
+        padded = [[*row.cells, *[np.nan] * width][:width] for row in rows]
+        return pd.DataFrame(padded, columns=range(width), dtype=object)
 
     def _by_pandas(self, text: str) -> pd.DataFrame:
         grid, label = self._grid, self._columns.label
