@@ -21,6 +21,7 @@ from ..rules import Rule
 from ..trainer import Trainer
 from . import _flags, _loading, _outcome, _report
 from ._flags import Options
+from ._ordering import ClassOrder
 from ._resuming import require_same, saved_trainer, settings_of
 from ._stopwatch import Stopwatch
 
@@ -59,6 +60,8 @@ def train_on_stream(options: Options) -> None:
         run.learn(batches, balance)
     if stream.unlabelled:
         note(source, f"left out {stream.unlabelled:,} rows whose label is missing")
+    if run.order.is_sorted:
+        note(source, "the rows are sorted by class, so the early classes are forgotten; shuffle them, or drop --stream")
     run.report(balance)
 
 
@@ -92,6 +95,7 @@ class _Run:
         self._sample: Any = None
         self._curve: list[tuple[int, float]] = []
         self._times = Stopwatch().times()
+        self.order = ClassOrder(max(2, trainer.model.n_outputs))
 
     def learn(self, batches: Iterator[Batch], balance: str) -> None:
         trainer, checkpoint, watch = self._trainer, self._options.checkpoint, Stopwatch()
@@ -105,6 +109,8 @@ class _Run:
                         self._sample = batch.x
                     self._note_words(batch, earlier)
                     self._note_point()
+                    if batch.y.ndim == 1:
+                        self.order.add(batch.y)
                     figures = {name: f"{value:.4f}" for name, value in self._figures().items() if not math.isnan(value)}
                     bar.set_postfix(figures, refresh=False)
                     bar.update(trainer.steps - bar.n)

@@ -86,6 +86,15 @@ def test_classes_may_be_named_and_a_perceptron_rule_streams_too(command, wine):
     assert (result["config"]["rule"], result["test"]["accuracy"] > 0.95) == ("latent", True)
 
 
+@pytest.mark.parametrize("n_classes", [2, 5])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_rows_sorted_by_class_get_a_note(command, n_classes, is_sorted):
+    x, y = problem(1500, 20, n_classes)
+    dump_svmlight_file(1.0 * x, np.sort(y) if is_sorted else y, "d.svm")
+    status, _, errors = command(f"train --stream --data d.svm --classes {','.join(map(str, range(n_classes)))}")
+    assert (status, "sorted by class" in errors) == (0, is_sorted)
+
+
 def test_memory_does_not_follow_the_length(command):
     peaks = []
     for copies in (1, 1, 10):
