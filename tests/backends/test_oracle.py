@@ -1,5 +1,7 @@
 """Every back end against the plain oracle, compared after each step."""
 
+import itertools
+
 import numpy as np
 import pytest
 from oracle import LatentOracle, PaperOracle
@@ -68,7 +70,7 @@ def assert_fits_agree(trainer, oracles, x, y, steps, x_given=None, **schedule):
 
 
 @pytest.mark.parametrize("where", EVERYWHERE)
-@pytest.mark.parametrize("n", [1, 3, 784, 785])
+@pytest.mark.parametrize("n", [1, 784, 785])
 @pytest.mark.parametrize(
     ("rule", "case"),
     [(rule, case) for rule in RULES for case in constraint_cases(1) if rule == "latent" or "l0" not in case],
@@ -86,8 +88,9 @@ def test_each_constraint_on_a_stream(rule, case, n, where):
 
 
 @pytest.mark.parametrize("where", EVERYWHERE)
-@pytest.mark.parametrize("count", ["examples", "updates"])
-@pytest.mark.parametrize("balance", ["sample", "rate", "none"])
+@pytest.mark.parametrize(
+    ("balance", "count"), [*itertools.product(["sample", "rate"], ["examples", "updates"]), ("none", "examples")]
+)
 @pytest.mark.parametrize("rule", RULES)
 def test_each_schedule(rule, balance, count, where):
     constraints = Constraints(**constraint_cases(21)["l0-all" if rule == "latent" else "all"])

@@ -50,6 +50,8 @@ def advanced(backend, stop, ticks):
 def test_compiled_equals_eager(rule, device, monkeypatch):
     if (rule, device) == ("latent", "cpu"):  # traced alike, but spared most of a minute in the C++ compiler
         monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)  # probing the processor takes several builds
+    monkeypatch.setattr("torch._inductor.config.cpp.simdlen", 1)
     job, data, state = job_and_state(rule, device)
     found = advanced(opened(job, data, state, True), 40, 40)
     expected = advanced(opened(job, data, state, False), 40, 40)

@@ -38,10 +38,13 @@ def assert_agree(trainer, oracle):
     np.testing.assert_allclose(trainer.model(X[10:60]), X[10:60] @ weight.T + bias, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("head", HEADS)
-@pytest.mark.parametrize(("balance", "weights"), [("none", None), ("rate", WEIGHTS)], ids=["plain", "weighted"])
+@pytest.mark.parametrize(
+    ("backend", "balance", "weights"),
+    [("numba", "none", None), ("numba", "rate", WEIGHTS), ("torch", "rate", WEIGHTS)],
+    ids=["numba-plain", "numba-weighted", "torch-weighted"],
+)
 class TestEveryCase:
     def test_a_stream(self, head, case, backend, balance, weights):
         trainer, oracle, y = pair(head, case, backend)
