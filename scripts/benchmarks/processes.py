@@ -29,7 +29,7 @@ def command(options: Options) -> None:
         ("the whole command, seconds", spread(ours), ""),
         ("`import torch`, seconds", spread(bare), ""),
         ("their ratio", spread(ours / bare), verdict(ours / bare, most=2.5)),
-        ("first-run compilation, seconds", f"{compiling:.1f}", verdict(compiling, most=15)),
+        ("first-run compilation, seconds", f"{compiling:.1f}", verdict(compiling, most=6)),
     ]
     print_table(["", "measured", "target"], rows)
 
