@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.tuples import replaced
 from ..constraints import InputLimits
 from . import LatentRule
 from .protocol import NORM_TOLERANCE, Drive, Limits, Moment
@@ -56,7 +57,8 @@ def learn(weights: LatentWeights, drive: Drive, rates: LatentRates, limits: Limi
     rate = rates.beta * _pace(rates, moment)
     hidden = weights.hidden + (rate / energy.clamp(min=TINY))[..., None] * drive.inputs
     hidden = hidden.clamp(limits.low, limits.high)
-    return weights._replace(
+    return replaced(
+        weights,
         weight=_project(hidden, weights.support, limits.gap, weights.strength * weights.unit),
         bias=weights.bias + (1 - limits.has_threshold) * BIAS_RATE * rate * drive.sign,
         hidden=hidden,

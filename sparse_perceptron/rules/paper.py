@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..common.sampling import CHANCE_BITS, draw, input_chance
+from ..common.tuples import replaced
 from ..constraints import InputLimits
 from . import PaperRule
 from .protocol import NORM_TOLERANCE, Drive, Limits, Moment
@@ -37,7 +38,7 @@ class PaperRates(NamedTuple):
 def learn(weights: PaperWeights, drive: Drive, rates: PaperRates, limits: Limits, moment: Moment) -> PaperWeights:
     j = weights.weight + rates.beta * drive.inputs  # 1
     j = j.clamp(limits.low, limits.high)  # 2
-    return weights._replace(weight=j)
+    return replaced(weights, weight=j)
 
 
 def tidy(weights: PaperWeights, settling: Tensor, rates: PaperRates, limits: Limits, moment: Moment) -> PaperWeights:
@@ -47,7 +48,7 @@ def tidy(weights: PaperWeights, settling: Tensor, rates: PaperRates, limits: Lim
     j = torch.where(pinned, j, j + pull)  # 3
     j = j.clamp(limits.low, limits.high)  # 4
     j = _leave_gap(j, limits.gap, draw(moment.key, moment.examples), rates.drop_below)  # 5
-    return weights._replace(weight=j)
+    return replaced(weights, weight=j)
 
 
 def start(rule: PaperRule, limits: Limits, keys: Tensor) -> PaperWeights:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...common.sampling import below, draw
+from ...common.tuples import replaced
 from ...data.arrays import Rows, SparseRows
 from ...rules.protocol import Drive, Moment, PerceptronDefinition
 from ...rules.sums import input_sum
@@ -42,7 +43,8 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
         all_learned = active & ~updating & (misses >= 2 * n_rows)
         settling = all_learned & ~rule.settled(weights, job.limits)
         misses = torch.where(updating, 0, torch.where(settling, n_rows, misses))
-        counters = counters._replace(
+        counters = replaced(
+            counters,
             misses=torch.where(active, misses, counters.misses),
             converged=counters.converged + (all_learned & ~settling),
         )
@@ -58,8 +60,8 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
     clock, steps = (counters.updates, updates) if plan.count_updates else (counters.examples, examples)
     due = (clock + steps) // plan.period > clock // plan.period if plan.period else updating
     weights = where_lanes(due | settling, rule.tidy(weights, settling, job.rates, job.limits, moment), weights)
-    counters = counters._replace(
-        examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
+    counters = replaced(
+        counters, examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )
     return State(weights, counters)
 
@@ -94,7 +96,8 @@ def _gather(x: Rows, n_inputs: int, rows: Tensor, row_slots: Tensor) -> Tensor:
 
 
 def _tally(counters: Counters, active: Tensor, wanted: Tensor, fired: Tensor) -> Counters:
-    return counters._replace(
+    return replaced(
+        counters,
         negatives=counters.negatives + (active & ~wanted),
         positives=counters.positives + (active & wanted),
         true_negatives=counters.true_negatives + (active & ~wanted & ~fired),
