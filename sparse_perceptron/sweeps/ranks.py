@@ -13,6 +13,7 @@ from torch import distributed
 _Result = TypeVar("_Result")
 # Ranks wait for each other's training. A rank that dies closes its connections, which is noticed at once.
 _PATIENCE = timedelta(days=7)
+_OUTPUT, _ERRORS = 1, 2  # file descriptors
 _sweep_numbers = itertools.count()
 
 
@@ -63,13 +64,26 @@ def joined() -> Iterator[Ranks]:
         store, rank, size = _rendezvous()
         # Under the keys of an earlier sweep, a quick rank would find the addresses that the others have since closed.
         own_keys = distributed.PrefixStore(f"sparse-perceptron/{next(_sweep_numbers)}", store)
-        distributed.init_process_group("gloo", store=own_keys, rank=rank, world_size=size, timeout=_PATIENCE)
+        with _output_to_errors():
+            distributed.init_process_group("gloo", store=own_keys, rank=rank, world_size=size, timeout=_PATIENCE)
         try:
             yield Ranks(rank, size)
         finally:
             distributed.destroy_process_group()
     else:
         yield Ranks()
+
+
+@contextmanager
+def _output_to_errors() -> Iterator[None]:
+    """Some versions of Gloo greet on standard output, from C++, which would spoil `--json`."""
+    output = os.dup(_OUTPUT)
+    os.dup2(_ERRORS, _OUTPUT)
+    try:
+        yield
+    finally:
+        os.dup2(output, _OUTPUT)
+        os.close(output)
 
 
 @functools.cache
