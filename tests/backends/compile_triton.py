@@ -56,8 +56,8 @@ def compiled(
         **{name.lower(): int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)},
         "hash": kernel.hash,
         "target": re.search(r"\.target sm_(\d+)", kernel.asm["ptx"])[1],
-        # The types of all offsets that are added to the pointer to x.
-        "x_offsets": re.findall(r"tt\.addptr %x_pointer, \S+ : !tt\.ptr<\w+>, (\w+)", kernel.asm["ttir"]),
+        # The types of all offsets that are added to a pointer to bytes, which only x is.
+        "x_offsets": re.findall(r"tt\.addptr \S+, \S+ : !tt\.ptr<i8>, (\w+)", kernel.asm["ttir"]),
     }
 
 

@@ -6,7 +6,7 @@ import functools
 import pytest
 import torch
 from scipy import sparse
-from support import RULES, needs_cuda, problem
+from support import HAS_CUDA, RULES, needs_cuda, problem
 from torch._subclasses import FakeTensorMode
 
 from sparse_perceptron import Constraints, Trainer
@@ -50,8 +50,9 @@ def advanced(backend, stop, ticks):
 def test_compiled_equals_eager(rule, device, monkeypatch):
     if (rule, device) == ("latent", "cpu"):  # traced alike, but spared most of a minute in the C++ compiler
         monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)  # probing the processor takes several builds
-    monkeypatch.setattr("torch._inductor.config.cpp.simdlen", 1)
+    with contextlib.suppress(AttributeError):  # probing the processor takes several builds; torch 2.8 has no choice
+        monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)
+        monkeypatch.setattr("torch._inductor.config.cpp.simdlen", 1)
     job, data, state = job_and_state(rule, device)
     found = advanced(opened(job, data, state, True), 40, 40)
     expected = advanced(opened(job, data, state, False), 40, 40)
@@ -74,6 +75,7 @@ def test_one_graph_and_no_recompiling(rule, mode, monkeypatch):
     assert len(graphs) == 1
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9" and not HAS_CUDA, reason="its fake CUDA tensors need a driver")
 @pytest.mark.parametrize("mode", MODES, ids=str)
 @pytest.mark.parametrize("rule", RULES)
 def test_runs_on_fake_cuda_tensors(rule, mode):

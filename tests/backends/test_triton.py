@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -26,13 +27,20 @@ def compiled(cases):
     return json.loads(subprocess.check_output(program))
 
 
+def spills(kernel):
+    """Older versions of Triton put a few words of the latent rule on the stack."""
+    is_old = tuple(map(int, version("triton").split(".")[:2])) < (3, 8)
+    return kernel["local"] > 0 or kernel["stack"] > 64 * is_old
+
+
 def test_compiles_for_four_architectures_without_spills():
     modes = [{}, {"balance": "rate", "count": "updates"}, {"balance": "rate", "stream": True, "dtype": "float32"}]
     cases = [{"architecture": 80, "rule": rule, **mode} for rule in RULES for mode in modes]
     cases += [{"architecture": sm, "rule": rule} for sm, rule in ((75, "latent"), (90, "paper"), (100, "latent"))]
     cases += [{"architecture": 80, "rule": "paper", "runs": 104}]
     for case, kernel in zip(cases, compiled(cases), strict=True):
-        assert (kernel["target"], kernel["stack"], kernel["local"]) == (str(case["architecture"]), 0, 0), case
+        assert kernel["target"] == str(case["architecture"])
+        assert not spills(kernel), case
         assert 0 < kernel["reg"] <= 255
 
 
@@ -43,7 +51,7 @@ def test_ones_and_huge_counts_share_one_binary_and_odd_sizes_compile():
     kernels = compiled([base | case for case in counts + sizes])
     assert len({kernel["hash"] for kernel in kernels[:3]}) == 1
     assert set(kernels[2]["x_offsets"]) == {"i64"}  # 2**23 rows of 784 are more than 2**31 values
-    assert all(kernel["local"] == kernel["stack"] == 0 for kernel in kernels)
+    assert not any(map(spills, kernels))
 
 
 @pytest.mark.simulated

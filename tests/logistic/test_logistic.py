@@ -204,7 +204,11 @@ def test_without_a_budget_it_finds_the_weighted_optimum(balance):
 @pytest.mark.parametrize("y", [Y, Y > 1, X[:, :4] > 99], ids=["classes", "one output", "labels"])
 def test_probabilities_and_metrics_match_scikit_learn(y):
     model = logistic(outputs=1 if y.dtype == bool and y.ndim == 1 else 4).fit(X, y).model
-    chances, predictions, result = model.predict_proba(X).double().numpy(), model.predict(X), evaluate(model, X, y)
+    chances, predictions, result = (
+        model.predict_proba(X).double().numpy(),
+        model.predict(X).numpy(),
+        evaluate(model, X, y),
+    )
     np.testing.assert_allclose(model.compact().predict_proba(sparse.csr_array(X)), chances, atol=1e-5)
     assert result.accuracy == metrics.accuracy_score(y, predictions)
     if y.ndim == 2:

@@ -40,7 +40,7 @@ def joined(pieces: list[Piece], pool: Executor) -> pd.DataFrame:
     list(pool.map(fill, tops, pieces))
     texts = dict(zip(others, pool.map(_joined_texts, (by_column[column] for column in others)), strict=True))
     frame = pd.DataFrame(values.T, columns=numeric, copy=False)
-    return pd.concat([frame, pd.DataFrame(texts, index=frame.index)], axis=1)
+    return pd.concat([frame, pd.DataFrame(texts, index=frame.index)], axis=1) if texts else frame
 
 
 def _coded(cells: pd.Series | np.ndarray) -> Coded:
