@@ -1,9 +1,9 @@
+import gc
 import os
 import shlex
 import zlib
 
 import pytest
-import torch
 from hypothesis import settings
 from sklearn.datasets import load_wine
 from support import CAN_SIMULATE
@@ -12,11 +12,15 @@ from sparse_perceptron import backends, load_dataset
 from sparse_perceptron.cli import main
 
 os.environ.pop("TRITON_INTERPRET", None)  # the tests run the compiled kernel
-if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)  # the workers already fill the cores
+gc.set_threshold(100_000)  # the compilers make millions of objects
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_xdist_setupnodes():
+    """The workers already fill the cores. They and the processes that they start inherit this."""
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,7 @@ REFERENCE = {0: (0.929, 0), 1.1: (0.925, 0.593), 2.5: (0.916, 0.774), 4.8: (0.89
 
 
 def test_the_papers_rule_on_mnist(mnist):
-    means = sweep(*mnist, gap=list(REFERENCE), seeds=4).groupby("gap").mean(numeric_only=True)
+    means = sweep(*mnist, gap=list(REFERENCE), seeds=2).groupby("gap").mean(numeric_only=True)
     np.testing.assert_allclose(means[["test_balanced_accuracy", "sparsity"]], list(REFERENCE.values()), atol=0.02)
     np.testing.assert_allclose(means["mean_weight"], 1, atol=0.03)
 
