@@ -1,5 +1,6 @@
 """Whole processes, against one that only imports torch."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from .measuring import Options, print_table, seconds, side_by_side, spread, verdict
+from .measuring import Options, print_table, side_by_side, spread, verdict
 from .training import sparse_problem
 
 _TRAIN = ["train", "--dataset", "mnist", "--constraint", "gap", "--delta", "2.5", "--device", "cpu"]
@@ -24,7 +25,7 @@ def command(options: Options) -> None:
         {"ours": train, "torch": partial(run_python, "-c", "import torch")}, options.rounds
     ).values()
     with tempfile.TemporaryDirectory() as empty:
-        compiling = seconds(partial(train, NUMBA_CACHE_DIR=empty)) - float(np.median(ours))
+        compiling = json.loads(train("--json", NUMBA_CACHE_DIR=empty))["compile_seconds"]
     rows = [
         ("the whole command, seconds", spread(ours), ""),
         ("`import torch`, seconds", spread(bare), ""),
