@@ -40,6 +40,7 @@ def _of_run(parts: Any, run: int) -> Any:
     return map_tensors(lambda part: part[run : run + 1], parts)
 
 
+@torch.inference_mode()  # each operation is cheaper, and `_joined` makes ordinary tensors again
 def _advance_run(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: int, ticks: int) -> State:
     assert isinstance(data.x, Tensor)
     weights, counters = state
