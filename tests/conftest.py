@@ -23,6 +23,10 @@ def pytest_xdist_setupnodes():
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
+def pytest_unconfigure():
+    gc.freeze()  # spares the collection at exit
+
+
 @pytest.fixture(autouse=True)
 def simulator(request, monkeypatch):
     """Tests marked `simulated` run the compiled Triton kernel on the CPU. No warp may split, in any order of warps."""

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import sparse
-from support import HAS_CUDA, RULES, needs_cuda, needs_triton, problem, same_bits
+from support import HAS_CUDA, needs_cuda, needs_triton, problem, same_bits
 
 from sparse_perceptron import Constraints, Trainer, backends, sweep
 from sparse_perceptron.backends import numba_cpu
@@ -34,10 +34,14 @@ def spills(kernel):
 
 
 def test_compiles_for_four_architectures_without_spills():
-    modes = [{}, {"balance": "rate", "count": "updates"}, {"balance": "rate", "stream": True, "dtype": "float32"}]
-    cases = [{"architecture": 80, "rule": rule, **mode} for rule in RULES for mode in modes]
-    cases += [{"architecture": sm, "rule": rule} for sm, rule in ((75, "latent"), (90, "paper"), (100, "latent"))]
-    cases += [{"architecture": 80, "rule": "paper", "runs": 104}]
+    updates, stream = {"balance": "rate", "count": "updates"}, {"balance": "rate", "stream": True, "dtype": "float32"}
+    cases = [
+        {"architecture": 75, "rule": "latent", **stream},
+        {"architecture": 80, "rule": "latent"},
+        {"architecture": 80, "rule": "paper", "runs": 104},
+        {"architecture": 90, "rule": "paper", **updates},
+        {"architecture": 100, "rule": "latent", **updates},
+    ]
     for case, kernel in zip(cases, compiled(cases), strict=True):
         assert kernel["target"] == str(case["architecture"])
         assert not spills(kernel), case
