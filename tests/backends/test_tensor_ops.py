@@ -53,6 +53,8 @@ def test_compiled_equals_eager(rule, device, monkeypatch):
     with contextlib.suppress(AttributeError):  # probing the processor takes several builds; torch 2.8 has no choice
         monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)
         monkeypatch.setattr("torch._inductor.config.cpp.simdlen", 1)
+        monkeypatch.setattr("torch._inductor.config.cpp_cache_precompile_headers", False)  # one build cannot repay it
+        monkeypatch.setattr("torch._inductor.config.compile_threads", 1)
     job, data, state = job_and_state(rule, device)
     found = advanced(opened(job, data, state, True), 40, 40)
     expected = advanced(opened(job, data, state, False), 40, 40)

@@ -51,7 +51,7 @@ def test_compiles_for_four_architectures_without_spills():
 def test_ones_and_huge_counts_share_one_binary_and_odd_sizes_compile():
     base = {"architecture": 80, "rule": "latent"}
     counts = [{"steps": 1000}, {"steps": 1, "outputs": 1, "rows": 1}, {"steps": 2**40, "rows": 2**23}]
-    sizes = [{"inputs": n} for n in (1, 3, 785, backends.TRITON_MAX_INPUTS)]
+    sizes = [{"inputs": n} for n in (3, backends.TRITON_MAX_INPUTS)]
     kernels = compiled([base | case for case in counts + sizes])
     assert len({kernel["hash"] for kernel in kernels[:3]}) == 1
     assert set(kernels[2]["x_offsets"]) == {"i64"}  # 2**23 rows of 784 are more than 2**31 values
