@@ -25,6 +25,7 @@ from .engine.checkpoints import checkpoint_contents, read_setup
 from .engine.choice import learner_for
 from .engine.fitting import Watchers, run_fit
 from .engine.learner import Progress, Setup, fingerprint
+from .engine.perceptrons import PerceptronLearner
 from .engine.schedule import Request, stream_balance
 from .model import SparsePerceptron
 from .model.files import read_encoder
@@ -98,6 +99,7 @@ class Trainer:
         sample_weight: ArrayLike | None = None,
         count: str = "examples",
         batch_size: int = 1,
+        pocket: bool = False,
         progress: bool = False,
         checkpoint: PathLike | None = None,
         callback: Callable[[Self], object] | None = None,
@@ -115,11 +117,14 @@ class Trainer:
             count: a step is one of the "examples" shown, or one of the "updates". Counting updates stops a
                 perceptron once it has learned every example.
             batch_size: above 1, an update takes the mean over the unlearned examples of a batch.
+            pocket: for the paper's rule, which never settles on data that it cannot separate. Each perceptron then
+                gives `model` the best weights that it passed through, judged on a sample of x. Further training goes
+                on from its last weights.
             progress: show a bar on standard error.
             checkpoint: a file to save to about once a second, on an interrupt, and at the end.
             callback: called with the trainer at the end, and `callback_every` steps or else a few times a second.
         """
-        request = Request(steps, balance, count, batch_size)
+        request = Request(steps, balance, count, batch_size, pocket)
         return self._fit(x, y, sample_weight, request, self._watchers(progress, checkpoint, callback, callback_every))
 
     def resume(
@@ -375,6 +380,14 @@ def served_scores(trainer: Trainer, x: Inputs) -> np.ndarray | None:
     with trainer._lock:
         served = trainer._learner.serve(x, all_scores=True)
     return None if served is None else served[0]
+
+
+def last_model(trainer: Trainer) -> SparsePerceptron:
+    """After a fit with a pocket: the model that it would have given without one."""
+    learner = trainer._learner
+    assert isinstance(learner, PerceptronLearner)
+    with trainer._lock:
+        return learner.model_of(learner.state, trainer._encoder)
 
 
 def moved(trainer: Trainer, device: str, backend: str, threads: int | None) -> Trainer:

@@ -21,6 +21,11 @@ def test_the_papers_rule_on_mnist(mnist):
     np.testing.assert_allclose(means["mean_weight"], 1, atol=0.03)
 
 
+def test_the_pocket_reaches_the_papers_figures(mnist):
+    table = sweep(*mnist, gap=[1.1, 2.5, 4.8], seeds=2, pocket=True)
+    assert (table.groupby("gap")["test_balanced_accuracy"].mean() >= [0.937, 0.937, 0.930]).all()
+
+
 @pytest.mark.parametrize(
     ("strengths", "least"),
     [({"gap": 2.5}, [0.953]), ({"sparsity": [0.85, 0.95, 0.98]}, [0.950, 0.940, 0.918])],

@@ -11,7 +11,7 @@ from support import problem, same_bits
 from torch import nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from sparse_perceptron import CompactPerceptron, Constraints, SparsePerceptron, Trainer, evaluate
+from sparse_perceptron import Constraints, SparsePerceptron, Trainer, evaluate
 
 X, Y = problem(203, 36, 4)
 
@@ -52,11 +52,13 @@ def test_shapes_of_tensors(model):
             either(x[:, 1:])
 
 
-def test_large_batches_of_a_very_sparse_model_go_through_the_compact_form(model, monkeypatch):
-    x, calls, score = np.tile(X, (600, 1)), [], CompactPerceptron._dense_scores
-    monkeypatch.setattr(CompactPerceptron, "_dense_scores", lambda *arguments: calls.append(1) or score(*arguments))
-    assert model.predict(x).tolist() == by_hand(model, x).argmax(1).tolist()
-    assert calls
+@pytest.mark.parametrize("form", [np.uint8, np.float32])
+def test_large_batches_of_a_very_sparse_model_read_only_its_inputs(model, form, monkeypatch):
+    model.weight[:, 6:] = 0
+    model.weight[:, [0, 5]] = torch.tensor([[1.0, -2], [-1, 1], [0, 3], [2, 0]])
+    x = np.tile(X, (600, 1)).astype(form)
+    monkeypatch.delattr(SparsePerceptron, "_dense_scores")
+    np.testing.assert_allclose(model(x), by_hand(model, x), atol=1e-4)
 
 
 def test_standardising(standardising):

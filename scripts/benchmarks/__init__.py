@@ -8,6 +8,8 @@ from pathlib import Path
 
 _SECTIONS = {
     "speed": "training",
+    "breakdown": "breakdown",
+    "release": "release",
     "online": "online",
     "files": "files",
     "batches": "training",
@@ -19,6 +21,7 @@ _SECTIONS = {
     "backends": "devices",
     "gpu_counts": "gpu_counts",
     "inference": "inference",
+    "prediction": "inference",
     "theory": "inference",
     "accuracy": "linear_models",
     "tradeoff": "linear_models",
@@ -39,6 +42,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--threads", type=int, default=2, help="(default: 2)")
     parser.add_argument("--rounds", type=int, default=5, help="of each timing (default: 5)")
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="for the trade-off picture")
+    parser.add_argument("--against", default="f64ad85", metavar="COMMIT", help="for the section release")
     options = parser.parse_args(arguments)
     import torch
 

@@ -1,5 +1,6 @@
 """Answers from what is already there: a model's scores, and the theory."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,21 @@ def inference(options: Options) -> None:
             each = (f"{np.median(time) / calls * 1e6:,.0f}" for time in times.values())
             rows.append((sparsity, f"µs for {name}", *each, spread(times["dense"] / times["compact"], 1)))
     print_table(["sparsity", "", "dense", "compact", "speed-up"], rows)
+
+
+def prediction(options: Options) -> None:
+    """`predict` against the same work with every input read."""
+    train, test = load_dataset("mnist")
+    rows = []
+    for sparsity in (0.85, 0.95, 0.98, 0.995):
+        model = Trainer(784, 10, Constraints(sparsity=sparsity), "latent", device="cpu").fit(*train).model
+        plain = copy.deepcopy(model)
+        plain.weight.data += 1e-6  # no input is out of use
+        for name, x in (("bytes", test.x), ("floats", test.x.float())):
+            contenders = {"ours": partial(model.predict, x), "plain": partial(plain.predict, x)}
+            ours, dense = side_by_side(contenders, 8 * options.rounds).values()
+            rows.append((sparsity, name, spread(ours / dense), verdict(ours / dense, most=1.1)))
+    print_table(["sparsity", "10,000 rows of", "against the dense time", "target"], rows)
 
 
 def theory(options: Options) -> None:

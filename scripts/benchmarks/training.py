@@ -57,8 +57,8 @@ def speed(options: Options) -> None:
     times["PyTorch loop"] *= _STEPS / _LOOP_STEPS
     print_table(["contender", "seconds"], [(name, spread(value)) for name, value in times.items()])
     targets: list[tuple[str, str, dict[str, float]]] = [
-        ("scikit-learn", "sample", {"least": 4}),
-        ("scikit-learn", "rate", {"least": 7}),
+        ("scikit-learn", "sample", {"least": 6}),
+        ("scikit-learn", "rate", {"least": 12}),
         ("Vowpal Wabbit", "rate", {"least": 5}),
         ("updates", "scikit-learn", {"most": 6}),
         ("latent, sample", "sample", {"most": 1.5}),

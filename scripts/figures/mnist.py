@@ -1,5 +1,6 @@
 """Figure 5: both online rules on MNIST, under each constraint."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,11 @@ _STRENGTHS = {
     "keep": [0.05, 0.1, 0.15, 0.25, 0.4, 0.7, 1],
     "gap": [0, 0.5, 1.1, 2.5, 4.8, 7, 10],
 }
+_LINES = {
+    ("paper", False): ("paper's rule", plots.RULE_COLOURS["paper"]),
+    ("paper", True): ("the same with our pocket", plots.ORANGE),
+    ("latent", False): ("latent rule", plots.RULE_COLOURS["latent"]),
+}
 
 
 def online_learning(quick: bool) -> Made:
@@ -25,13 +31,15 @@ def online_learning(quick: bool) -> Made:
     tables = []
     for (name, strengths), (accuracy, sparsity, tradeoff) in zip(_STRENGTHS.items(), axes.T, strict=True):
         grid: dict[str, Any] = {name: strengths[:: 2 if quick else 1]}
-        table = sweep(*data, **grid, rule=["paper", "latent"], seeds=seeds, steps=steps, progress=True)
+        run = partial(sweep, *data, **grid, seeds=seeds, steps=steps, progress=True)
+        table = pd.concat([run(rule=["paper", "latent"]).assign(pocket=False), run(pocket=True).assign(pocket=True)])
         tables.append(table)
-        for rule, rows in table.groupby("rule", sort=False):
+        for (rule, pocket), rows in table.groupby(["rule", "pocket"], sort=False):
+            name_of_line, colour = _LINES[rule, pocket]
             by_strength = rows.groupby(name)[["train_balanced_accuracy", "test_balanced_accuracy", "sparsity"]]
-            mean, spread, colour = by_strength.mean(), by_strength.std(), plots.RULE_COLOURS[rule]
+            mean, spread = by_strength.mean(), by_strength.std()
             for axis, measure in ((accuracy, "test_balanced_accuracy"), (sparsity, "sparsity")):
-                axis.plot(mean.index, mean[measure], ".-", color=colour, label=f"{rule} rule, test")
+                axis.plot(mean.index, mean[measure], ".-", color=colour, label=f"{name_of_line}, test")
                 low, high = mean[measure] - spread[measure], mean[measure] + spread[measure]
                 axis.fill_between(mean.index, low, high, color=colour, alpha=0.2, linewidth=0)
             points = mean["sparsity"], mean["test_balanced_accuracy"], spread["test_balanced_accuracy"]
@@ -42,7 +50,7 @@ def online_learning(quick: bool) -> Made:
                 "--",
                 color=colour,
                 linewidth=1,
-                label=f"{rule} rule, train",
+                label=f"{name_of_line}, train",
             )
         accuracy.set(title=FAMILIES[name].title, xlabel=FAMILIES[name].axis)
         sparsity.set(xlabel=FAMILIES[name].axis, ylim=(-0.03, 1))
@@ -51,6 +59,6 @@ def online_learning(quick: bool) -> Made:
         axis.set_ylabel(label)
     title = f"MNIST, {steps:,} examples; mean and standard deviation of {seeds} seeds"
     figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, title=title
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, title=title
     )
     return figure, {"runs": pd.concat(tables)}

@@ -97,6 +97,9 @@ class Backend(Protocol):
     def advance(self, stop: int, ticks: int) -> None:
         """Show each lane up to `ticks` batches, until it has done `stop` steps. An interrupt leaves all or none."""
 
+    def count_right(self, sample: Data) -> Tensor:
+        """The true negatives and the true positives of each lane as it stands: int64 [runs, outputs, 2]."""
+
     def is_finite(self) -> bool:
         """Whether the weights are free of overflow."""
 

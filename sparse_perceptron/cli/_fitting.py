@@ -27,6 +27,7 @@ def train_on_task(options: Options) -> None:
     task = _loading.load_task(options, None if saved is None else _loading.layout_of(saved.model))
     from ..data.arrays import as_labels
     from ..model.metrics import evaluate
+    from ..trainer import last_model
     from . import _outcome
 
     (rule,) = _flags.rules(options, is_raw=task.is_raw)
@@ -39,7 +40,9 @@ def train_on_task(options: Options) -> None:
     labels = as_labels(
         task.train.y, len(task.train.y), _loading.count_outputs(task.layout.classes, task.train.y, rule.name)
     )
-    schedule = _flags.request(options).schedule(rule, labels, budget(trainer.constraints, task.layout.n_inputs))
+    # A run that began without a pocket goes on without one.
+    request = _flags.request(options, pocket_by_default=rule.name == "paper" if fit is None else fit.schedule.pocket)
+    schedule = request.schedule(rule, labels, budget(trainer.constraints, task.layout.n_inputs))
     if saved is not None and fit is not None:
         _require_same_run(saved, fit, trainer, schedule, options)
         trainer = saved
@@ -58,6 +61,8 @@ def train_on_task(options: Options) -> None:
     result: dict[str, Any] = {
         name: _report.figures(evaluate(model, *part)) for name, part in (("train", task.train), ("test", task.test))
     }
+    if schedule.pocket:
+        result["test_last_weights"] = _report.figures(evaluate(last_model(trainer), *task.test))
     result |= _outcome.described(trainer, model, task.train.x, options) | times | extras
     result["config"] |= asdict(schedule)
     if (

@@ -101,6 +101,11 @@ def add_training_flags(parser: argparse.ArgumentParser, kind: Callable[[str], An
     group.add_argument("--steps", type=count, help="for each output (default: 1e6; logistic: by the data)")
     group.add_argument("--count", choices=COUNTS, default="examples", help="what a step is (default: examples)")
     group.add_argument("--batch-size", type=count, default=1, metavar="N", help="(default: 1)")
+    group.add_argument(
+        "--pocket",
+        action=argparse.BooleanOptionalAction,
+        help="keep the best weights of the paper's rule, not its last (default: on in train, off in sweep)",
+    )
     group.add_argument("--seed", type=int, default=0, help="(default: 0)")
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
     group.add_argument("--binarize", action="store_true", help="cut the inputs at half of their largest value")
@@ -184,13 +189,16 @@ def rules(options: Options, *, is_raw: bool) -> list[Rule]:
             )
     if strengths(options).keys() & {"sparsity", "nonzeros"} and not all(kind.learns_sparsity for kind in kinds):
         raise ValueError("the paper rule cannot learn a given sparsity; use --rule latent, or a gap with --delta")
+    if options.pocket and "paper" not in names:
+        raise ValueError(f"--pocket needs --rule paper; the {names[0]} rule settles without one")
     if options.weight is not None and names != ["logistic"]:
         raise ValueError("--weight needs --rule logistic")
     return [kind(**{field.name: rates[field.name] for field in fields(kind) if field.name in rates}) for kind in kinds]
 
 
-def request(options: Options) -> Request:
-    return Request(options.steps, options.balance, options.count, options.batch_size)
+def request(options: Options, *, pocket_by_default: bool = False) -> Request:
+    pocket = pocket_by_default if options.pocket is None else options.pocket
+    return Request(options.steps, options.balance, options.count, options.batch_size, pocket)
 
 
 def read_options(options: Options) -> ReadOptions:

@@ -61,7 +61,10 @@ def described(trainer: Trainer, model: SparsePerceptron, x: Any, options: Option
 def print_outcome(result: dict[str, Any], model: SparsePerceptron, options: Options) -> None:
     config = result["config"]
     constraints = [name if value is True else f"{name} {value:g}" for name, value in config["constraints"].items()]
-    print(f"{config['rule']} rule, {', '.join(constraints) or 'no constraint'}\n")
+    heading = f"{config['rule']} rule, {', '.join(constraints) or 'no constraint'}"
+    if config["rule"] == "paper":
+        heading += ", best weights (the pocket)" if config.get("pocket") else ", last weights (no pocket)"
+    print(f"{heading}\n")
     if "ladder" in result:
         kept = config["constraints"]["nonzeros"]
         rungs = [(*rung.values(), "kept" * (rung["nonzeros"] == kept)) for rung in result["ladder"]]
@@ -70,6 +73,8 @@ def print_outcome(result: dict[str, Any], model: SparsePerceptron, options: Opti
     parts = {name: result[name] for name in ("train", "test") if result.get(name)}
     _print_classes(result, parts, model, options)
     print()
+    if last := result.get("test_last_weights"):
+        print(f"the last weights, which --no-pocket keeps: test balanced accuracy {last['balanced_accuracy']:.4f}")
     if "stream" in result:
         figures = ((name.replace("_", " "), value) for name, value in result["stream"].items())
         print("predict, then learn: " + ", ".join(f"{name} {value:.4f}" for name, value in figures if value == value))

@@ -51,6 +51,7 @@ def _check_flags(options: Options) -> None:
             "--steps": options.steps is not None,
             "--count": options.count != "examples",
             "--batch-size": options.batch_size != 1,
+            "--pocket": options.pocket,
             "--balance sample": options.balance == "sample",
             "--nonzeros auto": options.nonzeros == AUTO,
         }

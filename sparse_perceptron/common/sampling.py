@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     SHARED_ORDER = 5
     GAP = 6
     SKIP = 7
+    POCKET = 8
 
 
 def scramble(word: Any) -> Any:

@@ -14,6 +14,7 @@ from ..common.checks import FLOAT32_MAX
 from ..common.forks import guard_forks
 
 MAX_ROWS = 2**31 - 1
+_FIRST_ROWS = 16
 
 
 class SparseMatrix(Protocol):
@@ -166,6 +167,16 @@ def dense_block(rows: Rows, top: int, size: int) -> Tensor:
     return expanded(starts - starts[0], rows.columns[entries], rows.values[entries], rows.shape[1])
 
 
+def take_rows(rows: Rows, chosen: Tensor) -> Rows:
+    if isinstance(rows, Tensor):
+        return rows.index_select(0, chosen)
+    lengths = rows.starts.diff()[chosen]
+    starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+    shifts = (rows.starts[chosen] - starts[:-1]).repeat_interleave(lengths)
+    entries = torch.arange(len(shifts), device=shifts.device) + shifts
+    return SparseRows(starts, rows.columns[entries], rows.values[entries], (len(chosen), rows.shape[1]))
+
+
 def expanded(starts: Tensor, columns: Tensor, values: Tensor, n_columns: int) -> Tensor:
     """The dense form of a CSR matrix."""
     dense = values.new_zeros(len(starts) - 1, n_columns)
@@ -237,6 +248,8 @@ def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:
     values = source.to(dtype)
     if not values.numel():
         return values, 0.0
+    if dtype == torch.uint8 and values[:_FIRST_ROWS].max() == 255:  # as in most images, and no byte is larger
+        return values, 255.0
     low, high = (float(end) for end in torch.aminmax(values))
     peak = max(-low, high)
     if not peak <= FLOAT32_MAX:

@@ -20,6 +20,7 @@ from ..model.dense import SparsePerceptron, on_device
 from ..rules import Rule
 from ..rules.definitions import PERCEPTRON_RULES
 from ..rules.protocol import Limits
+from .pocket import Judge, Pocket, judging_steps
 from .schedule import Schedule
 
 MAX_SCALED_INPUT = 1e15
@@ -148,11 +149,30 @@ class BankRun:
     def __init__(self, backend: Backend, schedule: Schedule) -> None:
         self._backend, self._schedule = backend, schedule
         self.first_ticks = backend.first_ticks
-        self.advance = backend.advance
         self.is_finite = backend.is_finite
+        self.pocket: Pocket | None = None
+        self.stops: Sequence[int] = ()
+        self._done = steps_done(backend.counters, schedule)
+
+    def keep_pocket(self, pocket: Pocket, data: Data) -> None:
+        self._judge = Judge(data, pocket.score.shape[1])
+        self.pocket, self.stops = pocket, judging_steps(self._schedule)
+        self._judge_if_due()  # an interrupt may have come between a chunk and its judging
+
+    def advance(self, stop: int, ticks: int) -> None:
+        self._backend.advance(stop, ticks)
+        self._done = steps_done(self._backend.counters, self._schedule)
+        self._judge_if_due()
 
     def steps_done(self) -> int:
-        return steps_done(self._backend.counters, self._schedule)
+        return self._done
+
+    def _judge_if_due(self) -> None:
+        if self.pocket is not None and self._done in self.stops:
+            self._put(self._judge.updated(self.pocket, self._backend))
+
+    def _put(self, pocket: Pocket) -> None:
+        self.pocket = pocket
 
 
 def steps_done(counters: Counters, schedule: Schedule) -> int:

@@ -13,7 +13,7 @@ from ..data.encoder import Encoder
 from ..model.files import model_contents
 from ..rules import RULES
 from .learner import Fit, Learner, Setup
-from .schedule import Schedule
+from .schedule import Schedule, schedule_settings
 
 
 def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> storage.Contents:
@@ -21,7 +21,9 @@ def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> sto
     arrays, own_settings = learner.stored()
     settings = {**model.settings, "trainer": setup_settings(setup) | own_settings}
     has_new_constraints = setup.constraints.nonzeros is not None or setup.constraints.shared_support
-    return storage.Contents(model.arrays | arrays, settings, max(model.version, 2 if has_new_constraints else 1))
+    has_pocket = learner.fit is not None and learner.fit.schedule.pocket
+    version = max(model.version, 2 if has_new_constraints else 1, 3 if has_pocket else 1)
+    return storage.Contents(model.arrays | arrays, settings, version)
 
 
 def setup_settings(setup: Setup) -> dict[str, Any]:
@@ -65,7 +67,7 @@ def read_setup(contents: storage.Contents, origin: PathLike, device: str | None,
 
 
 def fit_settings(fit: Fit | None) -> dict[str, Any] | None:
-    return None if fit is None else {**fit._asdict(), "schedule": asdict(fit.schedule)}
+    return None if fit is None else {**fit._asdict(), "schedule": schedule_settings(fit.schedule)}
 
 
 def read_fit(settings: dict[str, Any] | None) -> Fit | None:

@@ -194,6 +194,7 @@ class LogisticLearner:
 
 class _FitRun:
     first_ticks = 16
+    stops = ()
 
     def __init__(
         self, learner: LogisticLearner, backend: LogisticBackend, bench: Bench, lesson: Lesson, deck: Deck, key: int

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends.contract import Backend, Job, State, map_tensors
+from ..backends.contract import Backend, Job, Parts, State, map_tensors
 from ..backends.tensor_state import TensorState
 from ..common import storage
 from ..common.options import STREAM_BALANCES
@@ -20,6 +20,7 @@ from .bank import Bank, BankRun, Run, begin, fitted_scale
 from .checkpoints import fit_settings, read_fit, stored_like
 from .chunks import chunks
 from .learner import Fit, Progress, Setup, stream_accuracy
+from .pocket import Pocket, with_best_weights
 from .schedule import Schedule
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class _Standing(NamedTuple):
     fit: Fit | None = None
     stream: _Stream | None = None
     shortcut: "Shortcut | None" = None
+    pocket: Pocket | None = None
 
 
 class PerceptronLearner:
@@ -100,6 +102,7 @@ class PerceptronLearner:
         if schedule is not None:
             state = begin(state)
             now = now._replace(steps_offset=self.progress().steps, fit=Fit(schedule, now.backend, None))
+            now = now._replace(pocket=Pocket.empty(state) if schedule.pocket else None)
         assert now.fit is not None
         job = self._bank.job(scale, now.fit.schedule)
         data = self._bank.data(examples, job)
@@ -114,8 +117,12 @@ class PerceptronLearner:
             steps_offset=now.steps_offset,
             fit=now.fit._replace(backend=backend.name),
             shortcut=self._shortcut(backend, job, None),
+            pocket=now.pocket,
         )
-        return _FitRun(self, backend, now.fit.schedule, before)
+        run = _FitRun(self, backend, now.fit.schedule, before)
+        if now.pocket is not None:
+            run.keep_pocket(now.pocket, data)
+        return run
 
     def learn(self, examples: Examples, balance: str) -> None:
         schedule, before = Schedule(len(examples.labels), balance), self._now
@@ -149,37 +156,44 @@ class PerceptronLearner:
         return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
 
     def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._now.pocket is not None:  # the state has the last weights
+            return None
         shortcut = self._now.shortcut or self._open_to_serve()
         return None if shortcut is None else shortcut.serve(x, all_scores)
 
     def model(self, encoder: Encoder) -> SparsePerceptron:
-        return next(self._bank.models(self.state, encoder, self._now.input_scale or 1.0, self.multilabel))
+        return self.model_of(with_best_weights(self.state, self._now.pocket), encoder)
+
+    def model_of(self, state: State, encoder: Encoder) -> SparsePerceptron:
+        return next(self._bank.models(state, encoder, self._now.input_scale or 1.0, self.multilabel))
 
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         now = self._at_rest()
+        groups = now.holder.state._asdict() | ({} if now.pocket is None else {"pocket": now.pocket})
         arrays = {
             f"{group}.{name}": tensor.cpu().numpy()
-            for group, parts in now.holder.state._asdict().items()
+            for group, parts in groups.items()
             for name, tensor in parts._asdict().items()
         }
         return arrays, {"input_scale": now.input_scale, "earlier_steps": now.steps_offset, "fit": fit_settings(now.fit)}
 
     def restore(self, contents: storage.Contents) -> None:
-        def tensor(name: str, like: Tensor) -> Tensor:
-            return torch.from_numpy(stored_like(contents, name, like.cpu().numpy())).to(self.device)
+        def read(group: str, like: Parts) -> Parts:
+            named = zip(like._fields, like, strict=True)  # type: ignore[attr-defined]
+            arrays = (stored_like(contents, f"{group}.{name}", part.cpu().numpy()) for name, part in named)
+            return type(like)(*(torch.from_numpy(array).to(self.device) for array in arrays))
 
-        state = State._make(
-            parts._make(tensor(f"{group}.{name}", like) for name, like in parts._asdict().items())
-            for group, parts in self.state._asdict().items()
-        )
+        state = State._make(read(group, like) for group, like in self.state._asdict().items())
         settings = contents.settings["trainer"]
+        fit = read_fit(settings["fit"])
         self._now = _Standing(
             holder=TensorState(state),
             backend=self.backend,
             input_scale=settings["input_scale"],
             multilabel=contents.settings["model"]["multilabel"],
             steps_offset=settings["earlier_steps"],
-            fit=read_fit(settings["fit"]),
+            fit=fit,
+            pocket=read("pocket", Pocket.empty(state)) if fit and fit.schedule.pocket else None,
         )
 
     def _streaming(self, schedule: Schedule, x: Rows) -> _Standing:
@@ -248,7 +262,8 @@ class PerceptronLearner:
     def _move_to(self, device: torch.device) -> None:
         now = self._at_rest()
         state = map_tensors(lambda part: part.to(device), now.holder.state)
-        self._bank, self._now = self._bank_on(device), now._replace(holder=TensorState(state))
+        pocket = now.pocket and map_tensors(lambda part: part.to(device), now.pocket)
+        self._bank, self._now = self._bank_on(device), now._replace(holder=TensorState(state), pocket=pocket)
 
     def _bank_on(self, device: torch.device) -> Bank:
         setup = self._setup
@@ -259,6 +274,10 @@ class _FitRun(BankRun):
     def __init__(self, learner: PerceptronLearner, backend: Backend, schedule: Schedule, before: _Standing) -> None:
         super().__init__(backend, schedule)
         self._learner, self._before = learner, before
+
+    def _put(self, pocket: Pocket) -> None:
+        super()._put(pocket)
+        self._learner._now = self._learner._now._replace(pocket=pocket)
 
     def note_data(self, fingerprint: str) -> None:
         now = self._learner._now

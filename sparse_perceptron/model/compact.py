@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..data.arrays import Rows, SparseRows, entry_rows, expanded
+from ..data.arrays import SparseRows, entry_rows, expanded
 from .dense import BLOCK_VALUES, SparsePerceptron
 
 if TYPE_CHECKING:
@@ -55,8 +55,8 @@ class CompactPerceptron(SparsePerceptron):
             self.starts.clone(), self.columns.clone(), self.values.clone(), (self.n_outputs, self.n_inputs)
         )
 
-    def _compact_is_faster(self, rows: Rows) -> bool:
-        return False
+    def _inputs_to_gather(self, rows: Tensor) -> Tensor | None:
+        return None
 
     def _block_rows(self) -> int:
         return max(1, 8 * BLOCK_VALUES // max(self.n_inputs, self.n_outputs, len(self.values)))

@@ -20,9 +20,10 @@ if TYPE_CHECKING:
 
 # Rows are scored in blocks of about this many values, so that bytes never become floats all at once.
 BLOCK_VALUES = 2**19
-# Where `predict` and `evaluate` switch to the compact form; docs/benchmarks.md has the measurements.
-_COMPACT_MAX_LIVE_PER_INPUT = 1.5
-_COMPACT_MIN_VALUES = 2**22
+# Where `predict` and `evaluate` read only the inputs in use; docs/benchmarks.md has the measurements.
+_GATHER_MOST_SHARE = 1 / 6
+_GATHER_FEWEST_ROWS = 1024  # so that looking for those inputs costs little beside the scores
+_GATHER_FEWEST_VALUES = 2**22
 
 
 class SparsePerceptron(nn.Module):
@@ -180,18 +181,23 @@ class SparsePerceptron(nn.Module):
     def _score_blocks(self, rows: Rows) -> Iterator[Tensor]:
         if isinstance(rows, SparseRows) and self.input_cut is None and self.input_mean is None:
             return iter([self._sparse_scores(rows)])
-        if self._compact_is_faster(rows):
-            return self.compact()._score_blocks(rows)
+        if isinstance(rows, Tensor) and (used := self._inputs_to_gather(rows)) is not None:
+            return self._gathered_score_blocks(rows, used)
         return (self._dense_scores(self._rescaled(block)) for block in dense_blocks(rows, self._block_rows()))
 
-    def _compact_is_faster(self, rows: Rows) -> bool:
-        return (
-            isinstance(rows, Tensor)
-            and rows.is_cpu
-            and rows.numel() >= _COMPACT_MIN_VALUES
-            and not self.weight.requires_grad
-            and int(self.weight.count_nonzero()) <= _COMPACT_MAX_LIVE_PER_INPUT * self.n_inputs
-        )
+    def _inputs_to_gather(self, rows: Tensor) -> Tensor | None:
+        """Those in use, if it pays to leave out the rest."""
+        is_large = len(rows) >= _GATHER_FEWEST_ROWS and rows.numel() >= _GATHER_FEWEST_VALUES
+        if not (is_large and rows.is_cpu and self.input_cut is None and self.input_mean is None):
+            return None
+        used = self.weight.any(0).nonzero()[:, 0]
+        return used if len(used) <= _GATHER_MOST_SHARE * self.n_inputs else None
+
+    def _gathered_score_blocks(self, rows: Tensor, used: Tensor) -> Iterator[Tensor]:
+        weight = self.weight[:, used]
+        for block in rows.split(max(1, BLOCK_VALUES // max(len(used), self.n_outputs))):
+            x = block.gather(1, used.expand(len(block), -1))  # on all threads, unlike `index_select`
+            yield nn.functional.linear(x.to(weight.dtype) * self.input_scale, weight, self.bias)
 
     def _block_rows(self) -> int:
         return max(1, BLOCK_VALUES // max(self.n_inputs, self.n_outputs))

@@ -12,7 +12,7 @@ import pandas as pd
 from ..common.files import require_writable, write_atomically
 from ..common.storage import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TABLE, MANIFEST, PLOT = "results.csv", "sweep.json", "tradeoff.png"
 # By field of Constraints. The column `sparsity` is the measured one.
 STRENGTHS = {
@@ -66,13 +66,10 @@ def open_folder(folder: Path, common: dict[str, Any]) -> list[Row]:
     rows, stored = [], {}
     if (folder / TABLE).exists():
         stored, rows = _read_manifest(folder), read_rows(folder / TABLE)
-        for name in common.keys() & stored.keys():
-            if stored[name] != common[name]:
-                raise (OtherDataError if name == "data" else ValueError)(
-                    f"{folder} holds a sweep with other settings ({name}: {stored[name]}, not {common[name]}); "
-                    "use the same ones, or another folder"
-                )
-    manifest = {"format_version": 1, **stored, **common}  # later versions have only added keys
+        _require_same_settings(folder, stored, common)
+    manifest = {"format_version": 1, **stored, **common}
+    if "pocket" in manifest:  # which an older release would pass over, and so mix two kinds of rows
+        manifest["format_version"] = 3
     write_atomically(folder / MANIFEST, json.dumps(manifest, indent=2).encode() + b"\n")
     return rows
 
@@ -82,7 +79,7 @@ def write_rows(folder: Path, rows: Iterable[Row]) -> None:
     # Sorted, so that the file does not depend on the order in which runs ended.
     ordered = sorted(rows, key=lambda row: [(value is not None, value) for value in run_key(row)])
     columns = _columns_for(ordered)
-    version = FORMAT_VERSION if len(columns) == len(_TYPES) else 1
+    version = 2 if len(columns) == len(_TYPES) else 1
     writer = csv.DictWriter(text, [*columns, "format_version"], lineterminator="\n", extrasaction="ignore")
     writer.writeheader()
     writer.writerows({**row, "format_version": version} for row in ordered)
@@ -123,6 +120,17 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
         )
         .reset_index()
     )
+
+
+def _require_same_settings(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """Each rule adds its own keys, so only those in both count."""
+    stored, wanted = ({"pocket": False} | each if "paper_rates" in each else each for each in (stored, wanted))
+    for name in wanted.keys() & stored.keys():
+        if stored[name] != wanted[name]:
+            raise (OtherDataError if name == "data" else ValueError)(
+                f"{folder} holds a sweep with other settings ({name}: {stored[name]}, not {wanted[name]}); "
+                "use the same ones, or another folder"
+            )
 
 
 def _columns_for(rows: list[Row]) -> list[str]:

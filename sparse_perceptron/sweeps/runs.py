@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from .. import backends, plots
-from ..common.checks import whole
+from ..common.checks import truth, whole
 from ..common.files import PathLike
 from ..common.forks import default_threads
 from ..common.progress import progress_bar
@@ -24,7 +24,7 @@ from ..constraints import Constraints
 from ..data.arrays import in_single_precision
 from ..engine.bank import Run
 from ..engine.learner import fingerprint
-from ..engine.schedule import Request
+from ..engine.schedule import Request, require_pocket_rule
 from ..model.metrics import evaluate_examples
 from ..rules import LogisticRule, Rule, as_rule
 from . import ranks, results
@@ -60,6 +60,7 @@ def sweep(
     sample_weight: ArrayLike | None = None,
     count: str = "examples",
     batch_size: int = 1,
+    pocket: bool = False,
     out: PathLike | None = None,
     device: str | torch.device = "auto",
     backend: str = "auto",
@@ -70,6 +71,7 @@ def sweep(
 
     `train` and `test` are pairs (x, y). `seeds` is a list, or a count from 0. Each row equals the run of a `Trainer`
     with that seed. With `out`, rows are saved there as they finish, and those already there are not run again.
+    `pocket` applies to the runs of the paper's rule.
     Under torchrun, or inside a process group, every rank must call this, and the ranks share the runs.
     """
     strengths = (threshold, margin, gap, inhibitory, keep, sparsity, nonzeros, shared_support)
@@ -81,7 +83,11 @@ def sweep(
     seed_list = list(dict.fromkeys(whole("seed", seed, 0, MAX_SEED) for seed in seed_list))
     threads = default_threads() if threads is None else whole("threads", threads)
     place = Place(_rank_device(device, backend), backend, threads)
-    request = Request(None if steps is None else whole("steps", steps), balance, count, batch_size)
+    request = Request(
+        None if steps is None else whole("steps", steps), balance, count, batch_size, truth("pocket", pocket)
+    )
+    if pocket:
+        require_pocket_rule(rules)
     workers = _workers(rules, train, test, sample_weight, request, place)
     for each, constraints in itertools.product(rules, settings):
         workers[each].check(each, Run(constraints, 0))
@@ -117,7 +123,7 @@ def _workers(
     for rule in rules:
         if isinstance(rule, LogisticRule):
             problem = checked_problem(train, test, torch.device("cpu"), weights, keep_double=True)
-            workers[rule] = LogisticWorker(problem, request, place)
+            workers[rule] = LogisticWorker(problem, replace(request, pocket=False), place)
         elif weights is not None:
             raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
         else:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
 from typing import NamedTuple, Protocol
 
 import torch
@@ -17,9 +16,10 @@ from ..engine.bank import Bank, BankRun, Run, fitted_scale
 from ..engine.choice import learner_for
 from ..engine.chunks import chunks
 from ..engine.learner import Learner, Setup
-from ..engine.schedule import Request, Schedule
+from ..engine.pocket import Pocket, with_best_weights
+from ..engine.schedule import Request, Schedule, schedule_settings
 from ..model import SparsePerceptron
-from ..rules import Rule
+from ..rules import PaperRule, Rule
 
 Labelled = tuple[Inputs, Targets]
 Report = Callable[[float], None]  # takes the share that is done
@@ -78,7 +78,7 @@ class BankWorker:
 
     def __init__(self, problem: Problem, schedule: Schedule, place: Place) -> None:
         self.problem, self.schedule, self._place = problem, schedule, place
-        self.shared = asdict(schedule)
+        self.shared = schedule_settings(schedule)
         self._scale = fitted_scale(problem.train)
         Diagnosis(scale_given=True).look(problem.train, self._scale, stream=False)
 
@@ -103,9 +103,12 @@ class BankWorker:
         data = bank.data(examples, job)
         backend = backends.open_backend(self._place.backend, job, bank.start(), data.x, self._place.threads)
         backend.feed(data)
-        for done in chunks(BankRun(backend, self.schedule), self.schedule):
+        run = BankRun(backend, self.schedule)
+        if self.schedule.pocket and isinstance(rule, PaperRule):
+            run.keep_pocket(Pocket.empty(backend.state), data)
+        for done in chunks(run, self.schedule):
             report(done / self.schedule.steps)
-        state = backend.state
+        state = with_best_weights(backend.state, run.pocket)
         models = bank.models(state, Encoder(), self._scale, examples.is_multilabel)
         return list(zip(models, state.counters.updates.sum(1).tolist(), strict=True))
 
@@ -118,7 +121,7 @@ class LogisticWorker:
 
     def __init__(self, problem: Problem, request: Request, place: Place) -> None:
         self.problem, self._request, self._place = problem, request, place
-        self.shared = asdict(request)
+        self.shared = schedule_settings(request)
 
     def steps(self, rule: Rule, run: Run) -> int:
         return self._schedule(rule, run).steps

@@ -5,13 +5,14 @@ from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...common.jit import DirectCalls
 from ...common.threads import run_all
 from ...data.plain import Plain
 from ..contract import IN_ORDER, Counters, Data, Job, State, map_tensors
-from . import batches, examples, latent, paper, serving, streams, updates  # noqa: F401 (importing a rule registers its hooks)
+from . import batches, examples, judging, latent, paper, serving, streams, updates  # noqa: F401 (importing a rule registers its hooks)
 from .groups import grouped
 from .memory import LaneMemory
 from .rows import cut_into_pieces
@@ -20,6 +21,7 @@ from .steps import Source, room_for_picks
 
 _THREAD_WORK = 2**23  # lanes * inputs * ticks below which threads cost more than they save
 _FIRST_WORK = 2**28
+_JUDGING_WORK = 2**25  # lanes * inputs * rows that are worth a thread
 
 
 class NumbaBackend:
@@ -42,6 +44,7 @@ class NumbaBackend:
         self._kind: Hashable = None
         self._is_short = True
         self._columns: np.ndarray | None = None
+        self._sample: tuple[Data, DirectCalls] | None = None
 
     @property
     def state(self) -> State:
@@ -53,12 +56,12 @@ class NumbaBackend:
 
     def feed(self, data: Data | None) -> None:
         if data is None:
-            self._source = None
+            self._source = self._sample = None
             return
         work = data.x.shape[0] * self._work_per_tick
         self._is_short = self._job.plan.order == IN_ORDER and work < _THREAD_WORK
-        rows = cut_into_pieces(data.x, self._job.scale)
-        self._source = Source(rows, data.labels.numpy(), map_tensors(Tensor.numpy, data.pools))
+        self._source = self._packed(data)
+        rows = self._source.rows
         self._kind = (rows.pieces.dtype, rows.pieces.ndim)
         self._columns = None if isinstance(data.x, Tensor) else rows.columns
         self._advance.prepare(self._kind, self._source, 0, 0)  # so that no chunk is timed with the compiler
@@ -68,6 +71,20 @@ class NumbaBackend:
             self._advance(self._kind, self._source, stop, ticks)
         else:
             run_all([partial(task, self._kind, self._source, stop, ticks) for task in self._by_load()], self._threads)
+
+    def count_right(self, sample: Data) -> Tensor:
+        if self._sample is None or self._sample[0] is not sample:
+            self._sample = sample, DirectCalls(judging.count_right, self._packed(sample))
+        lanes = self._memory.lanes
+        work = len(lanes) * len(sample.labels) * self._n_inputs
+        right, n_parts = np.zeros((len(lanes), 2), np.int64), min(self._threads, len(lanes), work // _JUDGING_WORK)
+        if n_parts < 2:
+            self._sample[1](None, lanes, right)
+        else:
+            parts = list(zip(np.array_split(lanes, n_parts), np.array_split(right, n_parts), strict=True))
+            count_right = self._sample[1].prepare(None, *parts[0])
+            run_all([partial(count_right, *part) for part in parts], self._threads)
+        return torch.from_numpy(right[np.argsort(self._grouping.order)]).view(-1, self._n_outputs, 2)
 
     def is_finite(self) -> bool:
         return self._memory.is_finite()
@@ -110,6 +127,10 @@ class NumbaBackend:
         starts = self._grouping.group_starts
         return [self._loop_on(starts[first : end + 1]) for first, end in pairwise(self._grouping.task_starts)]
 
+    def _packed(self, data: Data) -> Source:
+        rows = cut_into_pieces(data.x, self._job.scale, self._threads)
+        return Source(rows, data.labels.numpy(), map_tensors(Tensor.numpy, data.pools))
+
     def _by_load(self) -> list[DirectCalls]:
         """The tasks that update most come first, so that the threads finish together."""
         first_lanes = self._grouping.group_starts[self._grouping.task_starts[:-1]]
@@ -126,5 +147,6 @@ class NumbaBackend:
             return DirectCalls(streams.advance, lanes, starts, *rest)
         if plan.count_updates:
             return DirectCalls(updates.advance, lanes, *rest)
-        has_groups = len(self._grouping.group_starts) <= len(self._grouping.order)
-        return DirectCalls(examples.advance, lanes, starts if has_groups else None, *rest)
+        if len(self._grouping.group_starts) <= len(self._grouping.order):
+            return DirectCalls(examples.advance_groups, lanes, starts, *rest)
+        return DirectCalls(examples.advance_alone, lanes, *rest)

@@ -10,13 +10,13 @@ from .hooks import Rates, learn_batch, tidy
 from .pieces import prefetch_row
 from .simd import on_stack
 from .steps import (
-    AHEAD,
-    GROUP_LANES,
     PICKS,
     SOURCES,
+    SUMS,
     Source,
     count_step,
     judge,
+    look_ahead,
     moment_of,
     pick_rows,
     push_of,
@@ -74,7 +74,7 @@ def advance(
 def _find_failures(
     failures: Failures, members: np.ndarray, plan: Plan, picks: np.ndarray, source: Source, size: int
 ) -> None:
-    sums = on_stack(GROUP_LANES, np.float32)
+    sums = on_stack(SUMS, np.float32)
     rows, n_rows, leader = source.rows, len(source.labels), members[0]
     for member in range(len(members)):
         failures.counts[member] = 0
@@ -82,12 +82,12 @@ def _find_failures(
         count = min(PICKS, size - top)
         pick_rows(picks, count, source, plan.order, leader, top)
         for place in range(count):
-            pick, coming = picks[place], picks[place + AHEAD]
+            pick, coming = picks[place], look_ahead(picks, place, source, plan.order)
             if leader.misses >= n_rows:
                 walk_to(pick, rows, (leader.misses + top + place) % n_rows)
             else:
                 prefetch_row(rows, coming.begin, coming.end)
-            sum_rows(sums, leader, len(members), rows, pick)
+            sum_rows(sums, leader, len(members), rows, pick, coming)
             for member in range(len(members)):
                 lane, slot = members[member], failures.counts[member]
                 wanted, _, fails = judge(lane, sums[member] * rows.scale, source.labels, pick)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..contract import Data, Job, State, map_tensors
 from .backend import NumbaBackend
+from .steps import Source
 
 
 class HostedBackend(NumbaBackend):
@@ -17,5 +18,11 @@ class HostedBackend(NumbaBackend):
     def state(self) -> State:
         return map_tensors(lambda part: part.to(self._device), super().state)
 
+    def count_right(self, sample: Data) -> Tensor:
+        return super().count_right(sample).to(self._device)
+
     def feed(self, data: Data | None) -> None:
         super().feed(None if data is None else map_tensors(Tensor.cpu, data))
+
+    def _packed(self, data: Data) -> Source:
+        return super()._packed(map_tensors(Tensor.cpu, data))

@@ -15,6 +15,8 @@ from .lowering import CACHE_LINE
 Lane = Any  # a record of `lane_type`
 Address = int  # of float32 values, padded with zeros to the lane's `length`
 
+# Lanes that fill most of this many floats lie exactly so far apart, and are then scored by shorter code.
+KNOWN_STRIDE = 1088
 VECTOR_LIMITS = ("gap", "low", "high")
 _LIMITS = np.dtype([(name, "i8" if name in (*VECTOR_LIMITS, "quota") else "f4") for name in Limits._fields], align=True)
 _FIXED = {

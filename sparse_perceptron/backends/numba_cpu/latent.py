@@ -80,7 +80,7 @@ def _begin_update(rates: LatentRates, lane: Lane, moment: Moment, energy: float3
 def _move(lane: Lane, rows: PieceRows, row: int, step: float32) -> None:
     """Adds the row to the hidden weights, clips those, and projects them."""
     unit, is_bounded = lane.strength * lane.unit, lane.limits.has_bounds > 0
-    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+    for block in range(rows.spans[row, 0], rows.spans[row, 1], block_size(rows)):
         for ahead in range(block_size(rows)):
             x, column = piece_of(rows, block, ahead)
             hidden = load(lane.hidden, column, x) + step * x
@@ -127,7 +127,7 @@ def _pace(rates: LatentRates, moment: Moment) -> float32:
 @inlined
 def _energy(rows: PieceRows, row: int) -> float32:
     squares = zeros_for(rows.pieces)
-    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+    for block in range(rows.spans[row, 0], rows.spans[row, 1], block_size(rows)):
         for ahead in range(block_size(rows)):
             x, _ = piece_of(rows, block, ahead)
             squares = squares + x * x

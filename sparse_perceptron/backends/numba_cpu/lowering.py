@@ -1,5 +1,7 @@
 """A vector type for Numba, and the bits of LLVM code that `simd` and `pieces` are made of."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -39,10 +41,25 @@ def call(builder: Any, name: str, *operands: Any) -> Any:
 
 
 def summed(builder: Any, vector: Any) -> Any:
-    while (half := vector.type.count // 2) > 0:
-        masks = (ir.Constant(ir.VectorType(WORD, half), list(range(low, low + half))) for low in (0, half))
-        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, mask) for mask in masks))
-    return builder.extract_element(vector, WORD(0))
+    (sums,) = summed_together(builder, [vector])
+    return builder.extract_element(sums, WORD(0))
+
+
+def summed_together(builder: Any, vectors: list[Any]) -> list[Any]:
+    """The sum of each vector, in order, packed into as few vectors as hold them. Spare places repeat the last.
+
+    Each is summed by adding its upper half to its lower half, again and again. Two vectors share those additions.
+    """
+    length = vectors[0].type.count
+    while length > 1:
+        width = vectors[0].type.count * min(len(vectors), 2)
+        lower = [place for place in range(width) if place % length < length // 2]
+        upper = [place + length // 2 for place in lower]
+        halves = [ir.Constant(ir.VectorType(WORD, len(lower)), places) for places in (lower, upper)]
+        pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+        vectors = [builder.fadd(*(builder.shuffle_vector(*pair, half) for half in halves)) for pair in pairs]
+        length //= 2
+    return vectors
 
 
 def address(context: Any, builder: Any, array: Any, kind: Any, offset: Any) -> Any:
@@ -72,3 +89,21 @@ def prefetch(builder: Any, pointer: Any, offset: int) -> None:
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     byte = builder.gep(builder.bitcast(pointer, cgutils.voidptr_t), [WORD(offset)])
     builder.call(function, [byte, WORD(0), WORD(3), WORD(1)])  # read, keep in all levels, data
+
+
+@contextmanager
+def rolled_loop(builder: Any, begin: Any, end: Any, step: int) -> Iterator[tuple[Any, Any]]:
+    """Gives the index and the count of rounds. Unrolled, a short loop would mispredict its remainder too."""
+    with cgutils.for_range_slice(builder, begin, end, begin.type(step)) as counters:
+        yield counters
+        last_block = builder.block
+    module = builder.module
+    hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, hint)  # LLVM knows a loop's node by its pointing to itself
+    last_block.terminator.set_metadata("llvm.loop", loop)
+
+
+def in_register(builder: Any, pointer: Any) -> Any:
+    """The same pointer, which LLVM can no longer take apart."""
+    return builder.asm(ir.FunctionType(pointer.type, [pointer.type]), "", "=r,0", [pointer], side_effect=False)

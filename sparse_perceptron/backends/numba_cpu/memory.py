@@ -12,7 +12,7 @@ from torch import Tensor
 from ...common.jit import DirectCalls, kernel
 from ..contract import Counters, Job, State
 from . import lowering, simd
-from .lanes import VECTOR_LIMITS, addresses, lane_type
+from .lanes import KNOWN_STRIDE, VECTOR_LIMITS, addresses, lane_type
 from .lowering import CACHE_LINE
 from .rows import PADDING
 from .simd import WIDTH, load, total, zeros
@@ -49,7 +49,9 @@ class LaneMemory:
         self._vector_names = [name for name, part in state.weights._asdict().items() if part.ndim == 3]
         scalar_names = [name for name in state.weights._fields if name not in self._vector_names]
         lane = lane_type(self._vector_names, scalar_names)
-        shape = (len(order), len(self._vector_names), -(-self._n_inputs // PADDING) * PADDING)
+        self._length = -(-self._n_inputs // PADDING) * PADDING
+        suits_known_stride = len(self._vector_names) == 1 and KNOWN_STRIDE / 2 < self._length <= KNOWN_STRIDE
+        shape = (len(order), len(self._vector_names), KNOWN_STRIDE if suits_known_stride else self._length)
         self._arena = _Arena.of(lane, shape)
         self._spare = _Arena.of(lane, shape)  # its pages exist only once they are written
         _, self.lanes, self.vectors = self._arena
@@ -107,10 +109,10 @@ class LaneMemory:
 
     def _describe_lanes(self, job: Job, order: np.ndarray) -> None:
         """Fills in all that never changes."""
-        lanes, (_, n_fields, length) = self.lanes, self.vectors.shape
+        lanes = self.lanes
         run, lanes["output"] = np.divmod(order, self._lanes_shape[1])
         lanes["order_key"], lanes["gap_key"] = by_lane(job.keys.order)[order], by_lane(job.keys.gap)[order]
-        lanes["n_inputs"], lanes["length"], lanes["stride"] = self._n_inputs, length, n_fields * length
+        lanes["n_inputs"], lanes["length"], lanes["stride"] = self._n_inputs, self._length, self.vectors[0].size
         lanes["spare"] = addresses(self._spare.vectors)
         for field, name in enumerate(self._vector_names):
             lanes[name] = addresses(self.vectors[:, field])

@@ -4,7 +4,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ...common.jit import inlined
-from ...common.sampling import INPUT_STRIDE, draw, input_chance
+from ...common.sampling import CHANCE_BITS, INPUT_STRIDE, draw, scramble
 from ...rules.paper import PaperRates
 from ...rules.protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
@@ -15,6 +15,8 @@ from .simd import (
     MARKS,
     WIDTH,
     Floats,
+    Words,
+    at_least,
     bits_of,
     load,
     marked,
@@ -36,12 +38,14 @@ _NOTHING = np.float32(-0.0 if WIDTH == 16 else 0.0)
 
 @implements(learn, PaperRates)
 def _learn(rates: PaperRates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: np.float32) -> None:
-    weight, rate, is_bounded = lane.weight, rates.beta * push * rows.scale, lane.limits.has_bounds > 0
-    for block in range(rows.starts[row], rows.starts[row + 1], block_size(rows)):
+    weight, rate = lane.weight, rates.beta * push * rows.scale
+    if not lane.limits.has_bounds:
+        add_row(weight, rows, row, rate)
+        return
+    for block in range(rows.spans[row, 0], rows.spans[row, 1], block_size(rows)):
         for ahead in range(block_size(rows)):
             x, column = piece_of(rows, block, ahead)
-            j = load(weight, column, x) + rate * x
-            store(weight, column, clipped(j, lane, column) if is_bounded else j)
+            store(weight, column, clipped(load(weight, column, x) + rate * x, lane, column))
 
 
 @implements(learn_batch, PaperRates)
@@ -59,44 +63,55 @@ def _learn_batch(
 @implements(tidy, PaperRates)
 def _tidy(rates: PaperRates, lane: Lane, moment: Moment, settling: bool) -> None:
     """Half of the vectors or more have no weight inside the gap, and need no random numbers."""
-    weight, gaps, zero, marks = lane.weight, lane.limits.gap, zeros(), on_stack(MARKS, np.uint16)
+    weight, gaps = vectors = lane.weight, lane.limits.gap
+    zero, marks = zeros(), on_stack(MARKS, np.uint16)
     pull, word = rates.beta_w * (np.float32(1) - mean_size(lane)), draw(moment.key, moment.examples)
-    for first in range(0, lane.length, _BLOCK_VECTORS * WIDTH):
-        count = min(_BLOCK_VECTORS, (lane.length - first) // WIDTH)
+    for first in range(0, lane.n_inputs, _BLOCK_VECTORS * WIDTH):
+        count = min(_BLOCK_VECTORS, (lane.n_inputs - first + WIDTH - 1) // WIDTH)
         # Constant flags give the common case a shorter loop of its own.
         if lane.limits.has_bounds or not rates.pin_edges:
             for place in range(count):
-                marks[place] = _pull(lane, first + place * WIDTH, pull, np.float32(rates.pin_edges), np.True_)
+                marks[place] = _pull(lane, vectors, first + place * WIDTH, pull, np.float32(rates.pin_edges), np.True_)
         else:
-            for top in range(0, count, _UNROLLED):
+            unrolled = count & -_UNROLLED
+            for top in range(0, unrolled, _UNROLLED):
                 for place in range(top, top + _UNROLLED):
-                    marks[place] = _pull(lane, first + place * WIDTH, pull, np.float32(1), np.False_)
+                    marks[place] = _pull(lane, vectors, first + place * WIDTH, pull, np.float32(1), np.False_)
+            for place in range(unrolled, count):
+                marks[place] = _pull(lane, vectors, first + place * WIDTH, pull, np.float32(1), np.False_)
         inside = marked(marks) & ((1 << count) - 1)
         while inside:
             column, inside = first + WIDTH * trailing_zeros(inside), inside & (inside - 1)
+            words = positions() * INPUT_STRIDE + (word + column * INPUT_STRIDE)
             j, gap = load(weight, column, zero), load(gaps, column, zero)
-            store(weight, column, _out_of_gap(j, gap, word + column * INPUT_STRIDE, rates.drop_below))
+            store(weight, column, _out_of_gap(j, gap, words, rates.drop_below))
 
 
 @inlined
-def _pull(lane: Lane, column: int, pull: np.float32, pinning: np.float32, is_bounded: bool) -> int:
-    """Steps 3 and 4 for one vector. Returns a bit for each weight that may now be inside the gap."""
-    zero = zeros()
-    j, gap = load(lane.weight, column, zero), load(lane.limits.gap, column, zero)
+def _pull(
+    lane: Lane, vectors: tuple[Address, Address], column: int, pull: np.float32, pinning: np.float32, is_bounded: bool
+) -> int:
+    """Steps 3 and 4 for one vector. Returns a bit for each weight that may now be inside the gap.
+
+    `vectors` are the lane's weights and gaps. Taken from the record, their addresses would be read after each store.
+    """
+    (weight, gaps), zero = vectors, zeros()
+    j, gap = load(weight, column, zero), load(gaps, column, zero)
     moving = (size(j) != zero) & (size(j) != gap * pinning)
     pulled = size(j) + where(moving, pull, _NOTHING)  # negative where the sign flips
     j = times_sign(pulled, j)
-    store(lane.weight, column, clipped(j, lane, column) if is_bounded else j)
+    store(weight, column, clipped(j, lane, column) if is_bounded else j)
     return bits_of(moving & (pulled < gap))
 
 
 @inlined
-def _out_of_gap(j: Floats, gap: Floats, word: int, drop_below: int) -> Floats:
-    """Step 5."""
-    zero = zeros()
-    lifted = (input_chance(word, positions()) > drop_below - 1) & (j != zero)
-    # A plain choice between old and new would become a masked store, which is slow on AMD.
-    return times_sign(where(size(j) < gap, where(lifted, gap, zero), size(j)), j)
+def _out_of_gap(j: Floats, gap: Floats, words: Words, drop_below: int) -> Floats:
+    """Step 5. It compares the whole hash where `input_chance` shifts it, since each instruction here costs 1%."""
+    zero, inside = zeros(), size(j) < gap
+    least_lifted = np.float32(0 if drop_below < 2**CHANCE_BITS else np.inf)  # 2**32 would wrap to 0 in the next line
+    lifted = at_least(scramble(words), drop_below << (32 - CHANCE_BITS)) & (size(j) > least_lifted)
+    # On the bits, since a choice between two vectors is slow without AVX-512. A dropped weight keeps its sign.
+    return (j ^ where(inside, size(j), zero)) | where(inside & lifted, gap, zero)
 
 
 @implements(settled, PaperRates)

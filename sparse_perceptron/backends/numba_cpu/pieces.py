@@ -12,11 +12,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from . import lowering
-from .lowering import FLOAT, Vector
+from .lowering import CACHE_LINE, FLOAT, Vector
 from .simd import WIDTH
 
 BLOCK_PIECES = 4
-_FETCHED_LINES = 3  # from each end of a row
+_FETCHED_LINES = 3  # from an end of a row
 
 
 class _Pieces:
@@ -31,34 +31,49 @@ class _Pieces:
         self.width = _width_of(kind)
         self.is_dense = self.width > 1
         self.stored = ir.VectorType(self._pieces.data.type.pointee, self.width)
+        column_bytes, value_bytes = (parts[name][0].dtype.bitwidth // 8 for name in ("columns", "pieces"))
+        self._values_offset = BLOCK_PIECES * column_bytes
+        self.block_bytes = self._values_offset + BLOCK_PIECES * WIDTH * value_bytes
 
     def column_pointer(self, piece: Any, ahead: Any = 0) -> Any:
-        """Of piece + `ahead`, which must lie in the same block."""
-        return self._pointer(self._columns, piece, ahead, 1)
+        """Of piece + `ahead`. In a dense row, `piece` must be the first of its block."""
+        return self._pointer(self._columns, 0, piece, ahead, 1)
 
     def values_pointer(self, piece: Any, ahead: Any = 0) -> Any:
-        return self._pointer(self._pieces, piece, ahead, self.width)
+        return self._pointer(self._pieces, self._values_offset, piece, ahead, self.width)
 
     def read(self, piece: Any, ahead: Any = 0) -> tuple[Any, Any]:
         builder = self._builder
         values = lowering.read(builder, self.values_pointer(piece, ahead), self.width)
-        column = builder.load(self.column_pointer(piece, ahead), align=1)
-        return lowering.as_floats(builder, values), builder.zext(column, piece.type)
+        column = builder.zext(builder.load(self.column_pointer(piece, ahead), align=1), piece.type)
+        return lowering.as_floats(builder, values), column
 
     def write(self, piece: Any, column: Any, values: Any) -> None:
-        pointer = self.column_pointer(piece)
-        self._builder.store(self._builder.trunc(column, pointer.type.pointee), pointer, align=1)
-        lowering.write(self._builder, self.values_pointer(piece), values)
+        builder = self._builder
+        ahead = builder.urem(piece, piece.type(BLOCK_PIECES))
+        first = builder.sub(piece, ahead)
+        pointer = self.column_pointer(first, ahead)
+        builder.store(builder.trunc(column, pointer.type.pointee), pointer, align=1)
+        lowering.write(builder, self.values_pointer(first, ahead), values)
 
-    def _pointer(self, array: Any, piece: Any, ahead: Any, width: int) -> Any:
-        builder, index, data = self._builder, piece.type, array.data
-        if self.is_dense:
-            offset = builder.mul(builder.udiv(piece, index(BLOCK_PIECES)), builder.extract_value(array.strides, 0))
-            data = builder.bitcast(builder.gep(builder.bitcast(data, cgutils.voidptr_t), [offset]), data.type)
-            piece = builder.urem(piece, index(BLOCK_PIECES))
-        return builder.gep(
-            data, [builder.mul(builder.add(piece, index(ahead) if isinstance(ahead, int) else ahead), index(width))]
-        )
+    def prefetch_block(self, first_piece: Any, block: Any) -> None:
+        """About the lines of a row's block number `block`."""
+        builder = self._builder
+        lines = max(1, round(self.block_bytes / CACHE_LINE))
+        row = builder.bitcast(self.column_pointer(first_piece), cgutils.voidptr_t)
+        first_line = builder.gep(row, [builder.mul(block, block.type(min(lines * CACHE_LINE, self.block_bytes)))])
+        for line in range(lines):
+            lowering.prefetch(builder, first_line, line * CACHE_LINE)
+
+    def _pointer(self, array: Any, offset_in_block: int, piece: Any, ahead: Any, width: int) -> Any:
+        builder, index = self._builder, piece.type
+        ahead = index(ahead) if isinstance(ahead, int) else ahead
+        if not self.is_dense:
+            return builder.gep(array.data, [builder.add(piece, ahead)])
+        # One base and constant offsets, where the two views' own strides would take four registers.
+        offset = builder.add(builder.mul(piece, index(self.block_bytes // BLOCK_PIECES)), index(offset_in_block))
+        block = builder.gep(builder.bitcast(self._columns.data, cgutils.voidptr_t), [offset])
+        return builder.gep(builder.bitcast(block, array.data.type), [builder.mul(ahead, index(width))])
 
 
 def _width_of(rows: Any) -> int:
@@ -110,56 +125,58 @@ def clear_piece(typing: Any, rows: Any, piece: Any, column: Any) -> Any:
 
 @intrinsic
 def prefetch_row(typing: Any, rows: Any, begin: Any, end: Any) -> Any:
-    """From both ends, which covers a typical row without a loop. The hardware takes over on longer ones."""
+    """Both ends of a sparse row, and the end of a dense one, whose other lines are left to `dot_lanes`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pieces = _Pieces(context, builder, rows, values[0])
         _, begin, end = values
-        lines = _FETCHED_LINES + WIDTH // 8 if pieces.is_dense else _FETCHED_LINES
-        for pointer in [pieces.column_pointer] if pieces.is_dense else [pieces.column_pointer, pieces.values_pointer]:
-            for line in range(lines):
-                lowering.prefetch(builder, pointer(begin), line * lowering.CACHE_LINE)
-                lowering.prefetch(builder, pointer(end), -1 - line * lowering.CACHE_LINE)
+        for line in range(_FETCHED_LINES + pieces.is_dense):
+            forward, backward = line * CACHE_LINE, -1 - line * CACHE_LINE
+            lowering.prefetch(builder, pieces.column_pointer(end), backward)
+            if not pieces.is_dense:
+                lowering.prefetch(builder, pieces.values_pointer(end), backward)
+                lowering.prefetch(builder, pieces.column_pointer(begin), forward)
+                lowering.prefetch(builder, pieces.values_pointer(begin), forward)
 
     return types.void(rows, types.intp, types.intp), lower
 
 
-@intrinsic
-def prefetch_piece(typing: Any, rows: Any, piece: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        lowering.prefetch(builder, _Pieces(context, builder, rows, values[0]).column_pointer(values[1]), 0)
-
-    return types.void(rows, types.intp), lower
-
-
 @intrinsic(prefer_literal=True)
 def dot_lanes(typing: Any, count: Any, weight: Any, stride: Any, lane: Any, rows: Any, span: Any, out: Any) -> Any:
-    """out[k] = (the pieces in `span`) . (the weights at `weight` + k `stride`), for k from `lane` on.
+    """out[k] = (a row) . (the weights at `weight` + k `stride`), for k from `lane` on. It may overwrite 8 places.
 
     The `count` of lanes is a constant. They share each load of a piece, and each sums its even and its odd pieces
-    apart, to hide the latency.
+    apart, to hide the latency. `span` has the row's first piece, its end, and the first piece of a coming row. That is
+    fetched a block at a time meanwhile: all at once, its lines would fill the core's queue and stall it.
     """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _, first_weight, stride, first, row_parts, bounds, out_pointer = values
+        _, first_weight, distance, first, row_parts, bounds, out_pointer = values
         pieces, index = _Pieces(context, builder, rows, row_parts), first.type
         lanes = [builder.add(first, index(k)) for k in range(count.literal_value)]
-        weights = [lowering.address(context, builder, first_weight, weight, builder.mul(k, stride)) for k in lanes]
+        weights = [lowering.address(context, builder, first_weight, weight, builder.mul(k, distance)) for k in lanes]
         zero = ir.Constant(ir.VectorType(FLOAT, pieces.width), None)
         even, odd = ([cgutils.alloca_once_value(builder, zero) for _ in lanes] for _ in range(2))
 
+        def weights_at(column: Any) -> list[Any]:
+            if not isinstance(stride, types.IntegerLiteral):
+                return [builder.gep(own, [column]) for own in weights]
+            # One register and constant offsets: Intel cores issue that as one instruction, and two registers as two.
+            base = lowering.in_register(builder, builder.gep(weights[0], [column]))
+            return [builder.gep(base, [index(k * stride.literal_value)]) for k in range(len(lanes))]
+
         def accumulate(piece: Any, ahead: int) -> None:
             x, column = pieces.read(piece, ahead)
-            for own, running in zip(weights, odd if ahead % 2 else even, strict=True):
-                w = lowering.read(builder, builder.gep(own, [column]), pieces.width)
+            for pointer, running in zip(weights_at(column), odd if ahead % 2 else even, strict=True):
+                w = lowering.read(builder, pointer, pieces.width)
                 builder.store(lowering.call(builder, "fmuladd", w, x, builder.load(running)), running)
 
-        begin, end = cgutils.unpack_tuple(builder, bounds)
+        begin, end, coming = cgutils.unpack_tuple(builder, bounds)
         if pieces.is_dense:
-            blocks = (builder.udiv(bound, index(BLOCK_PIECES)) for bound in (begin, end))
-            with cgutils.for_range_slice(builder, *blocks, index(1)) as (block, _):
+            with lowering.rolled_loop(builder, begin, end, BLOCK_PIECES) as (block, done):
+                pieces.prefetch_block(coming, done)
                 for ahead in range(BLOCK_PIECES):
-                    accumulate(builder.mul(block, index(BLOCK_PIECES), flags=["nuw"]), ahead)
+                    accumulate(block, ahead)
         else:
             last = builder.sub(end, index(1))
             with cgutils.for_range_slice(builder, begin, last, index(2)) as (piece, _):
@@ -167,8 +184,8 @@ def dot_lanes(typing: Any, count: Any, weight: Any, stride: Any, lane: Any, rows
                 accumulate(piece, 1)
             with builder.if_then(builder.trunc(builder.sub(end, begin), ir.IntType(1))):
                 accumulate(last, 0)
-        for k, *halves in zip(lanes, even, odd, strict=True):
-            result = lowering.summed(builder, builder.fadd(*map(builder.load, halves)))
-            builder.store(result, builder.gep(out_pointer, [k]))
+        totals = [builder.fadd(*map(builder.load, halves)) for halves in zip(even, odd, strict=True)]
+        for place, sums in enumerate(lowering.summed_together(builder, totals)):
+            lowering.write(builder, builder.gep(out_pointer, [lanes[place * sums.type.count]]), sums)
 
-    return types.void(count, weight, types.intp, types.intp, rows, span, out), lower
+    return types.void(count, weight, stride, types.intp, rows, span, out), lower

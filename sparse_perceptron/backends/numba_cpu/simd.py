@@ -82,8 +82,17 @@ def _flip_sign(builder: Any, value: Any, sign: Any) -> Any:
     return builder.bitcast(builder.xor(builder.bitcast(value, words), sign_bits), value.type)
 
 
+def _on_bits(operation: Callable[..., Any]) -> Callable[..., Any]:
+    def on_floats(builder: Any, left: Any, right: Any) -> Any:
+        words = ir.VectorType(WORD, left.type.count)
+        result = operation(builder, builder.bitcast(left, words), builder.bitcast(right, words))
+        return builder.bitcast(result, left.type)
+
+    return on_floats
+
+
 def minimum(left: Any, right: Any) -> Any:
-    """Exists only in compiled code, as do the next two."""
+    """Exists only in compiled code, as do the next three."""
 
 
 def maximum(left: Any, right: Any) -> Any: ...
@@ -92,17 +101,23 @@ def maximum(left: Any, right: Any) -> Any: ...
 def times_sign(value: Any, sign: Any) -> Any: ...
 
 
+def at_least(words: Any, bound: Any) -> Any:
+    """Unlike `>`, it compares all 32 bits as unsigned."""
+
+
 _Builder = ir.IRBuilder
 _elementwise(operator.add, _Builder.fadd, _Builder.add)
 _elementwise(operator.sub, _Builder.fsub)
 _elementwise(operator.truediv, _Builder.fdiv)
 _elementwise(operator.mul, _Builder.fmul, _Builder.mul)
 _elementwise(operator.and_, None, _Builder.and_)
-_elementwise(operator.xor, None, _Builder.xor)
+_elementwise(operator.xor, _on_bits(_Builder.xor), _Builder.xor)
 _elementwise(operator.rshift, None, _Builder.lshr)
 _elementwise(minimum, _extreme("<"))
 _elementwise(maximum, _extreme(">"))
 _elementwise(times_sign, _flip_sign)
+_elementwise(operator.or_, _on_bits(_Builder.or_))
+_elementwise(at_least, None, lambda builder, left, right: builder.icmp_unsigned(">=", left, right), compares=True)
 _comparison(operator.lt, "<")
 _comparison(operator.gt, ">")
 _comparison(operator.ne, "!=")
@@ -249,3 +264,20 @@ def prefetch(typing: Any, array: Any, offset: Any, count: Any) -> Any:
             lowering.prefetch(builder, first, byte)
 
     return types.void(array, types.intp, count), lower
+
+
+@intrinsic(prefer_literal=True)
+def zeros_of(typing: Any, count: Any) -> Any:
+    """A vector of a constant `count` of them, whatever the processor's width."""
+    result = Vector(types.float32, count.literal_value)
+    return result(count), lambda context, builder, signature, values: ir.Constant(context.get_value_type(result), None)
+
+
+@intrinsic
+def load_words(typing: Any, array: Any, offset: Any, like: Any) -> Any:
+    """As `load`, for 32-bit integers."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return lowering.read(builder, lowering.address(context, builder, values[0], array, values[1]), like.width)
+
+    return Vector(types.uint32, like.width)(array, types.intp, like), lower

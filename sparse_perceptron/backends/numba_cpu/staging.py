@@ -27,10 +27,8 @@ class Stage:
             rows, factor = room_for_dense(max(1, min(_MOST_ROWS, _MOST_VALUES // n_inputs)), n_inputs, row.dtype, scale)
             self.pack = DirectCalls(_pack_dense, rows, labels, n_outputs, factor, row, any_strides=True)
         else:
-            starts = np.zeros(_MOST_ROWS + 1, np.int64)
-            rows = PieceRows(
-                starts, np.zeros(_MOST_VALUES, np.int32), np.zeros(_MOST_VALUES, np.float32), np.float32(1)
-            )
+            spans = np.zeros((_MOST_ROWS, 2), np.int64)
+            rows = PieceRows(spans, np.zeros(_MOST_VALUES, np.int32), np.zeros(_MOST_VALUES, np.float32), np.float32(1))
             self.pack = DirectCalls(
                 _pack_sparse, rows, labels, n_outputs, np.float32(scale), n_inputs, any_strides=True
             )
@@ -40,7 +38,7 @@ class Stage:
 
     def columns(self, n_rows: int) -> np.ndarray:
         rows = self.source.rows
-        return rows.columns[: rows.starts[n_rows]]
+        return rows.columns[: rows.spans[n_rows - 1, 1]]
 
 
 @kernel(*SOURCES)
@@ -53,15 +51,15 @@ def _pack_dense(
     x: np.ndarray,
     y: np.ndarray,
 ) -> float:
-    if len(x) >= len(rows.starts) or not _pack_labels(labels, n_outputs, y):
+    if len(x) > len(rows.spans) or not _pack_labels(labels, n_outputs, y):
         return np.nan
-    peak, is_finite = np.float32(0), True
+    peak, is_finite, piece = np.float32(0), True, 0
     for row in range(len(x)):
         for column in range(len(room)):
             room[column] = value = x[row, column]
             is_finite &= abs(value) <= FLOAT32_MAX
             peak = max(peak, abs(np.float32(value)))
-        cut_row(rows, row, factor, room)
+        piece = cut_row(rows, row, piece, factor, room)
     return float(peak) if is_finite else np.nan
 
 
@@ -76,7 +74,7 @@ def _pack_sparse(
         begin, end = row_span(x, row)
         if end < begin or piece + end - begin > len(rows.pieces):
             return np.nan
-        previous = -1
+        rows.spans[row, 0], previous = piece, -1
         for entry in range(begin, end):
             column, value = row_entry(x, row, entry)
             if not (previous < column < n_inputs and abs(value) <= FLOAT32_MAX):
@@ -84,7 +82,7 @@ def _pack_sparse(
             rows.columns[piece], rows.pieces[piece] = column, np.float32(value) * factor
             peak, previous = max(peak, abs(np.float32(value))), column
             piece += 1
-        rows.starts[row + 1] = piece
+        rows.spans[row, 1] = piece
     return float(peak)
 
 

@@ -7,7 +7,7 @@ from ..contract import MAX_STREAM_GAIN, Plan
 from .hooks import Rates, learn, tidy
 from .lanes import Lane
 from .simd import WIDTH, load, on_stack, store, zeros
-from .steps import GROUP_LANES, SOURCES, Source, judge, moment_of, push_of, sum_rows, walk_to
+from .steps import SOURCES, SUMS, Source, judge, moment_of, push_of, sum_rows, walk_to
 
 
 @kernel(*SOURCES)
@@ -21,13 +21,13 @@ def advance(
     stop: int,
     ticks: int,
 ) -> None:
-    sums, pick, rows = on_stack(GROUP_LANES, np.float32), picks[0], source.rows
+    sums, pick, rows = on_stack(SUMS, np.float32), picks[0], source.rows
     for group in range(len(group_starts) - 1):
         first, end = group_starts[group], group_starts[group + 1]
         leader = lanes[first]
         for row in range(leader.done, min(stop, leader.done + ticks)):
             walk_to(pick, rows, row)
-            sum_rows(sums, leader, end - first, rows, pick)
+            sum_rows(sums, leader, end - first, rows, pick, pick)
             for member in range(end - first):
                 lane = lanes[first + member]
                 moment = moment_of(lane, 0)

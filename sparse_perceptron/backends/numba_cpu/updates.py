@@ -7,7 +7,19 @@ from ..contract import Plan
 from .hooks import Rates, learn, tidy
 from .pieces import dot_lanes, prefetch_row
 from .simd import on_stack
-from .steps import AHEAD, PICKS, SOURCES, Source, count_step, judge, moment_of, pick_rows, push_of, walk_to
+from .steps import (
+    PICKS,
+    SOURCES,
+    Source,
+    count_step,
+    judge,
+    look_ahead,
+    moment_of,
+    pick_rows,
+    push_of,
+    span_of,
+    walk_to,
+)
 
 
 @kernel(*SOURCES)
@@ -30,12 +42,12 @@ def advance(
             place = tick % PICKS
             if not place:
                 pick_rows(picks, min(PICKS, ticks - tick), source, plan.order, lane, 0)
-            pick, coming = picks[place], picks[place + AHEAD]
+            pick, coming = picks[place], look_ahead(picks, place, source, plan.order)
             if lane.misses >= n_rows:
                 walk_to(pick, rows, lane.misses - n_rows)
             else:
                 prefetch_row(rows, coming.begin, coming.end)
-            dot_lanes(1, lane.weight, lane.stride, 0, rows, (pick.begin, pick.end), sums)
+            dot_lanes(1, lane.weight, lane.stride, 0, rows, span_of(pick, coming), sums)
             wanted, _, fails = judge(lane, sums[0] * rows.scale, source.labels, pick)
             moment = moment_of(lane, 0)
             learning, tidying, settling = count_step(rates, lane, plan, n_rows, 1, fails)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...data.arrays import SparseRows
 from ...rules.definitions import PERCEPTRON_RULES
 from ..contract import Data, Job, State, map_tensors
+from ..judging import count_right
 from ..tensor_state import TensorState
 from . import shared_stream
 from .cuda_graph import GRAPH_TICKS, GraphedTicks
@@ -61,6 +62,9 @@ class TensorBackend(TensorState):
             for _ in range(ticks):
                 state = self._tick(state)
         self._state = state
+
+    def count_right(self, sample: Data) -> Tensor:
+        return count_right(self._state, sample, self._job.scale)
 
     def _tick(self, state: State) -> State:
         assert self._data is not None

@@ -9,6 +9,7 @@ import triton
 from torch import Tensor
 
 from ..contract import Data, Job, State, map_tensors
+from ..judging import count_right
 from ..tensor_ops import scalar_tensor
 from ..tensor_state import TensorState
 from . import latent, loop, paper, tiles
@@ -56,6 +57,9 @@ class TritonBackend(TensorState):
         with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
             loop.advance[(len(self._teams),)](**self.arguments(state, stop, ticks))
         self._state = state
+
+    def count_right(self, sample: Data) -> Tensor:
+        return count_right(self._state, sample, self._job.scale)
 
     def arguments(self, state: State, stop: int, ticks: int) -> dict[str, Any]:
         job, data, rule = self._job, self._data, _RULES[self._job.rule]
