@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._moved import keep_importable as _keep_importable
+from .compat.moved import keep_importable as _keep_importable
 
 if TYPE_CHECKING:
     from .constraints import Constraints
-    from .data import Dataset, load_dataset
-    from .data.encoder import Encoder
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
+    from .preprocessing.encoder import Encoder
+    from .readers.named import Dataset, load_dataset
     from .rules import LatentRule, LogisticRule, PaperRule
     from .sweeps import sweep
     from .trainer import Trainer
@@ -36,8 +36,8 @@ __all__ = [
 _MODULES = {
     "CompactPerceptron": "model",
     "Constraints": "constraints",
-    "Dataset": "data",
-    "Encoder": "data.encoder",
+    "Dataset": "readers.named",
+    "Encoder": "preprocessing.encoder",
     "Evaluation": "model.metrics",
     "LatentRule": "rules",
     "LogisticRule": "rules",
@@ -45,7 +45,7 @@ _MODULES = {
     "SparsePerceptron": "model",
     "Trainer": "trainer",
     "evaluate": "model.metrics",
-    "load_dataset": "data",
+    "load_dataset": "readers.named",
     "sweep": "sweeps",
 }
 

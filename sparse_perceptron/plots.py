@@ -116,7 +116,7 @@ def _bin_edges(weight: np.ndarray, gap: float | None) -> np.ndarray:
 
 def _shown_weights(model: "SparsePerceptron") -> tuple[np.ndarray, list[str] | None]:
     """All of them for an image. Of named or very many inputs, those with the largest weights, and their names."""
-    from .data.encoder import input_labels
+    from .preprocessing.encoder import input_labels
 
     if model.input_names is None and model.n_inputs <= _MAX_UNNAMED_INPUTS:
         return model.weight.cpu().numpy(), None

@@ -17,18 +17,18 @@ from .common.forks import guard_forks
 from .common.options import STREAM_BALANCES
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
+from .compat import trainer_1 as release_1
 from .constraints import Constraints, as_constraints, budget
 from .data.arrays import Examples, Inputs, SparseRows, Targets, as_rows
-from .data.encoder import Encoder, arranged_targets, as_encoder, encode, named_after, rescales
-from .engine import release_1
-from .engine.checkpoints import checkpoint_contents, read_setup
-from .engine.choice import learner_for
-from .engine.fitting import Watchers, run_fit
-from .engine.learner import Progress, Setup, fingerprint
-from .engine.perceptrons import PerceptronLearner
-from .engine.schedule import Request, stream_balance
 from .model import SparsePerceptron
 from .model.files import read_encoder
+from .online.checkpoints import checkpoint_contents, read_setup
+from .online.choice import learner_for
+from .online.fitting import Watchers, run_fit
+from .online.learner import Progress, Setup, fingerprint
+from .online.perceptron.learner import PerceptronLearner
+from .online.schedule import Request, stream_balance
+from .preprocessing.encoder import Encoder, arranged_targets, as_encoder, encode, named_after, rescales
 from .rules import Rule, as_rule
 
 

@@ -8,8 +8,9 @@ from hypothesis import settings
 from sklearn.datasets import load_wine
 from support import CAN_SIMULATE
 
-from sparse_perceptron import backends, load_dataset
+from sparse_perceptron import load_dataset
 from sparse_perceptron.cli import main
+from sparse_perceptron.online.perceptron import backends
 
 os.environ.pop("TRITON_INTERPRET", None)  # the tests run the compiled kernel
 gc.set_threshold(100_000)  # the compilers make millions of objects

@@ -20,10 +20,10 @@ from sklearn.datasets import load_digits, load_iris, load_wine
 from support import EVERYWHERE, NUMBA, RULES, TORCH, problem, same_state
 
 from sparse_perceptron import Constraints, PaperRule, Trainer, evaluate, sweep
-from sparse_perceptron.backends.numba_cpu import NumbaBackend
 from sparse_perceptron.common.threads import run_all
-from sparse_perceptron.engine import chunks
-from sparse_perceptron.engine.perceptrons import PerceptronLearner
+from sparse_perceptron.online import chunks
+from sparse_perceptron.online.perceptron.learner import PerceptronLearner
+from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.trainer import served_scores
 
 X, Y = problem(300, 43, 4)

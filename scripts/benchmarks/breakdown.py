@@ -13,14 +13,14 @@ import numpy as np
 import torch
 
 from sparse_perceptron import Constraints, PaperRule, Trainer, load_dataset
-from sparse_perceptron.backends.numba_cpu import NumbaBackend
-from sparse_perceptron.backends.numba_cpu.lowering import CACHE_LINE
-from sparse_perceptron.backends.numba_cpu.rows import cut_into_pieces
-from sparse_perceptron.backends.numba_cpu.simd import WIDTH, load, prefetch, total, zeros
+from sparse_perceptron.common.jit.lowering import CACHE_LINE
+from sparse_perceptron.common.jit.simd import WIDTH, load, prefetch, total, zeros
 from sparse_perceptron.common.threads import run_all
 from sparse_perceptron.data.arrays import as_examples
-from sparse_perceptron.engine.bank import Bank, Run, begin
-from sparse_perceptron.engine.schedule import Schedule
+from sparse_perceptron.online.perceptron.bank import Bank, Run, begin
+from sparse_perceptron.online.perceptron.numba import NumbaBackend
+from sparse_perceptron.online.perceptron.numba.rows import cut_into_pieces
+from sparse_perceptron.online.schedule import Schedule
 
 from .measuring import Options, print_table, side_by_side
 

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from sparse_perceptron.backends import open_backend, preferred
-from sparse_perceptron.backends.contract import Backend
-from sparse_perceptron.backends.tensor_ops import TensorBackend
 from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.data import load_dataset
 from sparse_perceptron.data.arrays import as_examples
-from sparse_perceptron.engine.bank import Bank, Run
-from sparse_perceptron.engine.schedule import Schedule
+from sparse_perceptron.online.perceptron.backends import open_backend, preferred
+from sparse_perceptron.online.perceptron.bank import Bank, Run
+from sparse_perceptron.online.perceptron.contract import Backend
+from sparse_perceptron.online.perceptron.torch import TensorBackend
+from sparse_perceptron.online.schedule import Schedule
+from sparse_perceptron.readers.named import load_dataset
 from sparse_perceptron.rules import PaperRule
 
 from .measuring import Options, print_table, seconds, side_by_side, verdict

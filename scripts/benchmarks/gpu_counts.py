@@ -4,12 +4,12 @@ import torch
 
 from ptx import simulated_gpu
 from sparse_perceptron import Constraints, LatentRule, PaperRule, load_dataset
-from sparse_perceptron.backends.contract import map_tensors
-from sparse_perceptron.backends.numba_cpu import NumbaBackend
-from sparse_perceptron.backends.triton_gpu import TritonBackend
 from sparse_perceptron.data.arrays import Examples, as_examples
-from sparse_perceptron.engine.bank import Bank, Run
-from sparse_perceptron.engine.schedule import Schedule
+from sparse_perceptron.online.perceptron.bank import Bank, Run
+from sparse_perceptron.online.perceptron.contract import map_tensors
+from sparse_perceptron.online.perceptron.numba import NumbaBackend
+from sparse_perceptron.online.perceptron.triton import TritonBackend
+from sparse_perceptron.online.schedule import Schedule
 from sparse_perceptron.rules import Rule
 
 from .measuring import Options, print_table

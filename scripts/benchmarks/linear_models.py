@@ -18,9 +18,9 @@ from sklearn.preprocessing import StandardScaler
 
 from sparse_perceptron import plots
 from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.data import Dataset, load_dataset
 from sparse_perceptron.model.dense import SparsePerceptron
 from sparse_perceptron.model.metrics import evaluate
+from sparse_perceptron.readers.named import Dataset, load_dataset
 from sparse_perceptron.sklearn.perceptron import SparsePerceptronClassifier
 from sparse_perceptron.trainer import Trainer
 

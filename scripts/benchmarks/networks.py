@@ -15,8 +15,8 @@ import torch
 from torch import nn
 
 from sparse_perceptron import Constraints, load_dataset
-from sparse_perceptron.data import Dataset
 from sparse_perceptron.deep import Sparsifier
+from sparse_perceptron.readers.named import Dataset
 
 from . import architectures
 from .measuring import Options, mean_and_sd, print_table, side_by_side, spread, verdict

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from sparse_perceptron import plots
-from sparse_perceptron.data import load_dataset
+from sparse_perceptron.readers.named import load_dataset
 from sparse_perceptron.sweeps.runs import sweep
 
 from .families import FAMILIES, Made

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..constraints import Constraints, budget, given
-from ..data.task import Part, Task
-from ..engine.schedule import Schedule
+from ..online.schedule import Schedule
+from ..readers.task import Part, Task
 from ..rules import Rule
 from . import _flags, _loading, _report
 from ._flags import AUTO, Options
 from ._stopwatch import Stopwatch
 
 if TYPE_CHECKING:
-    from ..engine.learner import Fit
+    from ..online.learner import Fit
     from ..trainer import Trainer
 
 _CURVE_POINTS = 40
@@ -97,7 +97,7 @@ def _new_trainer(task: Task, rule: Rule, fields: dict[str, Any], options: Option
 
 
 def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> tuple[int, list[Any]]:
-    from . import _ladder
+    from .. import selection as _ladder
 
     def fit(nonzeros: int, x: Any, y: np.ndarray, weights: np.ndarray | None) -> "Trainer":
         trainer = _new_trainer(task, rule, fields | {"nonzeros": nonzeros}, options)

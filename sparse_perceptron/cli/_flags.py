@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from ..common.checks import whole
 from ..common.files import require_writable
 from ..common.options import BACKENDS, BALANCES, COUNTS
-from ..data.files.source import ReadOptions
-from ..data.named import NAMES
-from ..data.tables.numbers import MARKS
-from ..engine.schedule import Request
+from ..online.schedule import Request
+from ..preprocessing.numbers import MARKS
+from ..readers.named import NAMES
+from ..readers.source import ReadOptions
 from ..rules import RULES, Rule, as_rule
 
 Options = argparse.Namespace

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..common.checks import whole
-from ..data.files.source import Layout
-from ..data.task import Task, file_task, named_task
+from ..readers.source import Layout
+from ..readers.task import Task, file_task, named_task
 from . import _flags
 from ._flags import Options
 
 if TYPE_CHECKING:
-    from ..data.encoder import Encoder
     from ..model import SparsePerceptron
+    from ..preprocessing.encoder import Encoder
 
 
 def load_task(options: Options, layout: Layout | None = None) -> Task:
@@ -22,7 +22,7 @@ def load_task(options: Options, layout: Layout | None = None) -> Task:
     reading = _flags.read_options(options)
     if options.data is not None:
         start_torch(options)
-        from ..backends import resolve_device
+        from ..online.perceptron.backends import resolve_device
 
         resolve_device(options.device, options.backend)  # a slip should not wait for a large file
         standardise = any(rule.name != "logistic" for rule in _flags.rules(options, is_raw=True))
@@ -47,7 +47,7 @@ def fitted_encoder(layout: Layout, x: Any, *, binarize: bool, standardise: bool)
     """The names and columns of `layout`, and how to scale inputs like `x`."""
     import torch
 
-    from ..data.encoder import Encoder
+    from ..preprocessing.encoder import Encoder
 
     encoder = Encoder(
         input_names=layout.input_names, class_names=layout.classes, columns=layout.columns, reading=layout.reading
@@ -77,8 +77,8 @@ def layout_of(model: "SparsePerceptron") -> Layout:
 
 def load_model(options: Options) -> tuple["SparsePerceptron", Layout]:
     start_torch(options)
-    from ..backends import resolve_device
     from ..model.dense import SparsePerceptron, on_device
+    from ..online.perceptron.backends import resolve_device
 
     model = on_device(SparsePerceptron.load(options.model), resolve_device(options.device, "auto"))
     return model, layout_of(model)

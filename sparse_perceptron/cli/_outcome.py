@@ -8,9 +8,9 @@ import numpy as np
 
 from ..constraints import given
 from ..data.arrays import entry_rows
-from ..data.encoder import input_labels
-from ..data.tables.columns import Column
 from ..model import SparsePerceptron
+from ..preprocessing.columns import Column
+from ..preprocessing.encoder import input_labels
 from ..trainer import Trainer
 from . import _report
 from ._flags import Options
@@ -23,7 +23,7 @@ def named_words(model: SparsePerceptron, columns: tuple[Column, ...] | None, tab
     """`columns`, with the words behind the model's hashed inputs as far as they or `table` know them."""
     if columns is None or table is None or not any(column.bits for column in columns):
         return columns
-    from ..data.tables.encoding import with_words
+    from ..preprocessing.encoding import with_words
 
     return with_words(columns, table, model.compact().columns.unique().tolist())
 

@@ -3,8 +3,8 @@
 import warnings
 from typing import Any
 
-from ..engine.checkpoints import saved_fit
-from ..engine.learner import Fit
+from ..online.checkpoints import saved_fit
+from ..online.learner import Fit
 from ..trainer import Trainer
 from ._flags import Options
 

@@ -9,19 +9,19 @@ from typing import Any
 from ..common.prefetching import prefetched
 from ..common.progress import progress_bar
 from ..constraints import Constraints, given
-from ..data.files.source import MAX_INPUTS, note, opened
-from ..data.stream import Batch, RowStream
-from ..data.task import labelled
-from ..engine.fitting import SaveTimer
-from ..engine.schedule import stream_balance
 from ..model import SparsePerceptron
 from ..model.building import narrowed
 from ..model.metrics import evaluate
+from ..online.fitting import SaveTimer
+from ..online.ordering import ClassOrder
+from ..online.schedule import stream_balance
+from ..readers.source import MAX_INPUTS, note, opened
+from ..readers.stream import Batch, RowStream
+from ..readers.task import labelled
 from ..rules import Rule
 from ..trainer import Trainer
 from . import _flags, _loading, _outcome, _report
 from ._flags import Options
-from ._ordering import ClassOrder
 from ._resuming import require_same, saved_trainer, settings_of
 from ._stopwatch import Stopwatch
 

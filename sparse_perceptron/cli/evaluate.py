@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.files.source import FileData
-from ..data.labels import class_indices
-from ..data.task import labelled, named_task
+from ..preprocessing.labels import class_indices
+from ..readers.source import FileData
+from ..readers.task import labelled, named_task
 from . import _flags, _loading, _report
 
 

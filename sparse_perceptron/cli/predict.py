@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..common.files import replacing
 from ..common.text import printable, spreadsheet_safe
-from ..data.files.reader import read_in_blocks
-from ..data.files.source import Layout, opened
-from ..data.task import inputs_of, named_task
+from ..readers.reader import read_in_blocks
+from ..readers.source import Layout, opened
+from ..readers.task import inputs_of, named_task
 from . import _flags, _loading, _report
 
 if TYPE_CHECKING:

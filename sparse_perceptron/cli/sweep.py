@@ -6,8 +6,8 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..data.files.source import Layout
-from ..data.task import Task
+from ..readers.source import Layout
+from ..readers.task import Task
 from . import _flags, _loading, _report
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def run(options: _flags.Options) -> None:
 
 
 def _swept(task: Task, options: _flags.Options) -> "DataFrame":
-    from ..data.encoder import encode
+    from ..preprocessing.encoder import encode
     from ..sweeps import sweep
 
     rules = _flags.rules(options, is_raw=task.is_raw)

@@ -1,5 +1,10 @@
-"""The edge of the library: arrays, files and named sets become checked rows."""
+"""Checked rows and targets in memory."""
 
-from .named import Dataset, load_dataset
+from importlib import import_module
 
-__all__ = ["Dataset", "load_dataset"]
+
+def __getattr__(name: str) -> object:
+    """Earlier releases had these two here."""
+    if name not in ("Dataset", "load_dataset"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("sparse_perceptron"), name)

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from . import access, cuts, release_1
+from ..compat import sparsifier_1 as release_1
+from . import access, cuts
 from .shapes import projected
 from .survey import TRANSPOSED, Weight
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from ..common.checks import choice, real, whole
 from ..common.sampling import MAX_SEED
+from ..compat import sparsifier_1 as release_1
 from ..constraints import Constraints, as_constraints, given
-from . import release_1
 from .attachment import Attachment, Recipe, attribute_for
 from .cuts import Pattern
 from .dale import weight_signs

@@ -13,7 +13,7 @@ from ..common import storage
 from ..common.checks import whole
 from ..common.files import PathLike
 from ..data.arrays import Inputs, Rows, SparseRows, as_rows, is_sparse
-from ..data.encoder import SCALING, Encoder, arranged, dense_blocks, rescaled
+from ..preprocessing.encoder import SCALING, Encoder, arranged, dense_blocks, rescaled
 
 if TYPE_CHECKING:
     from .compact import CompactPerceptron

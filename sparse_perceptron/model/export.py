@@ -10,8 +10,8 @@ import numpy as np
 
 from ..common.text import printable, spreadsheet_safe
 from ..data.arrays import entry_rows
-from ..data.encoder import input_labels
-from ..data.tables.columns import locate, offsets
+from ..preprocessing.columns import locate, offsets
+from ..preprocessing.encoder import input_labels
 from .dense import SparsePerceptron
 
 INTERCEPT = "(intercept)"

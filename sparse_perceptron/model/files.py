@@ -10,8 +10,8 @@ from ..common import storage
 from ..common.options import MAX_LOGISTIC_INPUTS, MAX_WEIGHTS
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows
-from ..data.encoder import SCALING, Encoder
-from ..data.tables.columns import column_settings, offsets, read_column
+from ..preprocessing.columns import column_settings, offsets, read_column
+from ..preprocessing.encoder import SCALING, Encoder
 from .building import MOST_DENSE_WEIGHTS, from_live_weights
 from .dense import SparsePerceptron, live_entries
 

@@ -71,7 +71,7 @@ def _as_array(tensor: Tensor) -> np.ndarray:
     return (tensor.float() if is_half else tensor).numpy(force=True)
 
 
-@kernel()
+@kernel
 def _by_entries(
     starts: np.ndarray,
     columns: np.ndarray,
@@ -96,7 +96,7 @@ def _by_entries(
 
 
 # Unsigned indices spare Numba's check for negative ones.
-@kernel()
+@kernel
 def _by_rows(x: np.ndarray, weights: _LiveWeights, scores: np.ndarray) -> None:
     for row in range(len(x)):
         for output in range(len(weights.bias)):
@@ -107,7 +107,7 @@ def _by_rows(x: np.ndarray, weights: _LiveWeights, scores: np.ndarray) -> None:
             scores[row, output] = total + weights.bias[output]
 
 
-@kernel()
+@kernel
 def _by_tiles(
     x: np.ndarray,
     weights: _LiveWeights,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import Inputs, Rows, Targets, as_labels, targets
-from ..data.encoder import arranged_targets
+from ..preprocessing.encoder import arranged_targets
 from .dense import SparsePerceptron
 
 

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..constraints import Constraints, live_quota
 from ..data.arrays import Inputs, Targets
-from ..data.encoder import Encoder
+from ..preprocessing.encoder import Encoder
 from ..rules import Rule
 from ..trainer import Trainer, moved, served_scores
 

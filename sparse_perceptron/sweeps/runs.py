@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 
-from .. import backends, plots
+from .. import plots
 from ..common.checks import truth, whole
 from ..common.files import PathLike
 from ..common.forks import default_threads
@@ -22,10 +22,11 @@ from ..common.progress import progress_bar
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
 from ..data.arrays import in_single_precision
-from ..engine.bank import Run
-from ..engine.learner import fingerprint
-from ..engine.schedule import Request, require_pocket_rule
 from ..model.metrics import evaluate_examples
+from ..online.learner import fingerprint
+from ..online.perceptron import backends
+from ..online.perceptron.bank import Run
+from ..online.schedule import Request, require_pocket_rule
 from ..rules import LogisticRule, Rule, as_rule
 from . import ranks, results
 from .workers import BankWorker, Labelled, LogisticWorker, Place, Report, Worker, checked_problem

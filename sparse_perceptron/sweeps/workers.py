@@ -7,18 +7,18 @@ from typing import NamedTuple, Protocol
 
 import torch
 
-from .. import backends
 from ..constraints import budget
 from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y
-from ..data.diagnosis import Diagnosis
-from ..data.encoder import Encoder, arranged, arranged_targets, named_after
-from ..engine.bank import Bank, BankRun, Run, fitted_scale
-from ..engine.choice import learner_for
-from ..engine.chunks import chunks
-from ..engine.learner import Learner, Setup
-from ..engine.pocket import Pocket, with_best_weights
-from ..engine.schedule import Request, Schedule, schedule_settings
 from ..model import SparsePerceptron
+from ..online.choice import learner_for
+from ..online.chunks import chunks
+from ..online.learner import Learner, Setup
+from ..online.perceptron import backends
+from ..online.perceptron.bank import Bank, BankRun, Run, fitted_scale
+from ..online.perceptron.diagnosis import Diagnosis
+from ..online.perceptron.pocket import Pocket, with_best_weights
+from ..online.schedule import Request, Schedule, schedule_settings
+from ..preprocessing.encoder import Encoder, arranged, arranged_targets, named_after
 from ..rules import PaperRule, Rule
 
 Labelled = tuple[Inputs, Targets]

@@ -15,10 +15,10 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from sparse_perceptron import Constraints
-from sparse_perceptron.backends.triton_gpu import TritonBackend, loop
 from sparse_perceptron.data.arrays import as_examples
-from sparse_perceptron.engine.bank import Bank, Run
-from sparse_perceptron.engine.schedule import Schedule
+from sparse_perceptron.online.perceptron.bank import Bank, Run
+from sparse_perceptron.online.perceptron.triton import TritonBackend, loop
+from sparse_perceptron.online.schedule import Schedule
 from sparse_perceptron.rules import as_rule
 
 

@@ -11,11 +11,10 @@ import pytest
 from filelock import FileLock
 from oracle import draw
 
-from sparse_perceptron.backends.numba_cpu.memory import _all_finite
-from sparse_perceptron.backends.numba_cpu.simd import WIDTH, store
-from sparse_perceptron.backends.numba_cpu.steps import _draws
-from sparse_perceptron.common import kernel_cache
-from sparse_perceptron.common.jit import kernel
+from sparse_perceptron.common.jit import kernel, kernel_cache
+from sparse_perceptron.common.jit.simd import WIDTH, store
+from sparse_perceptron.online.perceptron.numba.memory import _all_finite
+from sparse_perceptron.online.perceptron.numba.steps import _draws
 
 OTHER_WIDTH = """
 import sys, pytest
@@ -23,7 +22,7 @@ from unittest import mock
 from numba import config, njit
 njit(lambda: 0)()  # fixes the real target
 with mock.patch.object(config, "CPU_FEATURES", sys.argv[1]):
-    from sparse_perceptron.backends.numba_cpu import simd
+    from sparse_perceptron.common.jit import simd
 assert simd.WIDTH == int(sys.argv[2])
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *sys.argv[3:]]))
 """
@@ -50,7 +49,7 @@ def test_the_cache_is_written_only_under_its_lock(is_locked, tmp_path, monkeypat
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(kernel_cache, "_LOCK_PATIENCE", 0.01)
 
-    @kernel()
+    @kernel
     def first(values):
         return values[0]
 

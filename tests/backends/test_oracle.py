@@ -9,7 +9,7 @@ from scipy import sparse
 from support import EVERYWHERE, NUMBA, RULES, SIMULATED, TORCH, problem
 
 from sparse_perceptron import Constraints, PaperRule, Trainer
-from sparse_perceptron.rules import latent
+from sparse_perceptron.online.perceptron import latent
 
 REAL_PERIOD = latent.PERIOD
 

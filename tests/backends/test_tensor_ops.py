@@ -10,12 +10,12 @@ from support import HAS_CUDA, RULES, needs_cuda, problem
 from torch._subclasses import FakeTensorMode
 
 from sparse_perceptron import Constraints, Trainer
-from sparse_perceptron.backends import tensor_ops
-from sparse_perceptron.backends.contract import map_tensors
-from sparse_perceptron.backends.tensor_ops import TensorBackend, cuda_graph, scalar_tensor
-from sparse_perceptron.backends.tensor_ops.step import step
-from sparse_perceptron.engine.schedule import Schedule
-from sparse_perceptron.rules.definitions import PERCEPTRON_RULES
+from sparse_perceptron.online.perceptron import torch as tensor_ops
+from sparse_perceptron.online.perceptron.contract import map_tensors
+from sparse_perceptron.online.perceptron.definitions import PERCEPTRON_RULES
+from sparse_perceptron.online.perceptron.torch import TensorBackend, cuda_graph, scalar_tensor
+from sparse_perceptron.online.perceptron.torch.step import step
+from sparse_perceptron.online.schedule import Schedule
 
 MODES = [
     {},

@@ -15,9 +15,10 @@ import torch
 from scipy import sparse
 from support import HAS_CUDA, needs_cuda, needs_triton, problem, same_bits
 
-from sparse_perceptron import Constraints, Trainer, backends, sweep
-from sparse_perceptron.backends import numba_cpu
-from sparse_perceptron.backends.numba_cpu.hosted import HostedBackend
+from sparse_perceptron import Constraints, Trainer, sweep
+from sparse_perceptron.online.perceptron import backends
+from sparse_perceptron.online.perceptron import numba as numba_cpu
+from sparse_perceptron.online.perceptron.numba.hosted import HostedBackend
 
 pytestmark = needs_triton
 
@@ -86,7 +87,7 @@ def test_the_order_of_the_warps_changes_no_bit(rule, n, dtype):
 
 @pytest.mark.simulated
 def test_the_runs_of_a_sweep_keep_their_own_limits_and_bits_when_they_share_rows(monkeypatch, simulator):
-    from sparse_perceptron.backends import triton_gpu
+    from sparse_perceptron.online.perceptron import triton as triton_gpu
 
     data = problem(30, 21, 2)
     swept = partial(sweep, data, data, gap=[0.5, 1, 2], keep=0.7, seeds=2, steps=40, device="cpu")
@@ -113,7 +114,7 @@ def as_on_a_gpu(monkeypatch):
 
 @pytest.fixture(params=["does not compile", "disagrees"])
 def broken_kernel(request, monkeypatch):
-    from sparse_perceptron.backends.triton_gpu import TritonBackend, self_check
+    from sparse_perceptron.online.perceptron.triton import TritonBackend, self_check
 
     def advance(self, stop, ticks):
         if request.param == "does not compile":

@@ -16,10 +16,10 @@ from sklearn.datasets import dump_svmlight_file
 from support import problem
 
 from sparse_perceptron import load_dataset
-from sparse_perceptron.data.files.reader import read_file as read_source
-from sparse_perceptron.data.files.source import Layout, ReadOptions, opened
-from sparse_perceptron.data.files.svmlight_kernel import parse
-from sparse_perceptron.data.task import file_task
+from sparse_perceptron.readers.reader import read_file as read_source
+from sparse_perceptron.readers.source import Layout, ReadOptions, opened
+from sparse_perceptron.readers.svmlight_kernel import parse
+from sparse_perceptron.readers.task import file_task
 
 X, Y = problem(30, 6, 3)
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from sparse_perceptron.common.text import spreadsheet_safe
-from sparse_perceptron.data.files import body
-from sparse_perceptron.data.files.reader import read_file
-from sparse_perceptron.data.files.source import FileData, Layout, ReadOptions, opened
-from sparse_perceptron.data.labels import class_indices, class_names
-from sparse_perceptron.data.tables.cells import as_categories
-from sparse_perceptron.data.task import inputs_of
+from sparse_perceptron.preprocessing.cells import as_categories
+from sparse_perceptron.preprocessing.labels import class_indices, class_names
+from sparse_perceptron.readers import body
+from sparse_perceptron.readers.reader import read_file
+from sparse_perceptron.readers.source import FileData, Layout, ReadOptions, opened
+from sparse_perceptron.readers.task import inputs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

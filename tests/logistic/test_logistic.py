@@ -17,8 +17,8 @@ from sklearn.preprocessing import StandardScaler
 from support import DATA, problem, same_bits, same_state
 
 from sparse_perceptron import Constraints, LogisticRule, SparsePerceptron, Trainer, evaluate, sweep
-from sparse_perceptron.backends.logistic.backend import LogisticBackend
-from sparse_perceptron.engine.deck import passes
+from sparse_perceptron.online.adaptive.backend import LogisticBackend
+from sparse_perceptron.online.adaptive.sampler import passes
 from sparse_perceptron.sklearn import SparseLogisticRegression
 from sparse_perceptron.theory import critical_capacity, max_margin
 

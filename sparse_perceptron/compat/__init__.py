@@ -1,0 +1,1 @@
+"""What earlier releases stored, and the modules that their pickles name."""

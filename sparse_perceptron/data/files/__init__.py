@@ -1,1 +1,0 @@
-"""Readers of users' files. `reader.read_file` is the way in."""

@@ -1,0 +1,245 @@
+"""The learner of the logistic rule. It trains on the CPU, and hands its models out on the device that was asked for."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...common import storage
+from ...common.options import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
+from ...common.sampling import Purpose, draw, sequence_key
+from ...constraints import Constraints, budget, given, require_a_weight, resolve
+from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, targets
+from ...data.raw import Plain, plain_rows, plain_targets, plain_weights
+from ...model import SparsePerceptron
+from ...model.building import logistic_model
+from ...model.dense import on_device
+from ...preprocessing.encoder import Encoder
+from ...rules import LogisticRule
+from ..checkpoints import fit_settings, read_fit
+from ..learner import Fit, Progress, Setup, stream_accuracy
+from ..perceptron import backends
+from ..schedule import Schedule
+from . import definition as logistic
+from .backend import NO_WEIGHTS, LogisticBackend
+from .bound_kernels import Bench
+from .definition import RAMP_START, Budget
+from .kernel import Plan
+from .layout import LISTED, Lesson
+from .sampler import Deck, passes
+from .scaling import UNCONNECTED, Mode
+from .slots import Slots
+
+_CPU = torch.device("cpu")
+
+
+class LogisticLearner:
+    """A `Learner`."""
+
+    def __init__(self, setup: Setup) -> None:
+        _check_setup(setup)
+        assert isinstance(setup.rule, LogisticRule)
+        self._setup, self._rule = setup, setup.rule
+        self.device = backends.resolve_device(setup.device, setup.backend)
+        self.backend = "torch" if setup.backend == "torch" else "numba"
+        self.multilabel = False
+        self.fit: Fit | None = None
+        size = budget(setup.constraints, setup.n_inputs)
+        is_unbounded = size == setup.n_inputs
+        self._limits = Budget(size, setup.constraints.shared_support and not is_unbounded, is_unbounded)
+        self._signs = _input_signs(setup.constraints, setup.n_inputs, setup.seed)
+        self._slots = Slots(setup.n_inputs, setup.n_outputs, self._limits)
+        self._backend = LogisticBackend(self._slots, self._signs, self.backend)
+        self._benches: dict[tuple[str, bool, int], Bench] = {}
+        self._room = np.empty((1, setup.n_outputs))
+
+    def progress(self) -> Progress:
+        clock, n_outputs = self._slots.clock, self._setup.n_outputs
+        tallies = torch.from_numpy(self._slots.arrays.tallies[:LISTED, :n_outputs])
+        rows = int(clock["stream_rows"]) or np.nan
+        return Progress(
+            steps=int(clock["examples"]),
+            updates=torch.full((n_outputs,), int(clock["updates"]), device=self.device),
+            converged=torch.zeros(n_outputs, dtype=torch.bool, device=self.device),
+            stream_balanced_accuracy=stream_accuracy(*tallies),
+            stream_accuracy=int(clock["stream_right"]) / rows,
+            stream_log_loss=float(clock["stream_loss"]) / rows,
+        )
+
+    def examples(self, x: Inputs, y: Targets, sample_weight: object) -> Examples:
+        setup = self._setup
+        return as_examples(x, y, setup.n_inputs, setup.n_outputs, _CPU, sample_weight, keep_double=True)
+
+    def open_fit(self, examples: Examples, schedule: Schedule | None) -> "_FitRun":
+        if examples.weights is not None and not examples.weights.any():
+            raise ValueError("sample_weight is zero for every row, so there is nothing to learn from")
+        multilabel = self._head_for(examples, is_multilabel=examples.is_multilabel)
+        fit = self.fit if schedule is None else Fit(schedule, self.backend, None)
+        assert fit is not None
+        plan, labels = self._plan(fit.schedule.steps, multilabel), examples.labels.numpy()
+        data = self._plain(examples)
+        teaching = self._backend.bench(plan, Mode(False, True, False, plan.is_softmax), data[1].shape[1])
+        before = self.multilabel, self.fit
+        try:
+            with self._backend.all_or_nothing(teaching):
+                if schedule is not None:
+                    self._begin_fit(plan, *data)
+                lesson = self._backend.lesson(teaching, *data, labels)
+                self.multilabel, self.fit = multilabel, fit._replace(backend=self.backend)
+        except BaseException:
+            self.multilabel, self.fit = before
+            raise
+        balances = fit.schedule.balance != "none"
+        deck = Deck(labels, examples.weights, plan.n_outputs, balances=balances, multilabel=multilabel)
+        clock = self._slots.clock
+        key = draw(sequence_key(self._setup.seed, Purpose.SHARED_ORDER), int(clock["examples"] - clock["done"]))
+        return _FitRun(self, self._backend, teaching, lesson, deck, key)
+
+    def learn(self, examples: Examples, balance: str) -> None:
+        # A single row cannot tell whether a matrix is one-hot, so on a stream any matrix is multi-label.
+        multilabel = self._head_for(examples, is_multilabel=examples.is_matrix)
+        is_learned = self._stream(*self._plain(examples), balance, multilabel)
+        assert is_learned
+
+    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
+        rows = plain_rows(x, self._setup.n_inputs)
+        if rows is None or balance not in STREAM_BALANCES:
+            return False
+        labels = plain_targets(y, rows[2])
+        weights = NO_WEIGHTS if sample_weight is None else plain_weights(sample_weight, rows[2])
+        if labels is None or weights is None:
+            return False
+        if labels.shape[1] != 1 and not (self.multilabel and labels.shape[1] == self._setup.n_outputs):
+            return False
+        return self._stream(rows, labels, weights, balance, self.multilabel)
+
+    def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        rows = plain_rows(x, self._setup.n_inputs)
+        is_on_ramp = self.fit is not None and self._slots.clock["allowed"] > self._limits.size
+        if rows is None or is_on_ramp:
+            return None
+        scores = np.empty((rows[2], self._setup.n_outputs)) if all_scores else self._room
+        classes = np.empty(rows[2], np.int64)
+        return (scores, classes) if self._backend.serve(rows, self._limits.is_unbounded, scores, classes) else None
+
+    def model(self, encoder: Encoder) -> SparsePerceptron:
+        slots = self._slots.live_slots(self._limits)
+        weights, bias = logistic.hand_out(self._slots.weights(slots), self._limits)
+        centres, scales = self._slots.scaling(slots)
+        columns = self._slots.arrays.inputs["column"][slots]
+        model = logistic_model(weights.numpy(), bias.numpy(), columns, centres, scales, self._setup.n_inputs)
+        model.encoder, model.multilabel = encoder, self.multilabel
+        return on_device(model, self.device)
+
+    def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        arrays = {name: array.copy() for name, array in self._slots.stored().items()}
+        return arrays, {"input_scale": self._setup.input_scale, "fit": fit_settings(self.fit)}
+
+    def restore(self, contents: storage.Contents) -> None:
+        self._slots.restore(contents.arrays, self._signs)
+        self.multilabel = contents.settings["model"]["multilabel"]
+        self.fit = read_fit(contents.settings["trainer"]["fit"])
+
+    def _head_for(self, examples: Examples, *, is_multilabel: bool) -> bool:
+        """Whether the outputs are sigmoids. The first examples decide."""
+        if self.multilabel or not self._slots.clock["observed"]:
+            return self.multilabel or is_multilabel
+        if examples.is_multilabel:
+            raise ValueError("this trainer has learned one class for each row, but y has rows with none or several")
+        return False
+
+    def _plan(self, steps: int | None, multilabel: bool) -> Plan:
+        setup = self._setup
+        return Plan(
+            rates=logistic.rates(self._rule, setup.n_inputs, steps),
+            limits=self._limits,
+            key=sequence_key(setup.seed, Purpose.SKIP),
+            n_outputs=setup.n_outputs,
+            is_softmax=setup.n_outputs > 1 and not multilabel,
+            has_signs=bool(len(self._signs)),
+        )
+
+    def _plain(self, examples: Examples) -> tuple[Plain, np.ndarray, np.ndarray]:
+        """Checked examples, in the form in which the kernels take unchecked ones."""
+        x, labels, n_outputs = examples.x, examples.labels, self._setup.n_outputs
+        rows = plain_rows(x.as_scipy() if isinstance(x, SparseRows) else x, self._setup.n_inputs)
+        assert rows is not None
+        labels = targets(labels, n_outputs) if labels.shape[1] == n_outputs else labels.long()
+        return rows, labels.numpy(), NO_WEIGHTS if examples.weights is None else examples.weights
+
+    def _stream(self, rows: Plain, labels: np.ndarray, weights: np.ndarray, balance: str, multilabel: bool) -> bool:
+        key = (balance, multilabel, labels.shape[1])
+        bench = self._benches.get(key)
+        if bench is None:
+            plan = self._plan(None, multilabel)
+            mode = Mode(observes=True, teaches=True, balances=balance == "rate", is_softmax=plan.is_softmax)
+            bench = self._benches[key] = self._backend.bench(plan, mode, labels.shape[1])
+        before, is_learned = (self.multilabel, self.fit), False
+        try:
+            self.multilabel, self.fit = multilabel, None
+            is_learned = self._backend.stream(bench, rows, labels, weights)
+        finally:
+            if not is_learned:
+                self.multilabel, self.fit = before
+        return is_learned
+
+    def _begin_fit(self, plan: Plan, rows: Plain, labels: np.ndarray, weights: np.ndarray) -> None:
+        """Observe all rows, shuffled, since a sorted column would look like one that drifts."""
+        observing = self._backend.bench(plan, Mode(True, False, False, plan.is_softmax), labels.shape[1])
+        order = passes(sequence_key(self._setup.seed, Purpose.START), 0, rows[2], rows[2])
+        self._backend.observe(observing, rows, labels, weights, order)
+        self._slots.clock["done"] = 0
+        if plan.rates.horizon and self._rule.ramp:
+            self._slots.widen(RAMP_START * self._limits.size)
+
+
+class _FitRun:
+    first_ticks = 16
+    stops = ()
+
+    def __init__(
+        self, learner: LogisticLearner, backend: LogisticBackend, bench: Bench, lesson: Lesson, deck: Deck, key: int
+    ) -> None:
+        self._learner, self._backend, self._bench = learner, backend, bench
+        self._lesson, self._deck, self._key = lesson, deck, key
+
+    def advance(self, stop: int, ticks: int) -> None:
+        done = self.steps_done()
+        picks, gains = self._deck.deal(self._key, done, min(ticks, stop - done))
+        self._backend.advance(self._bench, self._lesson._replace(picks=picks, gains=gains))
+
+    def steps_done(self) -> int:
+        return int(self._backend.slots.clock["done"])
+
+    def is_finite(self) -> bool:
+        return True  # values, gains and steps are all bounded
+
+    def note_data(self, fingerprint: str) -> None:
+        assert self._learner.fit is not None
+        self._learner.fit = self._learner.fit._replace(data=fingerprint)
+
+    def cancel(self) -> None:
+        """Never needed, since it cannot diverge."""
+
+    def close(self) -> None:
+        """The data live in this object alone."""
+
+
+def _check_setup(setup: Setup) -> None:
+    if refused := [name for name in given(setup.constraints) if name in ("gap", "threshold", "margin")]:
+        raise ValueError(f"the logistic rule takes no {' or '.join(refused)}; for that, use the latent rule")
+    if setup.backend == "triton":
+        raise ValueError("the logistic rule has no Triton kernel; use the back end auto, which trains it on the CPU")
+    if setup.n_inputs > MAX_LOGISTIC_INPUTS:
+        raise ValueError(f"{setup.n_inputs:,} inputs are beyond the limit of {MAX_LOGISTIC_INPUTS:,}")
+    require_a_weight(setup.constraints, setup.n_inputs)
+
+
+def _input_signs(constraints: Constraints, n_inputs: int, seed: int) -> np.ndarray:
+    """Empty where all are free, so that a wide trainer pays nothing for its width."""
+    if not given(constraints).keys() & {"signs", "inhibitory", "keep"}:
+        return np.zeros(0, np.int8)
+    limits = resolve(constraints, n_inputs, seed)
+    signs = limits.positive.astype(np.int8) - limits.negative
+    signs[~(limits.positive | limits.negative)] = UNCONNECTED
+    return signs

@@ -1,0 +1,54 @@
+"""The order of a logistic fit: passes through a deck of rows, shuffled anew for each pass.
+
+A row with a large weight lies in the deck several times, so that no step is much larger than a plain one.
+"""
+
+import numpy as np
+
+from ...common.jit import kernel
+from ...common.sampling import draw, shuffled
+from .scaling import MAX_GAIN
+
+_LARGEST_GAIN = 3
+
+
+class Deck:
+    def __init__(
+        self, labels: np.ndarray, weights: np.ndarray | None, n_outputs: int, *, balances: bool, multilabel: bool
+    ) -> None:
+        weights = np.ones(len(labels)) if weights is None else weights / weights.max()
+        self._labels, self._outputs = labels, np.arange(n_outputs)
+        self._side_gains = None
+        if balances and multilabel:
+            shares = weights @ (labels == self._outputs) / weights.sum()
+            self._side_gains = 1 / np.maximum(2 * np.stack([1 - shares, shares]), 1 / MAX_GAIN)
+        elif balances:
+            classes = labels[:, 0] + 1  # a single output has the labels -1 and 0
+            totals = np.bincount(classes, weights)[classes]
+            weights = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
+        weights = weights * np.count_nonzero(weights) / weights.sum()
+        copies = np.ceil(weights / _LARGEST_GAIN).astype(np.int64)
+        self._rows = np.repeat(np.arange(len(weights)), copies)
+        self._gains = (weights[self._rows] / copies[self._rows]).astype(np.float32)
+
+    def deal(self, key: int, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of `count` steps from `first` on, and their gains as [steps, 1 or outputs]."""
+        cards = passes(key, first, count, len(self._rows))
+        rows, gains = self._rows[cards], self._gains[cards, None]
+        if self._side_gains is not None:
+            gains = gains * np.where(self._labels[rows] == self._outputs, self._side_gains[1], self._side_gains[0])
+        return rows, np.ascontiguousarray(gains, np.float32)
+
+
+def passes(key: int, first: int, count: int, size: int) -> np.ndarray:
+    """Part of an endless row of shuffles of 0 ... size - 1."""
+    places = np.empty(count, np.int64)
+    _fill_passes(key, first, size, places)
+    return places
+
+
+@kernel
+def _fill_passes(key: int, first: int, size: int, places: np.ndarray) -> None:
+    for step in range(len(places)):
+        number, place = divmod(first + step, size)
+        places[step] = shuffled(draw(key, number), place, size)

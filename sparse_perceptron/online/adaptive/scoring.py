@@ -1,0 +1,68 @@
+"""Scores raw rows by the live weights, without making a model."""
+
+import numpy as np
+
+from ...common.checks import FLOAT32_MAX
+from ...common.jit import inlined, kernel
+from ...data.raw import PlainArrays, best_class, row_entry, row_span
+from .definition import LIVE
+from .hash_table import NO_SLOT, place_of, prefetch_column, slot_at
+from .layout import BIAS, Arrays
+from .moments import centre_and_scale
+
+
+@kernel
+def serve(
+    state: Arrays,
+    table: np.ndarray,
+    n_inputs: int,
+    is_unbounded: bool,
+    intercepts: np.ndarray,
+    x: PlainArrays,
+    scores: np.ndarray,
+    classes: np.ndarray,
+) -> bool:
+    """As `numba_cpu.serving.serve`. `intercepts` is room for one value an output."""
+    clock = state.clock[0]
+    for output in range(len(intercepts)):
+        intercepts[output] = state.outputs[BIAS, output]
+    for place in range(clock.centred):
+        slot = state.centred[place]
+        centre, scale = centre_and_scale(state.inputs[slot], clock.observed)
+        _add_live(state, is_unbounded, slot, -centre / scale, intercepts)
+    for row in range(len(classes)):
+        sums = scores[min(row, len(scores) - 1)]
+        for output in range(len(intercepts)):
+            sums[output] = intercepts[output]
+        begin, end = row_span(x, row)
+        if end < begin:
+            return False
+        for entry in range(begin, end):
+            column, value = row_entry(x, row, entry)
+            if not (0 <= column < n_inputs and abs(value) <= FLOAT32_MAX):
+                return False
+            prefetch_column(table, column)
+        for entry in range(begin, end):
+            column, value = row_entry(x, row, entry)
+            slot = slot_at(table, place_of(table, column)) if value else NO_SLOT
+            if slot != NO_SLOT and (is_unbounded or _is_in_use(state, slot)):
+                scale = centre_and_scale(state.inputs[slot], clock.observed)[1]
+                _add_live(state, is_unbounded, slot, value / scale, sums)
+        classes[row] = best_class(sums)
+    return True
+
+
+@inlined
+def _is_in_use(state: Arrays, slot: int) -> bool:
+    width, standings = state.outputs.shape[1], 0
+    for output in range(width):
+        standings |= state.standing[np.uint64(width * slot + output)]
+    return standings & LIVE != 0
+
+
+@inlined
+def _add_live(state: Arrays, is_unbounded: bool, slot: int, value: float, sums: np.ndarray) -> None:
+    at = state.outputs.shape[1] * np.int64(slot)
+    for output in range(len(sums)):
+        is_live = is_unbounded | (state.standing[np.uint64(at + output)] == LIVE)
+        sums[output] += value * state.cells[np.uint64(2 * at + output)] * is_live

@@ -1,0 +1,217 @@
+"""Turns constraints, seeds and examples into what a back end is given, and its state into models."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.checks import FLOAT32_MAX
+from ...common.options import MAX_WEIGHTS
+from ...common.sampling import Purpose, sequence_key
+from ...constraints import Constraints, InputLimits, has_budget, require_a_weight, resolve
+from ...data.arrays import Examples
+from ...model.dense import SparsePerceptron, on_device
+from ...preprocessing.encoder import Encoder
+from ...rules import Rule
+from ..schedule import Schedule
+from .contract import IN_ORDER, OWN_DRAWS, SHARED_DRAWS, Backend, Counters, Data, Job, Keys, Plan, State
+from .definitions import PERCEPTRON_RULES
+from .pocket import Judge, Pocket, judging_steps
+from .pools import pools_of
+from .protocol import Limits
+
+MAX_SCALED_INPUT = 1e15
+# A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.
+_TOY_INPUTS = 16
+_START_VALUES = 2**18
+
+
+class Run(NamedTuple):
+    constraints: Constraints
+    seed: int
+
+
+class Bank:
+    """Runs that share a rule and a size, and so can advance together."""
+
+    def __init__(self, rule: Rule, runs: Sequence[Run], n_inputs: int, n_outputs: int, device: torch.device) -> None:
+        if n_inputs * n_outputs > MAX_WEIGHTS:
+            raise ValueError(
+                f"{n_inputs:,} inputs by {n_outputs:,} outputs is beyond the limit of {MAX_WEIGHTS:,} weights; "
+                "rule='logistic' has no such limit"
+            )
+        if not rule.learns_sparsity and any(has_budget(run.constraints) for run in runs):
+            raise ValueError(
+                f"the {rule.name} rule cannot learn a given sparsity or nonzeros; "
+                "use rule='latent' or rule='logistic', or a gap"
+            )
+        if n_outputs > 1 and any(run.constraints.shared_support for run in runs):
+            raise ValueError(f"the {rule.name} rule trains each output alone; shared_support needs rule='logistic'")
+        self.rule, self.runs, self.device = rule, runs, device
+        self.n_inputs, self.n_outputs = n_inputs, n_outputs
+        self._definition = PERCEPTRON_RULES[rule.name]
+        each_run = [self._limits_of(run) for run in runs]
+        self.limits = Limits(**{name: self._stacked(name, each_run) for name in Limits._fields})
+
+    def start(self) -> State:
+        keys = self._keys(Purpose.START)
+        # A few outputs at a time, whose temporaries stay in the cache.
+        outputs = max(1, _START_VALUES // (self.n_inputs * len(self.runs)))
+        blocks = [self._definition.start(self.rule, self.limits, part) for part in keys.split(outputs, 1)]
+        weights = blocks[0]._make(torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
+        return State(weights, Counters._make(torch.zeros_like(keys) for _ in Counters._fields))
+
+    def job(self, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
+        order = IN_ORDER if stream else OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
+        count_updates = schedule.count == "updates"
+        plan = Plan(
+            order=order,
+            weighted=schedule.balance == "rate",
+            count_updates=count_updates,
+            batch_size=schedule.batch_size,
+            period=self._definition.period(schedule.batch_size, count_updates),
+        )
+        rates = self._definition.rates(self.rule, self.n_inputs, None if stream else schedule.steps)
+        order_keys = self._keys(Purpose.OWN_ORDER if order == OWN_DRAWS else Purpose.SHARED_ORDER)
+        return Job(self.rule.name, rates, plan, self.limits, Keys(order_keys, self._keys(Purpose.GAP)), scale)
+
+    def data(self, examples: Examples, job: Job) -> Data:
+        peak = examples.peak * job.scale
+        if peak > MAX_SCALED_INPUT:
+            raise ValueError(
+                f"x reaches {peak:g} after scaling, so its scores would overflow float32; give a smaller input_scale"
+            )
+        pools = pools_of(examples.labels, self.n_outputs, listed=job.plan.order == OWN_DRAWS)
+        if job.plan.order != IN_ORDER:
+            check_classes(examples, self.n_outputs)
+            self.check_reach(peak)
+        return Data(examples.x, examples.labels, pools)
+
+    def models(self, state: State, encoder: Encoder, scale: float, multilabel: bool) -> Iterator[SparsePerceptron]:
+        """One for each run, within every constraint."""
+        for weight, bias in zip(*self._definition.hand_out(state.weights, self.limits), strict=True):
+            model = SparsePerceptron(self.n_inputs, self.n_outputs)
+            model.encoder, model.multilabel = encoder, multilabel
+            model.input_scale.fill_(scale)
+            model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # copies, without negative zeros
+            yield on_device(model, self.device)
+
+    def check_reach(self, peak: float) -> None:
+        if peak == 0:
+            raise ValueError("x is 0 everywhere, so there is nothing to learn from")
+        widest_margin = peak * math.sqrt(max(self.n_inputs, _TOY_INPUTS))
+        for constraints, _ in self.runs:
+            if abs(constraints.threshold or 0.0) > peak * (1 + 1e-6):
+                raise ValueError(
+                    f"threshold {constraints.threshold:g} is impossible: it is in units of N w, and scaled inputs "
+                    f"of at most {peak:g} cannot reach it; choose one between {-peak:g} and {peak:g}"
+                )
+            if (constraints.margin or 0.0) > widest_margin:
+                raise ValueError(
+                    f"margin {constraints.margin:g} is impossible with these inputs; "
+                    f"keep it well below {widest_margin:g}"
+                )
+
+    def _keys(self, purpose: Purpose) -> Tensor:
+        lanes = np.arange(self.n_outputs, dtype=np.int64) * (purpose != Purpose.SHARED_ORDER)
+        keys = np.array([sequence_key(run.seed, purpose, lanes) for run in self.runs])
+        return torch.from_numpy(keys).to(self.device)
+
+    def _limits_of(self, run: Run) -> dict[str, object]:
+        constraints, n_inputs = run.constraints, self.n_inputs
+        inputs = resolve(constraints, n_inputs, run.seed)
+        _check_possible(constraints, inputs, n_inputs)
+        return {
+            "gap": inputs.gap,
+            "low": np.where(inputs.negative, -np.inf, 0),
+            "high": np.where(inputs.positive, np.inf, 0),
+            "threshold": (constraints.threshold or 0.0) * n_inputs,
+            "margin": (constraints.margin or 0.0) * math.sqrt(n_inputs),
+            "has_threshold": constraints.threshold is not None,
+            "has_margin": constraints.margin is not None,
+            "has_bounds": not (inputs.negative & inputs.positive).all(),
+            "mean_gap": inputs.gap.mean(),
+            "tolerance": self._definition.tolerance(inputs),
+            "quota": inputs.quota,
+        }
+
+    def _stacked(self, name: str, each_run: list[dict[str, object]]) -> Tensor:
+        values = np.array([limits[name] for limits in each_run], np.int64 if name == "quota" else np.float32)
+        return torch.from_numpy(values[:, None]).to(self.device)
+
+
+class BankRun:
+    """A back end at work on a schedule, as `chunks` wants it."""
+
+    def __init__(self, backend: Backend, schedule: Schedule) -> None:
+        self._backend, self._schedule = backend, schedule
+        self.first_ticks = backend.first_ticks
+        self.is_finite = backend.is_finite
+        self.pocket: Pocket | None = None
+        self.stops: Sequence[int] = ()
+        self._done = steps_done(backend.counters, schedule)
+
+    def keep_pocket(self, pocket: Pocket, data: Data) -> None:
+        self._judge = Judge(data, pocket.score.shape[1])
+        self.pocket, self.stops = pocket, judging_steps(self._schedule)
+        self._judge_if_due()  # an interrupt may have come between a chunk and its judging
+
+    def advance(self, stop: int, ticks: int) -> None:
+        self._backend.advance(stop, ticks)
+        self._done = steps_done(self._backend.counters, self._schedule)
+        self._judge_if_due()
+
+    def steps_done(self) -> int:
+        return self._done
+
+    def _judge_if_due(self) -> None:
+        if self.pocket is not None and self._done in self.stops:
+            self._put(self._judge.updated(self.pocket, self._backend))
+
+    def _put(self, pocket: Pocket) -> None:
+        self.pocket = pocket
+
+
+def steps_done(counters: Counters, schedule: Schedule) -> int:
+    """Of the slowest lane. One that has converged has nothing left to do."""
+    return int(torch.where(counters.converged != 0, schedule.steps, counters.done).min())
+
+
+def begin(state: State) -> State:
+    """The state at the start of a fit or of a stream."""
+    counters, zero = state.counters, torch.zeros_like(state.counters.done)
+    # Counting updates lets the lanes of a run drift apart, but shared draws need one clock.
+    examples = zero + counters.examples.amax(1, keepdim=True)
+    return state._replace(counters=counters._replace(examples=examples, done=zero, misses=zero, converged=zero))
+
+
+def fitted_scale(examples: Examples) -> float:
+    if 0 < examples.peak < 1 / FLOAT32_MAX:
+        raise ValueError(f"x is at most {examples.peak:g}, too small to scale in float32; multiply it by a constant")
+    return 1 / (examples.peak or 1.0)
+
+
+def check_classes(examples: Examples, n_outputs: int) -> None:
+    """A class without examples is a slip. A rare label of a matrix that this part of the data lacks is not."""
+    if examples.is_matrix:
+        return
+    labels = examples.labels[:, 0]
+    positives = labels[labels >= 0].bincount(minlength=n_outputs)
+    for lacking, side in ((positives == 0, "no examples"), (positives == len(labels), "no negative examples")):
+        if lacking.any():
+            raise ValueError(
+                f"class {int(lacking.nonzero()[0])} has {side}; fit needs positive and negative ones for every "
+                "output (partial_fit does not)"
+            )
+
+
+def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int) -> None:
+    require_a_weight(constraints, n_inputs)
+    smallest = inputs.gap[inputs.positive | inputs.negative].min()
+    if smallest > max(n_inputs, _TOY_INPUTS):
+        raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")
+    if max(abs(constraints.threshold or 0), constraints.margin or 0) * n_inputs > FLOAT32_MAX:
+        raise ValueError("the threshold or the margin overflows float32 at this number of inputs")

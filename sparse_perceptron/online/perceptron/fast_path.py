@@ -1,0 +1,63 @@
+"""A row or a few at a time on the numba back end, in microseconds: no tensors, no chunks and no threads."""
+
+import numpy as np
+
+from ...data.raw import plain_rows, plain_targets
+from .bank import MAX_SCALED_INPUT
+from .contract import Backend, Job
+from .diagnosis import Diagnosis
+from .numba import NumbaBackend
+
+_FEW_ROWS = 16
+
+
+class Shortcut:
+    """Gives the bits that the long way gives. It raises no error of its own: it declines, and the long way explains.
+
+    `balance` is that of the stream that the back end is open for, or None if it is only to serve.
+    """
+
+    def __init__(self, backend: Backend, job: Job, balance: str | None, diagnosis: Diagnosis) -> None:
+        assert isinstance(backend, NumbaBackend)
+        self._backend, self._balance, self._diagnosis = backend, balance, diagnosis
+        self._n_inputs, self._n_outputs = job.limits.gap.shape[-1], job.keys.order.shape[1]
+        self._largest = MAX_SCALED_INPUT / job.scale / 2
+        self._room = np.empty((1, self._n_outputs))
+
+    def learn(self, x: object, y: object, balance: str, multilabel: bool) -> bool:
+        rows = plain_rows(x, self._n_inputs)
+        if rows is None or balance != self._balance:
+            return False
+        n_rows, backend, diagnosis = rows[2], self._backend, self._diagnosis
+        targets = plain_targets(y, n_rows)
+        if targets is None or not (targets.shape[1] == 1 or (multilabel and targets.shape[1] == self._n_outputs)):
+            return False
+        peak = backend.stage(rows, targets)
+        if not (peak <= diagnosis.usual_peak and peak <= self._largest):
+            return False
+        if diagnosis.wants_rows:
+            diagnosis.gather(rows[1])
+        backend.mark()
+        try:
+            backend.restart()
+            backend.advance(n_rows, n_rows)
+            if backend.is_finite():
+                return True
+        except BaseException:
+            backend.undo()
+            raise
+        backend.undo()
+        return False
+
+    def serve(self, x: object, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        rows = plain_rows(x, self._n_inputs)
+        if rows is None:
+            return None
+        scores = np.empty((rows[2], self._n_outputs)) if all_scores else self._room
+        classes = np.empty(rows[2], np.int64)
+        return (scores, classes) if self._backend.serve(rows, scores, classes) else None
+
+
+def is_few(x: object, n_inputs: int) -> bool:
+    rows = plain_rows(x, n_inputs)
+    return rows is not None and rows[2] <= _FEW_ROWS

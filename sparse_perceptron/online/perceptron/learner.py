@@ -1,0 +1,291 @@
+"""The learner of the paper's rule and the latent rule: a bank of one run, on any back end."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common import storage
+from ...common.options import STREAM_BALANCES
+from ...data.arrays import Examples, Inputs, Rows, Targets, as_examples
+from ...model import SparsePerceptron
+from ...preprocessing.encoder import Encoder
+from ..checkpoints import fit_settings, read_fit, stored_like
+from ..chunks import chunks
+from ..learner import Fit, Progress, Setup, stream_accuracy
+from ..schedule import Schedule
+from . import backends
+from .bank import Bank, BankRun, Run, begin, fitted_scale
+from .contract import Backend, Job, Parts, State, map_tensors
+from .diagnosis import Diagnosis
+from .pocket import Pocket, with_best_weights
+from .torch.state import TensorState
+
+if TYPE_CHECKING:
+    from .fast_path import Shortcut
+
+
+class _Stream(NamedTuple):
+    job: Job
+    backend: Backend
+    batches: Hashable  # the kind that this back end can go on with
+
+
+class _Standing(NamedTuple):
+    """It is replaced in one assignment, so that an interrupt cannot tear it."""
+
+    holder: Backend | TensorState
+    backend: str
+    input_scale: float | None
+    multilabel: bool = False
+    steps_offset: int = 0  # steps are this plus the counter `done`, or on a stream plus `examples`
+    fit: Fit | None = None
+    stream: _Stream | None = None
+    shortcut: "Shortcut | None" = None
+    pocket: Pocket | None = None
+
+
+class PerceptronLearner:
+    """A `Learner`."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._bank = self._bank_on(backends.resolve_device(setup.device, setup.backend))
+        self._diagnosis = Diagnosis(scale_given=setup.input_scale is not None)
+        expected = backends.preferred(setup.backend, self.device)
+        self._now = _Standing(TensorState(self._bank.start()), expected, setup.input_scale)
+
+    @property
+    def device(self) -> torch.device:
+        return self._bank.device
+
+    @property
+    def backend(self) -> str:
+        return self._now.backend
+
+    @property
+    def multilabel(self) -> bool:
+        return self._now.multilabel
+
+    @property
+    def fit(self) -> Fit | None:
+        return self._now.fit
+
+    @property
+    def state(self) -> State:
+        return self._now.holder.state
+
+    def progress(self) -> Progress:
+        now, counters = self._now, self._now.holder.counters
+        return Progress(
+            steps=now.steps_offset + int((counters.examples if now.stream else counters.done).max()),
+            updates=counters.updates[0].to(self.device, copy=True),
+            converged=(counters.converged[0] != 0).to(self.device),
+            stream_balanced_accuracy=stream_accuracy(
+                counters.positives, counters.negatives, counters.true_positives, counters.true_negatives
+            ),
+        )
+
+    def examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> Examples:
+        if sample_weight is not None:
+            raise ValueError(f"the {self._setup.rule.name} rule takes no sample_weight; the logistic rule does")
+        follows = self._setup.device == "auto" and self.device.type == "cuda"
+        if follows and isinstance(x, Tensor) and x.is_cuda and x.device != self.device:
+            self._move_to(x.device)
+        return as_examples(x, y, self._setup.n_inputs, self._setup.n_outputs, self.device)
+
+    def open_fit(self, examples: Examples, schedule: Schedule | None) -> "_FitRun":
+        before = now = self._now
+        state, scale = self.state, now.input_scale or fitted_scale(examples)
+        if schedule is not None:
+            state = begin(state)
+            now = now._replace(steps_offset=self.progress().steps, fit=Fit(schedule, now.backend, None))
+            now = now._replace(pocket=Pocket.empty(state) if schedule.pocket else None)
+        assert now.fit is not None
+        job = self._bank.job(scale, now.fit.schedule)
+        data = self._bank.data(examples, job)
+        self._diagnosis.look(examples, scale, stream=False)
+        backend = self._open(job, state, examples.x)
+        backend.feed(data)
+        self._now = _Standing(
+            holder=backend,
+            backend=backend.name,
+            input_scale=scale,
+            multilabel=now.multilabel or examples.is_multilabel,
+            steps_offset=now.steps_offset,
+            fit=now.fit._replace(backend=backend.name),
+            shortcut=self._shortcut(backend, job, None),
+            pocket=now.pocket,
+        )
+        run = _FitRun(self, backend, now.fit.schedule, before)
+        if now.pocket is not None:
+            run.keep_pocket(now.pocket, data)
+        return run
+
+    def learn(self, examples: Examples, balance: str) -> None:
+        schedule, before = Schedule(len(examples.labels), balance), self._now
+        now = self._streaming(schedule, examples.x)
+        assert now.stream is not None
+        job, backend, _ = now.stream
+        data = self._bank.data(examples, job)
+        self._diagnosis.look(examples, job.scale, stream=True)
+        backend.feed(data)
+        goes_on = now is before  # else the old state is still there to go back to
+        if goes_on:
+            backend.mark()
+        try:
+            backend.restart()
+            for _ in chunks(BankRun(backend, schedule), schedule):
+                pass
+            backend.feed(None)
+            self._now = now._replace(multilabel=now.multilabel or examples.is_multilabel)
+        except BaseException:
+            if goes_on:
+                backend.undo()
+            self._now = before
+            raise
+
+    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
+        now = self._now
+        if sample_weight is not None:
+            return False
+        if now.stream is None:
+            return self._begin_plain_stream(x, y, balance)
+        return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
+
+    def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._now.pocket is not None:  # the state has the last weights
+            return None
+        shortcut = self._now.shortcut or self._open_to_serve()
+        return None if shortcut is None else shortcut.serve(x, all_scores)
+
+    def model(self, encoder: Encoder) -> SparsePerceptron:
+        return self.model_of(with_best_weights(self.state, self._now.pocket), encoder)
+
+    def model_of(self, state: State, encoder: Encoder) -> SparsePerceptron:
+        return next(self._bank.models(state, encoder, self._now.input_scale or 1.0, self.multilabel))
+
+    def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        now = self._at_rest()
+        groups = now.holder.state._asdict() | ({} if now.pocket is None else {"pocket": now.pocket})
+        arrays = {
+            f"{group}.{name}": tensor.cpu().numpy()
+            for group, parts in groups.items()
+            for name, tensor in parts._asdict().items()
+        }
+        return arrays, {"input_scale": now.input_scale, "earlier_steps": now.steps_offset, "fit": fit_settings(now.fit)}
+
+    def restore(self, contents: storage.Contents) -> None:
+        def read(group: str, like: Parts) -> Parts:
+            named = zip(like._fields, like, strict=True)  # type: ignore[attr-defined]
+            arrays = (stored_like(contents, f"{group}.{name}", part.cpu().numpy()) for name, part in named)
+            return type(like)(*(torch.from_numpy(array).to(self.device) for array in arrays))
+
+        state = State._make(read(group, like) for group, like in self.state._asdict().items())
+        settings = contents.settings["trainer"]
+        fit = read_fit(settings["fit"])
+        self._now = _Standing(
+            holder=TensorState(state),
+            backend=self.backend,
+            input_scale=settings["input_scale"],
+            multilabel=contents.settings["model"]["multilabel"],
+            steps_offset=settings["earlier_steps"],
+            fit=fit,
+            pocket=read("pocket", Pocket.empty(state)) if fit and fit.schedule.pocket else None,
+        )
+
+    def _streaming(self, schedule: Schedule, x: Rows) -> _Standing:
+        """The standing as it is if its back end can take this batch, and else one with a back end that can."""
+        now = self._now
+        takes_any_rows = self._stream_backend() != "triton"
+        batches = (schedule.balance, None if takes_any_rows else getattr(x, "dtype", "sparse"))
+        if now.stream is not None and now.stream.batches == batches:
+            return now
+        job = self._bank.job(now.input_scale or 1.0, schedule, stream=True)
+        state = begin(self.state)
+        backend = self._open(job, state, x)
+        return _Standing(
+            holder=backend,
+            backend=backend.name,
+            input_scale=job.scale,
+            multilabel=now.multilabel,
+            steps_offset=self.progress().steps - int(state.counters.examples.max()),
+            stream=_Stream(job, backend, batches),
+            shortcut=self._shortcut(backend, job, schedule.balance),
+        )
+
+    def _begin_plain_stream(self, x: object, y: object, balance: str) -> bool:
+        """So that the first call compiles what the later ones need, and nothing else."""
+        if balance not in STREAM_BALANCES or self._stream_backend() != "numba":
+            return False
+        from .fast_path import is_few
+
+        if not is_few(x, self._setup.n_inputs):
+            return False
+        now = self._streaming(Schedule(0, balance), torch.empty(0))
+        is_learned = now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
+        if is_learned:
+            self._now = now
+        return is_learned
+
+    def _at_rest(self) -> _Standing:
+        """Apart from any back end, and with no trace of how a stream was cut."""
+        now, state = self._now, self.state
+        if now.stream is not None:
+            now, state = now._replace(steps_offset=self.progress().steps), begin(state)
+        return now._replace(holder=TensorState(state), stream=None, shortcut=None)
+
+    def _stream_backend(self) -> str:
+        return backends.preferred_for_stream(self._setup.backend, self.device, self._setup.n_outputs)
+
+    def _open(self, job: Job, state: State, x: Rows) -> Backend:
+        return backends.open_backend(self._setup.backend, job, state, x, self._setup.threads)
+
+    def _open_to_serve(self) -> "Shortcut | None":
+        is_at_rest = type(self._now.holder) is TensorState
+        if not is_at_rest or self._stream_backend() != "numba":
+            return None
+        job = self._bank.job(self._now.input_scale or 1.0, Schedule(0, "none"), stream=True)
+        backend = self._open(job, self.state, torch.empty(0))
+        self._now = self._now._replace(holder=backend, shortcut=self._shortcut(backend, job, None))
+        return self._now.shortcut
+
+    def _shortcut(self, backend: Backend, job: Job, balance: str | None) -> "Shortcut | None":
+        if backend.name != "numba":
+            return None
+        from .fast_path import Shortcut
+
+        return Shortcut(backend, job, balance, self._diagnosis)
+
+    def _move_to(self, device: torch.device) -> None:
+        now = self._at_rest()
+        state = map_tensors(lambda part: part.to(device), now.holder.state)
+        pocket = now.pocket and map_tensors(lambda part: part.to(device), now.pocket)
+        self._bank, self._now = self._bank_on(device), now._replace(holder=TensorState(state), pocket=pocket)
+
+    def _bank_on(self, device: torch.device) -> Bank:
+        setup = self._setup
+        return Bank(setup.rule, [Run(setup.constraints, setup.seed)], setup.n_inputs, setup.n_outputs, device)
+
+
+class _FitRun(BankRun):
+    def __init__(self, learner: PerceptronLearner, backend: Backend, schedule: Schedule, before: _Standing) -> None:
+        super().__init__(backend, schedule)
+        self._learner, self._before = learner, before
+
+    def _put(self, pocket: Pocket) -> None:
+        super()._put(pocket)
+        self._learner._now = self._learner._now._replace(pocket=pocket)
+
+    def note_data(self, fingerprint: str) -> None:
+        now = self._learner._now
+        assert now.fit is not None
+        self._learner._now = now._replace(fit=now.fit._replace(data=fingerprint))
+
+    def cancel(self) -> None:
+        self._learner._now = self._before
+
+    def close(self) -> None:
+        self._backend.feed(None)

@@ -1,0 +1,84 @@
+"""The loop for mini-batches: a lane judges all rows of a batch, and then learns those that failed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.jit import inlined, kernel
+from ....common.jit.pieces import prefetch_row
+from ....common.jit.simd import on_stack
+from ..contract import Plan
+from .hooks import Rates, learn_batch, tidy
+from .steps import PICKS, SUMS, Source, count_step, judge, look_ahead, moment_of, pick_rows, push_of, sum_rows, walk_to
+
+
+class Failures(NamedTuple):
+    """Room for what each lane of a group has not learned of a batch."""
+
+    counts: np.ndarray
+    rows: np.ndarray  # [lanes of a group, batch]
+    pushes: np.ndarray
+
+    @classmethod
+    def room(cls, n_lanes: int, batch_size: int) -> "Failures":
+        shape = (n_lanes, batch_size)
+        return cls(np.zeros(n_lanes, np.int64), np.empty(shape, np.int64), np.empty(shape, np.float32))
+
+
+@kernel
+def advance(
+    lanes: np.ndarray,
+    group_starts: np.ndarray,
+    rates: Rates,
+    plan: Plan,
+    picks: np.ndarray,
+    failures: Failures,
+    source: Source,
+    stop: int,
+    ticks: int,
+) -> None:
+    for group in range(len(group_starts) - 1):
+        members = lanes[group_starts[group] : group_starts[group + 1]]
+        leader = members[0]
+        for _ in range(ticks):
+            if leader.done >= stop or leader.converged:
+                break
+            size = plan.batch_size if plan.count_updates else min(plan.batch_size, stop - leader.done)
+            _find_failures(failures, members, plan, picks, source, size)
+            for member in range(len(members)):
+                lane, count = members[member], failures.counts[member]
+                moment = moment_of(lane, 0)
+                learning, tidying, settling = count_step(rates, lane, plan, len(source.labels), size, count > 0)
+                if learning:
+                    failed, pushes = failures.rows[member, :count], failures.pushes[member, :count]
+                    learn_batch(rates, lane, moment, source.rows, failed, pushes)
+                if tidying:
+                    tidy(rates, lane, moment, settling)
+                lane.is_served = False
+
+
+@inlined
+def _find_failures(
+    failures: Failures, members: np.ndarray, plan: Plan, picks: np.ndarray, source: Source, size: int
+) -> None:
+    sums = on_stack(SUMS, np.float32)
+    rows, n_rows, leader = source.rows, len(source.labels), members[0]
+    for member in range(len(members)):
+        failures.counts[member] = 0
+    for top in range(0, size, PICKS):
+        count = min(PICKS, size - top)
+        pick_rows(picks, count, source, plan.order, leader, top)
+        for place in range(count):
+            pick, coming = picks[place], look_ahead(picks, place, source, plan.order)
+            if leader.misses >= n_rows:
+                walk_to(pick, rows, (leader.misses + top + place) % n_rows)
+            else:
+                prefetch_row(rows, coming.begin, coming.end)
+            sum_rows(sums, leader, len(members), rows, pick, coming)
+            for member in range(len(members)):
+                lane, slot = members[member], failures.counts[member]
+                wanted, _, fails = judge(lane, sums[member] * rows.scale, source.labels, pick)
+                if fails:
+                    push = push_of(wanted, plan.weighted, source.pools.positives[lane.output], n_rows)
+                    failures.rows[member, slot], failures.pushes[member, slot] = pick.row, push
+                    failures.counts[member] += 1

@@ -1,0 +1,68 @@
+"""The loop for a stream: each row once, in order, predicted before it is learned."""
+
+import numpy as np
+
+from ....common.jit import inlined, kernel
+from ....common.jit.simd import WIDTH, load, on_stack, store, zeros
+from ..contract import MAX_STREAM_GAIN, Plan
+from .hooks import Rates, learn, tidy
+from .lanes import Lane
+from .steps import SUMS, Source, judge, moment_of, push_of, sum_rows, walk_to
+
+
+@kernel
+def advance(
+    lanes: np.ndarray,
+    group_starts: np.ndarray,
+    rates: Rates,
+    plan: Plan,
+    picks: np.ndarray,
+    source: Source,
+    stop: int,
+    ticks: int,
+) -> None:
+    sums, pick, rows = on_stack(SUMS, np.float32), picks[0], source.rows
+    for group in range(len(group_starts) - 1):
+        first, end = group_starts[group], group_starts[group + 1]
+        leader = lanes[first]
+        for row in range(leader.done, min(stop, leader.done + ticks)):
+            walk_to(pick, rows, row)
+            sum_rows(sums, leader, end - first, rows, pick, pick)
+            for member in range(end - first):
+                lane = lanes[first + member]
+                moment = moment_of(lane, 0)
+                wanted, fired, fails = judge(lane, sums[member] * rows.scale, source.labels, pick)
+                _count(lane, wanted, fired, fails)
+                if fails:
+                    push = push_of(wanted, plan.weighted, lane.positives, lane.positives + lane.negatives)
+                    learn(rates, lane, moment, rows, row, _bounded(push))
+                    lane.is_served = False
+                if lane.examples & (plan.period - 1) == 0 if plan.period else fails:
+                    _spare(lane)
+                    tidy(rates, lane, moment, False)
+                    lane.is_served = False
+
+
+@inlined
+def _count(lane: Lane, wanted: bool, fired: bool, fails: bool) -> None:
+    lane.examples += 1
+    lane.done += 1
+    lane.updates += fails
+    lane.negatives += not wanted
+    lane.positives += wanted
+    lane.true_negatives += not (wanted | fired)
+    lane.true_positives += wanted & fired
+
+
+@inlined
+def _bounded(push: np.float32) -> np.float32:
+    return push if abs(push) <= MAX_STREAM_GAIN else np.copysign(np.float32(MAX_STREAM_GAIN), push)
+
+
+@inlined
+def _spare(lane: Lane) -> None:
+    """For `LaneMemory.undo`, before all of its weights change."""
+    if not lane.is_spared:
+        for at in range(0, lane.stride, WIDTH):
+            store(lane.spare, at, load(lane.weight, at, zeros()))
+        lane.is_spared = True

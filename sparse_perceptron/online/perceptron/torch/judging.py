@@ -1,0 +1,26 @@
+"""Counts the rows that each lane gets right, in tensor ops on the device of the weights."""
+
+import torch
+from torch import Tensor
+
+from ....data.arrays import dense_block, targets
+from ..contract import Data, State
+
+_BLOCK_VALUES = 2**22
+
+
+@torch.no_grad()
+def count_right(state: State, sample: Data, scale: float | Tensor) -> Tensor:
+    """As `Backend.count_right`. In float64, no count depends on the order of a sum, and so on the other runs."""
+    weight, bias = state.weights.weight, state.weights.bias
+    dtype = torch.float32 if weight.device.type == "mps" else torch.float64  # MPS has no float64
+    weight, (n_rows, n_inputs) = weight.to(dtype), sample.x.shape
+    size = max(1, _BLOCK_VALUES // max(n_inputs, bias.numel()))
+    right = torch.zeros(*bias.shape, 2, dtype=torch.int64, device=bias.device)
+    for top in range(0, n_rows, size):
+        with torch.autocast(bias.device.type, enabled=False):
+            sums = weight @ dense_block(sample.x, top, size).to(dtype).T
+        fired = sums * scale + bias[..., None] > 0
+        wanted = targets(sample.labels[top : top + size], bias.shape[1]).T
+        right += torch.stack([~fired & ~wanted, fired & wanted], -1).sum(2)
+    return right

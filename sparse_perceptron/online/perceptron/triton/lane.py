@@ -1,0 +1,74 @@
+"""What one program keeps in registers about its lane, and helpers that the rules share."""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+
+from ..contract import Keys
+from ..protocol import Limits
+
+_SIGN_BIT = tl.constexpr(2**31)
+
+
+class Lane(NamedTuple):
+    index: Any
+    run: Any
+    inputs: Any  # 0, 1, ... up to a power of two
+    exists: Any  # which of those are inputs
+    n_inputs: Any
+    gap: Any
+    low: Any
+    high: Any
+    is_bounded: Any  # a constant: whether any run has a use for those two
+    gap_key: Any
+    board: Any  # room in global memory, through which all warps see all weights
+
+
+@triton.jit
+def open_lane(
+    index: tl.tensor,
+    board: tl.tensor,
+    n_outputs: tl.tensor,
+    limits: Limits,
+    keys: Keys,
+    n_inputs: tl.constexpr,
+    block: tl.constexpr,
+    is_bounded: tl.constexpr,
+) -> Lane:
+    run, inputs = index // n_outputs, tl.arange(0, block)
+    exists, limit = inputs < n_inputs, run * n_inputs + inputs
+    gap, gap_key = tl.load(limits.gap + limit, exists, 0.0), tl.load(keys.gap + index).to(tl.uint32)
+    low, high = tl.load(limits.low + limit, exists, 0.0), tl.load(limits.high + limit, exists, 0.0)
+    width = tl.full((), n_inputs, tl.int32)
+    return Lane(index, run, inputs, exists, width, gap, low, high, is_bounded, gap_key, board)
+
+
+@triton.jit
+def load_row(pointer: tl.tensor, lane: Lane) -> tl.tensor:
+    return tl.load(pointer + lane.index * lane.n_inputs + lane.inputs, lane.exists, 0.0)
+
+
+@triton.jit
+def store_row(pointer: tl.tensor, lane: Lane, values: tl.tensor) -> None:
+    tl.store(pointer + lane.index * lane.n_inputs + lane.inputs, values, lane.exists)
+
+
+@triton.jit
+def clip(values: tl.tensor, lane: Lane) -> tl.tensor:
+    if lane.is_bounded:
+        # A NaN passes, so that the trainer can notice an overflow.
+        values = tl.minimum(tl.maximum(values, lane.low, tl.PropagateNan.ALL), lane.high, tl.PropagateNan.ALL)
+    return values
+
+
+@triton.jit
+def times_sign(size: tl.tensor, values: tl.tensor) -> tl.tensor:
+    """Zero has a sign here."""
+    signs = values.to(tl.uint32, bitcast=True) & _SIGN_BIT
+    return (size.to(tl.uint32, bitcast=True) ^ signs).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def mean_size(weight: tl.tensor, lane: Lane) -> tl.tensor:
+    return tl.sum(tl.abs(weight)) / lane.n_inputs

@@ -1,0 +1,98 @@
+"""The cells of one column as numbers or as text. Each distinct value is looked at once."""
+
+import math
+import unicodedata
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from ..common.checks import FLOAT32_MAX
+from . import numbers
+from .columns import NO_VALUE
+
+
+class CellError(ValueError):
+    def __init__(self, column: str, position: int, problem: str) -> None:
+        super().__init__(f"column {column!r}, row {position}: {problem}")
+        self.column, self.position, self.problem = column, position, problem
+
+    def __reduce__(self) -> tuple[type, tuple[str, int, str]]:
+        return CellError, (self.column, self.position, self.problem)
+
+
+def is_numeric(dtype: object) -> bool:
+    return getattr(dtype, "kind", "O") in "biuf"
+
+
+def distinct(cells: pd.Series) -> tuple[np.ndarray, list[object]]:
+    """A code for each cell, and the value of each code. A missing one is None."""
+    try:
+        is_coded = isinstance(cells.dtype, pd.CategoricalDtype) and len(cells.cat.categories) <= len(cells)
+        codes, values = (cells.cat.codes.to_numpy(np.int64), cells.cat.categories) if is_coded else pd.factorize(cells)
+    except TypeError:  # lists, which Parquet may hold
+        codes, values = pd.factorize(cells.map(str, na_action="ignore"))
+    cleaned = [
+        (None if value.strip() in numbers.MISSING else value) if isinstance(value, str) else value for value in values
+    ]
+    return np.where(codes < 0, len(cleaned), codes), [*cleaned, None]
+
+
+def is_number(value: object) -> bool:
+    return numbers.is_number(value) if isinstance(value, str) else isinstance(value, Number | np.bool_)
+
+
+def as_numbers(cells: pd.Series, mark: str | None, *, confirmed: bool) -> np.ndarray:
+    """float64, with NaN where a value is missing."""
+    if is_numeric(cells.dtype):
+        values = cells.to_numpy(np.float64, na_value=np.nan)
+        require_finite(values[:, None], [str(cells.name)])
+        return values
+    codes, spellings = distinct(cells)
+    values, occurs = np.full(len(spellings), np.nan), np.bincount(codes, minlength=len(spellings)) > 0
+    for code, spelling in enumerate(spellings):
+        try:
+            if spelling is not None and occurs[code]:
+                is_text = isinstance(spelling, str)
+                values[code] = numbers.parse(
+                    str(spelling), mark if is_text else ".", confirmed=confirmed or not is_text
+                )
+        except ValueError as error:
+            raise CellError(str(cells.name), int(np.argmax(codes == code)), str(error)) from None
+    return values[codes]
+
+
+def require_finite(values: np.ndarray, names: list[str]) -> None:
+    """Of [rows, columns], in which NaN is allowed."""
+    if values.size and max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None)) > FLOAT32_MAX:
+        row, column = np.argwhere(abs(values) > FLOAT32_MAX)[0]
+        value = values[row, column]
+        problem = f"'{value:g}' overflows float32" if math.isfinite(value) else f"'{value}' is not a number"
+        raise CellError(names[column], int(row), problem)
+
+
+def as_categories(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Like `distinct`, in a spelling that does not depend on who read the file; two codes may share one."""
+    codes, values = distinct(cells)
+    return codes, list(map(_category, values))
+
+
+def as_texts(cells: pd.Series) -> list[str]:
+    codes, values = distinct(cells)
+    return np.array(["" if value is None else unicodedata.normalize("NFKC", str(value)) for value in values], object)[
+        codes
+    ].tolist()
+
+
+def _category(value: object) -> str:
+    text = NO_VALUE if value is None else " ".join(unicodedata.normalize("NFKC", str(value)).split())
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    if text == "None":  # which pandas reads as missing
+        return NO_VALUE
+    if text.isascii() and text.isdecimal():
+        return text.lstrip("0") or "0"
+    number = None if "," in text else numbers.readings(text).get(".")
+    if number is None or not math.isfinite(number):
+        return text
+    return str(int(number)) if number.is_integer() else str(number)

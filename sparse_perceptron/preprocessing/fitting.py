@@ -1,0 +1,104 @@
+"""Fits the columns to the training rows, and says what was decided."""
+
+import warnings
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .cells import as_categories
+from .columns import Column
+from .encoding import Notation, number_matrix
+from .names import listed
+
+_TEXT_BITS, _CATEGORY_BITS = 20, 18
+_SAMPLE_ROWS = 10_000
+_NOUNS = {"number": ("number", "numbers"), "category": ("category", "categories"), "text": ("text", "texts")}
+_SKIPPED = {"id": "as ids", "date": "as dates", "constant": "as constant", "empty": "as empty", "ignored": "as told"}
+
+
+def fit_columns(
+    frame: pd.DataFrame, kinds: dict[str, str], kept: set[str], notation: Notation, *, stream: bool
+) -> tuple[list[Column], dict[str, str]]:
+    """The columns to use, and the kinds with the constant and empty ones marked, except for those to be `kept`.
+
+    The first rows of a stream tell nothing about those to come. So nothing is dropped there, any number may yet be
+    missing, and categories are hashed.
+    """
+    kinds, columns = dict(kinds), {}
+    names = [name for name, kind in kinds.items() if kind == "number"]
+    values = number_matrix(frame, names, notation)
+    missing = np.isnan(values).sum(0)
+    is_constant = ~(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
+    for name, holes, constant, fill in zip(names, missing.tolist(), is_constant, _medians(values), strict=True):
+        if not (stream or name in kept) and constant and holes in (0, len(values)):
+            kinds[name] = "empty" if holes else "constant"
+        else:
+            columns[name] = Column(name, "number", fill=fill, flags_missing=stream or holes > 0)
+    for name in (name for name, kind in kinds.items() if kind in ("category", "text")):
+        if stream or kinds[name] == "text":
+            columns[name] = Column(name, kinds[name], bits=_TEXT_BITS if kinds[name] == "text" else _CATEGORY_BITS)
+            continue
+        codes, spellings = as_categories(frame[name])
+        categories = sorted({spellings[code] for code in np.flatnonzero(np.bincount(codes))})
+        if len(categories) > 1 or name in kept:
+            columns[name] = Column(name, "category", categories=tuple(categories))
+        else:
+            kinds[name] = "constant"
+    return [columns[name] for name in kinds if name in columns], kinds
+
+
+def standardising(columns: list[Column], frame: pd.DataFrame, notation: Notation) -> list[Column]:
+    """For the perceptron rules, which need numbers on the scale of the categories beside them."""
+    numeric = [column for column in columns if column.kind == "number"]
+    values = number_matrix(frame, [column.name for column in numeric], notation)
+    values = np.where(np.isnan(values), [column.fill for column in numeric], values)
+    moments = zip(numeric, values.mean(0).tolist(), values.std(0).tolist(), strict=True)
+    scaled = {column.name: replace(column, centre=mean, scale=std or 1.0) for column, mean, std in moments}
+    return [scaled.get(column.name, column) for column in columns]
+
+
+def summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> str:
+    parts = []
+    for kind, count in Counter(column.kind for column in columns).items():
+        names = [column.name for column in columns if column.kind == kind]
+        parts.append(f"{count:,} {_NOUNS[kind][count > 1]}" + ("" if kind == "number" else f" ({listed(names)})"))
+    text = f"read {', '.join(parts) or 'no column'}"
+    if not stream and (holed := [column.name for column in columns if column.flags_missing]):
+        text += f"; filled in the missing values of {listed(holed)}"
+    by_reason = {reason: [name for name, kind in kinds.items() if kind == each] for each, reason in _SKIPPED.items()}
+    if skipped := [f"{listed(names)} {reason}" for reason, names in by_reason.items() if names]:
+        text += f"; skipped {', '.join(skipped)}"
+    if skipped or len(parts) > 1 or any(column.kind != "number" for column in columns):
+        text += "; --ignore, --use, --categorical and --text overrule this"
+    return text
+
+
+def giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> list[str]:
+    """Categories that tell the label in every row, alone or else all together, though each value has many rows."""
+
+    def tell_label(names: list[str]) -> bool:
+        groups = np.zeros(len(y), np.int64)
+        for name in names:
+            groups = pd.factorize(groups * (len(y) + 1) + as_categories(frame[name])[0])[0]
+        return groups.max() < len(y) / 20 and len(pd.unique(groups * (y.max() + 1) + y)) == groups.max() + 1
+
+    stride = max(1, len(y) // _SAMPLE_ROWS)
+    frame, y = frame.iloc[::stride], y[::stride]
+    names = [column.name for column in columns if column.kind == "category"]
+    if y.ndim > 1 or not names:
+        return []
+    return [name for name in names if tell_label([name])] or (names if tell_label(names) else [])
+
+
+def _medians(values: np.ndarray) -> list[float]:
+    """Of some thousand rows, spread evenly; of all where those have no value."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # for an empty column
+        sample = np.sort(values[:: max(1, len(values) // _SAMPLE_ROWS)], axis=0)  # NaN comes last
+        middle = np.maximum(np.count_nonzero(sample == sample, axis=0) - 1, 0) // 2
+        medians = sample[middle, np.arange(values.shape[1])]
+        lacking = np.isnan(medians)
+        medians[lacking] = np.nanmedian(values[:, lacking], axis=0)
+    return np.nan_to_num(medians).tolist()

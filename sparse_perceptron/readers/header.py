@@ -1,0 +1,219 @@
+"""The columns of a table: whether it has a header, which column is the label, and which are the inputs."""
+
+import re
+from collections import Counter
+from itertools import islice
+from typing import NamedTuple
+
+from ..preprocessing.names import find_names, listed, name_key, positional_names
+from ..preprocessing.numbers import MISSING, is_number
+from .grid import Grid
+from .source import Layout, ReadOptions, note
+
+_LABEL_NAMES = ("label", "labels", "class", "target", "y")
+_NOT_NAMES = ("na", "n/a", "nan", "null", "none", "?", "-", "#n/a", "inf", "-inf")
+_JUDGED_COLUMNS = 200
+_SEARCHED_ROWS = 20_000
+
+
+class Columns(NamedTuple):
+    names: list[str]  # of all columns; without a header, "column 1" and so on
+    has_header: bool
+    inputs: list[int]
+    label: int | None
+    blank: list[int]  # no name and no content, as after a trailing delimiter
+
+    def describe(self, column: int) -> str:
+        is_named = self.has_header and column < len(self.names) and self.names[column]
+        return f"column {column + 1}" + (f" ({self.names[column]})" if is_named else "")
+
+
+def find_columns(grid: Grid, options: ReadOptions, layout: Layout | None) -> Columns:
+    has_header = _has_header(grid, options, layout) if options.header is None else options.header
+    names = _header_names(grid) if has_header else [f"column {column + 1}" for column in range(grid.width)]
+    blank = _blank_columns(grid, has_header, layout)
+    used = sorted(set(range(grid.width)) - set(blank))
+    if not used:
+        raise ValueError(f"{grid.source} has no columns")
+    if not names[used[0]] and _numbered(options.label, used) != used[0]:
+        _check_index(grid, used.pop(0))
+    if nameless := [column for column in used if not names[column]]:
+        raise ValueError(f"{grid.source}, row {grid.sample[0].number}, column {nameless[0] + 1}: the name is empty")
+    columns = Columns(names, has_header, used, None, blank)
+    if layout is not None:
+        return _as_in_training(grid, columns, options.label, layout)
+    label = _training_label(grid, columns, options.label)
+    return columns._replace(inputs=[column for column in used if column != label], label=label)
+
+
+def chosen_column(source: object, columns: Columns, wanted: str, flag: str) -> int:
+    """By its name, or its number from 1."""
+    used = sorted([*columns.inputs, *([] if columns.label is None else [columns.label])])
+    column = _named(columns, used, wanted)
+    column = _numbered(wanted, used) if column is None else column
+    if column is None:
+        choices = f"one of {listed([columns.names[column] for column in used])} or " if columns.has_header else ""
+        raise ValueError(f"{source} has no column {wanted!r}; give {flag} {choices}a number from 1 to {used[-1] + 1}")
+    return column
+
+
+def _blank_columns(grid: Grid, has_header: bool, layout: Layout | None) -> list[int]:
+    blank = [column for column in range(grid.width) if not any(grid.column(column))]
+    if has_header or (layout is not None and "file_columns" not in layout.reading):
+        return blank
+    # Without names, a column that is empty at first must keep its place.
+    width, kept = grid.width, len(layout.reading["file_columns"]) if layout else 0
+    while blank and blank.pop() == width - 1 >= kept:
+        width -= 1
+    return list(range(width, grid.width))
+
+
+def _has_header(grid: Grid, options: ReadOptions, layout: Layout | None) -> bool:
+    first = grid.sample[0]
+    cells = {column: cell.strip() for column, cell in enumerate(first.cells) if cell.strip()}
+    present = list(cells.values())
+    if layout is not None and layout.input_names and None not in find_names(layout.input_names, present):
+        return True
+    if options.label is not None and not is_number(options.label) and None not in find_names([options.label], present):
+        return True
+    texts = {column: cell for column, cell in cells.items() if not is_number(cell) and cell.lower() not in _NOT_NAMES}
+    numbers = [cell for column, cell in cells.items() if column not in texts]
+    if len(numbers) > 2 and numbers == [str(index) for index in range(len(numbers))] and (texts or len(numbers) > 4):
+        note(grid.source, f"took 0, 1, 2, ... in row {first.number} for a header; if it is data, give --header no")
+        return True
+    if not texts or len(first.cells) != grid.width:
+        return len(texts) > len(numbers)
+    judged = list(texts)[:_JUDGED_COLUMNS]
+    over_numbers = [column for column in judged if grid.holds_numbers(column, 1)]
+    if len(over_numbers) > max(len(numbers) * len(judged) / len(texts), len(judged) / 2):
+        return True
+    over_text = {column: texts[column] for column in judged if column not in over_numbers}
+    recurring = _count_recurring(grid, over_text, layout)
+    if recurring and (numbers or len(over_numbers) + (len(over_text) - recurring) / 3 <= recurring):
+        return False
+    if not numbers or len(over_numbers) > len(numbers) or set(map(name_key, texts.values())) & set(_LABEL_NAMES):
+        return True
+    if not over_numbers and all(_is_mostly_distinct(grid, column) for column in over_text):
+        return False  # names or free text, beside numbers
+    column = (over_numbers or judged)[0]
+    raise ValueError(
+        f"{grid.source}, row {first.number}, column {column + 1}: {texts[column]!r} is text among numbers, so this row "
+        "may be a header or data; fix the cell, or give --header yes or --header no"
+    )
+
+
+def _count_recurring(grid: Grid, texts: dict[int, str], layout: Layout | None) -> int:
+    """How many of these first cells are known values, or come again further down their column."""
+    known = (
+        {*layout.classes, *(name for column in layout.columns or () for name in column.categories)} if layout else ()
+    )
+    found = {column for column, text in texts.items() if text in known}
+    open_columns = {column: text for column, text in texts.items() if name_key(text) not in _LABEL_NAMES}
+    for row in islice(grid.rows(), 1, max(50, _SEARCHED_ROWS * 10 // max(10, grid.width))):
+        found |= {
+            column for column, text in open_columns.items() if "".join(row.cells[column : column + 1]).strip() == text
+        }
+        if found >= open_columns.keys():
+            break
+    return len(found)
+
+
+def _is_mostly_distinct(grid: Grid, column: int) -> bool:
+    cells = [cell for cell in grid.column(column, 1) if cell not in MISSING]
+    return len(cells) >= 8 and len(set(cells)) > 0.9 * len(cells)
+
+
+def _header_names(grid: Grid) -> list[str]:
+    header = grid.sample[0]
+    names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in map(str.strip, header.cells)]
+    names[0] = names[0].removeprefix("# ")
+    while len(names) > grid.width and not names[-1]:
+        names.pop()
+    if len(names) == grid.width - 1:
+        # Either the data rows end in a delimiter, or R left out the name of its row labels.
+        names = ["", *names] if any(grid.column(grid.width - 1)) else [*names, ""]
+    if len(names) != grid.width:
+        raise ValueError(f"{grid.source}, row {header.number}: {len(names)} names stand above {grid.width} columns")
+    for repeated, count in Counter(filter(None, names)).most_common(1):
+        if count > 1:
+            places = " and ".join(str(column + 1) for column, name in enumerate(names) if name == repeated)
+            problem = f"columns {places} are both named {repeated!r}; rename one"
+            raise ValueError(f"{grid.source}, row {header.number}: {problem}")
+    return names
+
+
+def _check_index(grid: Grid, column: int) -> None:
+    cells = list(grid.column(column, 1))
+    if len(set(cells)) <= len(cells) / 2 or any(is_number(cell) and not cell.isdecimal() for cell in cells):
+        raise ValueError(
+            f"{grid.source}, row {grid.sample[0].number}, column {column + 1}: the name is empty, and the values do "
+            "not look like an index; name the column or delete it"
+        )
+    note(grid.source, f"skipped column {column + 1}, which has no name, as an index")
+
+
+def _numbered(label: str | None, used: list[int]) -> int | None:
+    """The column that `label` gives by its number: from 1, or from -1 for the last."""
+    if label is None or not re.fullmatch(r"-?[0-9]{1,9}", label):
+        return None
+    number = int(label)
+    return used[number] if -len(used) <= number < 0 else number - 1 if number - 1 in used else None
+
+
+def _named(columns: Columns, used: list[int], wanted: str) -> int | None:
+    (place,) = find_names([wanted], [columns.names[column] for column in used])
+    return None if place is None else used[place]
+
+
+def _training_label(grid: Grid, columns: Columns, label: str | None) -> int:
+    used = columns.inputs
+    if len(used) < 2:
+        raise ValueError(f"{grid.source} has one column; training needs a label and at least one input")
+    if label is not None:
+        return chosen_column(grid.source, columns, label, "--label")
+    ends, by_key = (used[-1], used[0]), {name_key(columns.names[column]): column for column in reversed(used)}
+    # In the middle of a table, y is more likely a coordinate.
+    named = [by_key[name] for name in _LABEL_NAMES if name in by_key and (name != "y" or by_key[name] in ends)]
+    textual = [column for column in ends if not any(map(is_number, list(grid.column(column, 1)) or ["0"]))]
+    class_like = [column for column in textual if not _is_mostly_distinct(grid, column)]
+    column = (named or class_like or [end for end in ends if end not in textual] or ends)[0]
+    if not named or column != used[-1]:
+        note(grid.source, f"took {columns.describe(column)} as the label; --label picks another")
+    return column
+
+
+def _as_in_training(grid: Grid, columns: Columns, label: str | None, layout: Layout) -> Columns:
+    """With the input columns in the model's order and under its names, and the label if the file has one."""
+    used, reading = columns.inputs, layout.reading
+    chosen = _numbered(label, used)
+    if label is not None and columns.has_header:
+        chosen = chosen_column(grid.source, columns, label, "--label")
+    present = [columns.names[column] for column in used]
+    is_by_name = columns.has_header and layout.input_names is not None and not reading.get("headerless")
+    if not is_by_name and layout.input_names is not None:
+        if not reading.get("headerless"):
+            note(grid.source, "there is no header, so the columns are taken in the order of the training file")
+        if chosen is None and (names := positional_names(reading, len(used))):
+            present, is_by_name = names, True
+    if is_by_name and layout.input_names is not None:
+        places = find_names(layout.input_names, present)
+        if missing := [name for name, place in zip(layout.input_names, places, strict=True) if place is None]:
+            raise ValueError(f"{grid.source} lacks the columns {listed(missing)}, which the model was trained on")
+        (label_place,) = find_names([reading.get("label_column") or reading.get("label_name") or ""], present)
+        if chosen is None and label_place is not None and label_place not in places:
+            chosen = used[label_place]
+        inputs, known = [used[place] for place in places if place is not None], set(reading.get("file_columns", ()))
+        taken = {*inputs, chosen}
+        if extra := [
+            name for name, column in zip(present, used, strict=True) if column not in taken and name not in known
+        ]:
+            note(grid.source, f"the model does not use the columns {listed(extra)}")
+        return columns._replace(inputs=inputs, label=chosen)
+    expected = len(layout.input_names) if layout.input_names else layout.n_inputs
+    if chosen is None and len(used) == expected + 1:
+        position = reading.get("label_position")
+        chosen = _training_label(grid, columns, None) if position is None else used[min(position, expected)]
+    inputs = [column for column in used if column != chosen]
+    if len(inputs) != expected:
+        raise ValueError(f"{grid.source} has {len(used)} columns, but the model takes {expected} inputs")
+    return columns._replace(inputs=inputs, label=chosen)

@@ -1,0 +1,104 @@
+"""A CSV or svmlight file of any size as labelled batches. Its columns and classes come from its first block."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..preprocessing.labels import NO_LABEL, are_distinct, class_indices, class_names, is_matrix
+from .reader import stream_blocks, text_parser
+from .source import MAX_INPUTS, FileData, Layout, ReadOptions, RowError, Source
+from .task import fitted_layout, inputs_of
+from .text import Block
+
+_FEWEST_LINES = 100  # that a slow pipe must bring before its columns are judged
+_ADVICE = "; name all classes with --classes"
+
+
+class Batch(NamedTuple):
+    x: Any
+    y: np.ndarray
+    weights: np.ndarray | None
+    table: Any  # the raw rows, if they came as a table
+
+
+class RowStream:
+    """With the `layout` of an earlier run, it reads as that did.
+
+    Attributes:
+        unlabelled: the rows left out so far.
+        index_range: of an svmlight file, the lowest and the highest index so far.
+    """
+
+    def __init__(
+        self, source: Source, options: ReadOptions, classes: list[str] | None, layout: Layout | None, *, any_width: bool
+    ) -> None:
+        self._source, self.unlabelled, self.index_range = source, 0, (1, 0)
+        blocks = stream_blocks(source, options, _FEWEST_LINES)
+        first = next(blocks)
+        self._blocks = chain([first], blocks)
+        self.beginning = hashlib.sha256(first.before(4).text.encode()).hexdigest()
+        self.layout = layout or self._learned_layout(first, options, classes, any_width=any_width)
+        self._parse = text_parser(source, first, options, self.layout)
+
+    def batches(self, skipped: int = 0) -> Iterator[Batch]:
+        """After the first `skipped` labelled rows. The rows before a fault are still given."""
+        for block in self._blocks:
+            data, fault = self._up_to_fault(block)
+            if data is not None:
+                (x, y, weights, table), passed = data, min(skipped, len(data.y))
+                skipped -= passed
+                if passed < len(y):
+                    rest = slice(passed, None)
+                    yield Batch(x[rest], y[rest], None if weights is None else weights[rest], table) if passed else data
+            if fault is not None:
+                raise fault
+        if skipped:
+            raise ValueError(f"{self._source} ends {skipped:,} rows before the place where its checkpoint stands")
+
+    def _learned_layout(
+        self, first: Block, options: ReadOptions, classes: list[str] | None, *, any_width: bool
+    ) -> Layout:
+        data = text_parser(self._source, first, options, None)(first)
+        if classes is not None and (len(classes) < 2 or "" in classes or not are_distinct(classes)):
+            raise ValueError(f"--classes must name at least two classes, each once, not {classes}")
+        classes = classes or class_names(self._source, data, _ADVICE)
+        rows = np.arange(data.x.shape[0])
+        layout = fitted_layout(self._source, data, classes, rows, rows, stream=True)
+        if "first_index" not in data.reading:
+            return layout
+        # Only the end of the file can tell where its indices start and end.
+        n_inputs = MAX_INPUTS if any_width else layout.n_inputs + data.reading["first_index"]
+        return replace(layout, n_inputs=n_inputs, reading={**layout.reading, "first_index": 0})
+
+    def _up_to_fault(self, block: Block) -> tuple[Batch | None, RowError | None]:
+        fault = None
+        while block.text:
+            try:
+                return self._batch(self._parse(block)), fault
+            except RowError as error:
+                shorter = block.before(error.line)
+                block, fault = shorter if len(shorter.text) < len(block.text) else Block(""), error
+        return None, fault
+
+    def _batch(self, data: FileData) -> Batch | None:
+        if not data.x.shape[0]:
+            return None
+        if data.x.shape[1] > self.layout.n_inputs and "first_index" in data.reading:
+            row = np.searchsorted(data.x.indptr, np.argmax(data.x.indices >= self.layout.n_inputs), "right") - 1
+            problem = "an index is above all in the first rows, which fixed the width; --nonzeros takes any width"
+            raise RowError(self._source, data.line_of(int(row)), problem)
+        if data.labels is None and "first_index" in data.reading:
+            raise RowError(self._source, data.line_of(0), "the row has no label")
+        y = class_indices(self._source, data, self.layout.classes, _ADVICE)
+        x, weights = inputs_of(self._source, data, self.layout), data.weights
+        if "first_index" in data.reading and x.nnz:
+            low, high = self.index_range
+            self.index_range = min(low, int(x.indices.min())), max(high, int(x.indices.max()))
+        if not is_matrix(y) and not (is_labelled := y != NO_LABEL).all():
+            self.unlabelled += len(y) - int(is_labelled.sum())
+            x, y, weights = x[is_labelled], y[is_labelled], None if weights is None else weights[is_labelled]
+        return Batch(x, y, weights, data.x if hasattr(data.x, "columns") else None)
