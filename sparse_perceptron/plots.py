@@ -17,7 +17,7 @@ from .common.files import write_atomically
 from .common.text import printable
 
 if TYPE_CHECKING:
-    from .model.dense import SparsePerceptron
+    from .model.linear import SparsePerceptron
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
@@ -67,7 +67,7 @@ def training_figure(
     weight = model.compact().values.cpu().numpy()
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.2, 1]).ravel()
-    scale = "weight" if model.logistic else "weight / w"
+    scale = "weight" if model._loss.has_raw_units else "weight / w"
     classes = [printable(str(name)) for name in (model.class_names or [])[-model.n_outputs :]]
     _draw_weights(top, *_shown_weights(model), classes, scale)
     histogram, learning = plain(bottom.subplots(1, 2))

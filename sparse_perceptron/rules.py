@@ -1,9 +1,59 @@
-"""The learning rules and their rates. docs/rules.md spells them out, and a module beside this defines each."""
+"""The online rules: their rates, defaults and abilities. The packages in `online` define what they do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .common.checks import choice, real, truth
+from .common.options import DEFAULT_STEPS
+
+# The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
+_PASSES_OVER_ONE_ROW = 600
+_PASSES_FALL = 0.4
+_FEWEST_PASSES = 4
+_ALWAYS_ALLOWED_STEPS = 50_000
+
+
+class Traits(NamedTuple):
+    """All that the rest of the package may ask about a rule."""
+
+    family: Literal["perceptron", "adaptive"]  # its package in `online`
+    fit_balance: str
+    stream_balance: str
+    fit_steps: Callable[[ArrayLike, int, str], int]  # from the labels, the most weights of an output, and the balance
+    keeps_pocket: bool = False
+    takes_gap: bool = False  # and a threshold and a margin
+    takes_batches: bool = False  # and can count updates
+    takes_sample_weight: bool = False
+    takes_raw_columns: bool = False  # of any scale, and in any number
+    needs_output_for_each_class: bool = False  # even of two
+
+
+def _adaptive_steps(labels: ArrayLike, budget: int, balance: str) -> int:
+    labels = np.asarray(labels)
+    n_rows = len(labels)
+    steps = n_rows * max(_FEWEST_PASSES, _PASSES_OVER_ONE_ROW / n_rows**_PASSES_FALL)
+    if balance != "none":
+        # With as many weights as a rare class has rows, further passes learn those rows by heart. Their errors
+        # vanish, and with them the pull on the bias that was to balance the classes.
+        rarest = np.unique(labels, return_counts=True)[1].min()
+        steps = min(steps, max(n_rows, _ALWAYS_ALLOWED_STEPS, n_rows * rarest / budget))
+    return round(steps)
+
+
+_PERCEPTRON = Traits(
+    family="perceptron",
+    fit_balance="sample",
+    stream_balance="rate",
+    fit_steps=lambda labels, budget, balance: DEFAULT_STEPS,
+    takes_gap=True,
+    takes_batches=True,
+    needs_output_for_each_class=True,
+)
+_ADAPTIVE = Traits("adaptive", "none", "none", _adaptive_steps, takes_sample_weight=True, takes_raw_columns=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +68,7 @@ class PaperRule:
     """
 
     name: ClassVar[str] = "paper"
+    traits: ClassVar[Traits] = _PERCEPTRON._replace(keeps_pocket=True)
     learns_sparsity: ClassVar[bool] = False
     beta: float = 0.1
     beta_w: float = 0.1
@@ -41,6 +92,7 @@ class LatentRule:
     """
 
     name: ClassVar[str] = "latent"
+    traits: ClassVar[Traits] = _PERCEPTRON
     learns_sparsity: ClassVar[bool] = True
     beta: float = 2.0
     decay: float = 0.01
@@ -63,6 +115,7 @@ class LogisticRule:
     """
 
     name: ClassVar[str] = "logistic"
+    traits: ClassVar[Traits] = _ADAPTIVE
     learns_sparsity: ClassVar[bool] = True
     beta: float = 2.2
     decay: float = 0.5
@@ -79,6 +132,11 @@ RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRu
 
 def as_rule(rule: str | Rule) -> Rule:
     return rule if isinstance(rule, Rule) else RULES[choice("rule", rule, RULES)]()
+
+
+def refuse_sample_weight(rule: Rule, sample_weight: object) -> None:
+    if sample_weight is not None and not rule.traits.takes_sample_weight:
+        raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
 
 
 def _check_rates(rule: Rule, **intervals: str) -> None:

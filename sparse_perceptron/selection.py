@@ -1,4 +1,4 @@
-"""`--nonzeros auto`: accuracy against size on validation data, and the smallest size that is about as good as any."""
+"""Chooses a budget: accuracy against size on validation data, and the smallest size that is about as good as any."""
 
 import math
 from collections.abc import Callable
@@ -9,72 +9,74 @@ import numpy as np
 
 from .common.forks import default_threads
 from .common.progress import progress_bar
-from .readers.task import Task, shuffled_strata
+from .preprocessing.splits import shuffled_strata
 from .trainer import Trainer
 
 _FOLDS = 5
 _ENOUGH_ROWS = 5000  # a smaller table is validated on more of its folds, up to all
-_PATIENCE = 3  # rungs above `_PATIENT_FROM` without a better result
+_PATIENCE = 3  # budgets above `_PATIENT_FROM` without a better result
 _PATIENT_FROM = 256
 
+Fitter = Callable[[int, Any, np.ndarray, np.ndarray | None], Trainer]  # takes a budget, x, y and the rows' weights
 
-class Rung(NamedTuple):
+
+class BudgetScore(NamedTuple):
     nonzeros: int
     accuracy: float
     standard_error: float
 
 
-def climb(task: Task, fit: Callable[[int, Any, np.ndarray, Any], Trainer], *, balanced: bool) -> list[Rung]:
-    """`fit` takes a budget, x, y and the weights. Only the training part is used."""
-    x, y = task.train
+def validate_budgets(
+    fit: Fitter, x: Any, y: np.ndarray, sample_weight: np.ndarray | None, *, balanced: bool
+) -> list[BudgetScore]:
     folds = np.zeros(len(y), int)
     order = np.concatenate([rows for rows in shuffled_strata(y) if len(rows) > 1] or [np.zeros(0, int)])
     if len(order) < _FOLDS:
-        raise ValueError("there are too few rows to choose --nonzeros on; give a number")
+        raise ValueError("there are too few rows to choose `nonzeros=` on; give a number")
     folds[order] = 1 + np.arange(len(order)) % _FOLDS  # the only row of a class stays in training
     used = range(1, 1 + min(_FOLDS, math.ceil(_ENOUGH_ROWS * _FOLDS / len(y))))
-    weights = np.ones(len(y)) if task.weights is None else task.weights
+    weights = np.ones(len(y)) if sample_weight is None else sample_weight
     if balanced and y.ndim == 1:
         weights = weights / np.maximum(np.bincount(y, weights), 1e-300)[y]
 
     def are_right(budget: int, fold: int) -> np.ndarray:
         held = folds == fold
-        trainer = fit(budget, x[~held], y[~held], None if task.weights is None else task.weights[~held])
+        trainer = fit(budget, x[~held], y[~held], None if sample_weight is None else sample_weight[~held])
         return (trainer.predict(x[held]).cpu().numpy() == y[held]).reshape(held.sum(), -1).mean(1)
 
-    row_weights, rungs = np.concatenate([weights[folds == fold] for fold in used]), list[Rung]()
+    row_weights, scores = np.concatenate([weights[folds == fold] for fold in used]), list[BudgetScore]()
     budgets, pool = _budgets(x), ThreadPoolExecutor(default_threads())
     try:
         runs = {budget: [pool.submit(are_right, budget, fold) for fold in used] for budget in budgets}
         with progress_bar(True, len(budgets), "budgets", exact=True) as bar:
             for budget in budgets:
-                rungs.append(_rung(budget, np.concatenate([run.result() for run in runs[budget]]), row_weights))
+                scores.append(_score(budget, np.concatenate([run.result() for run in runs[budget]]), row_weights))
                 bar.update()
-                if budget > _PATIENT_FROM and rungs.index(_best(rungs)) < len(rungs) - _PATIENCE:
+                if budget > _PATIENT_FROM and scores.index(_best(scores)) < len(scores) - _PATIENCE:
                     break
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return rungs
+    return scores
 
 
-def smallest_as_good(rungs: list[Rung]) -> int:
+def smallest_as_good(scores: list[BudgetScore]) -> int:
     """Within one standard error of the best."""
-    best = _best(rungs)
-    return next(rung.nonzeros for rung in rungs if rung.accuracy >= best.accuracy - best.standard_error)
+    best = _best(scores)
+    return next(score.nonzeros for score in scores if score.accuracy >= best.accuracy - best.standard_error)
 
 
-def _best(rungs: list[Rung]) -> Rung:
-    return max(rungs, key=lambda rung: rung.accuracy)
+def _best(scores: list[BudgetScore]) -> BudgetScore:
+    return max(scores, key=lambda score: score.accuracy)
 
 
 def _budgets(x: Any) -> list[int]:
     """1, 2, 3, 4, 6, 8, 12, ... then doubling from 64, and last all inputs in use."""
     in_use = max(1, x.shape[1] if isinstance(x, np.ndarray) else len(np.unique(x.indices)))
-    ladder = sorted([*(2**power for power in range(31)), 3, 6, 12, 24, 48])
-    return [budget for budget in ladder if budget < in_use] + [in_use]
+    budgets = sorted([*(2**power for power in range(31)), 3, 6, 12, 24, 48])
+    return [budget for budget in budgets if budget < in_use] + [in_use]
 
 
-def _rung(budget: int, are_right: np.ndarray, weights: np.ndarray) -> Rung:
+def _score(budget: int, are_right: np.ndarray, weights: np.ndarray) -> BudgetScore:
     shares = weights / (weights.sum() or 1)
     accuracy = float(shares @ are_right)
-    return Rung(budget, accuracy, float(np.linalg.norm(shares * (are_right - accuracy))))
+    return BudgetScore(budget, accuracy, float(np.linalg.norm(shares * (are_right - accuracy))))

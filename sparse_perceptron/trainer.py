@@ -17,7 +17,7 @@ from .common.forks import guard_forks
 from .common.options import STREAM_BALANCES
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
-from .compat import trainer_1 as release_1
+from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
 from .data.arrays import Examples, Inputs, SparseRows, Targets, as_rows
 from .model import SparsePerceptron
@@ -25,10 +25,11 @@ from .model.files import read_encoder
 from .online.checkpoints import checkpoint_contents, read_setup
 from .online.choice import learner_for
 from .online.fitting import Watchers, run_fit
-from .online.learner import Progress, Setup, fingerprint
+from .online.learner import FastScores, Progress, Setup, fingerprint
 from .online.perceptron.learner import PerceptronLearner
-from .online.schedule import Request, stream_balance
-from .preprocessing.encoder import Encoder, arranged_targets, as_encoder, encode, named_after, rescales
+from .online.schedule import Request
+from .preprocessing.encoder import Encoder, arranged_targets, as_encoder, named_after, rescales
+from .preprocessing.scaling import encode
 from .rules import Rule, as_rule
 
 
@@ -82,7 +83,7 @@ class Trainer:
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
         self._learner = learner_for(self._setup)
-        self._stream_balance = stream_balance(self._setup.rule)
+        self._stream_balance = self._setup.rule.traits.stream_balance
         self._serves_on_cpu = self.device.type == "cpu"
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
@@ -193,13 +194,12 @@ class Trainer:
     def predict(self, x: Inputs) -> Tensor:
         """What `model.predict(x)` would say, without making the model."""
         with self._lock:
-            learner = self._learner
-            multilabel = learner.multilabel
-            served = learner.serve(x, all_scores=multilabel) if self._takes_raw_rows else None
-            served = served or self._serve_the_long_way(x, all_scores=multilabel)
+            learner, loss = self._learner, self._learner.loss
+            served = learner.serve(x, all_scores=loss.multilabel) if self._takes_raw_rows else None
+            served = served or self._serve_the_long_way(x, all_scores=loss.multilabel)
             if served is None:
                 return self._model_to_serve().predict(x)
-            predictions = torch.from_numpy((served[0] > 0).astype(np.int64) if multilabel else served[1])
+            predictions = torch.from_numpy(loss.decision(served.scores) if loss.multilabel else served.classes)
             return predictions if self._serves_on_cpu else predictions.to(self.device)
 
     @property
@@ -287,7 +287,7 @@ class Trainer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_bank" in state:
             users_own = {name: value for name, value in state.items() if not name.startswith("_")}
-            checkpoint = storage.to_bytes(release_1.pickled_contents(state))
+            checkpoint = storage.to_bytes(trainer_1.pickled_contents(state))
             state = {"checkpoint": checkpoint, "threads": state["_threads"], "own": users_own}
         origin = "the pickled trainer"
         with storage.from_bytes(state["checkpoint"], origin) as contents:
@@ -358,7 +358,7 @@ class Trainer:
         if self._is_fitting:
             raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
 
-    def _serve_the_long_way(self, x: Inputs, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    def _serve_the_long_way(self, x: Inputs, *, all_scores: bool) -> FastScores | None:
         """For any form of x, with errors that explain. None where the state cannot be read as it is."""
         if self.backend != "numba" and not self._serves_on_cpu:
             return None
@@ -379,7 +379,7 @@ def served_scores(trainer: Trainer, x: Inputs) -> np.ndarray | None:
     """float64 scores straight from the state, if x is plain and the back end allows it."""
     with trainer._lock:
         served = trainer._learner.serve(x, all_scores=True)
-    return None if served is None else served[0]
+    return None if served is None else served.scores
 
 
 def last_model(trainer: Trainer) -> SparsePerceptron:
@@ -397,5 +397,7 @@ def moved(trainer: Trainer, device: str, backend: str, threads: int | None) -> T
 
 
 def expect_multilabel(trainer: Trainer) -> None:
-    """For a logistic trainer: take a matrix as multi-label even if each of its rows happens to have one label."""
-    vars(trainer._learner)["multilabel"] = True
+    from .online.adaptive.learner import LogisticLearner
+
+    assert isinstance(trainer._learner, LogisticLearner)
+    trainer._learner.expect_multilabel()

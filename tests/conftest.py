@@ -10,7 +10,7 @@ from support import CAN_SIMULATE
 
 from sparse_perceptron import load_dataset
 from sparse_perceptron.cli import main
-from sparse_perceptron.online.perceptron import backends
+from sparse_perceptron.common import devices
 
 os.environ.pop("TRITON_INTERPRET", None)  # the tests run the compiled kernel
 gc.set_threshold(100_000)  # the compilers make millions of objects
@@ -38,7 +38,7 @@ def simulator(request, monkeypatch):
         pytest.skip("the simulator needs Triton and gcc")
     from ptx import ORDERS, simulated_gpu
 
-    monkeypatch.setattr(backends, "_runs_triton_on_cpu", lambda: True)
+    monkeypatch.setattr(devices, "_runs_triton_on_cpu", lambda: True)
     seed = zlib.crc32(request.node.name.encode())
     with simulated_gpu(order=ORDERS[seed % len(ORDERS)], seed=seed) as counts:
         yield counts

@@ -46,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     import torch
 
-    from sparse_perceptron.online.perceptron.backends import resolve_device
+    from sparse_perceptron.common.devices import resolve_device
 
     try:
         options.device = resolve_device(options.device, "auto")

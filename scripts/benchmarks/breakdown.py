@@ -45,7 +45,7 @@ def breakdown(options: Options) -> None:
         trainer = Trainer(784, _OUTPUTS, Constraints(gap=_GAP), device="cpu").fit(*train, _STEPS, balance)
         examples, updates = _STEPS * _OUTPUTS, int(trainer.updates.sum())
         run = partial(_kernel_run, trainer, train.x, train.y, balance, options.threads)
-        contenders = {
+        contenders: dict[str, Callable[[], None]] = {
             "cached": run(n_rows=_CACHED_ROWS, margin=-np.inf),
             "fetched": run(n_rows=len(train.x), margin=-np.inf),
             "learned": run(n_rows=_CACHED_ROWS, margin=np.inf, period=_NO_TIDYING),

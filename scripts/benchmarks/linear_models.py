@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sparse_perceptron import plots
 from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.model.dense import SparsePerceptron
+from sparse_perceptron.model.linear import SparsePerceptron
 from sparse_perceptron.model.metrics import evaluate
 from sparse_perceptron.readers.named import Dataset, load_dataset
 from sparse_perceptron.sklearn.perceptron import SparsePerceptronClassifier

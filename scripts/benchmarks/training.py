@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix, random_array
 
 from sparse_perceptron import sweeps
 from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.model.dense import SparsePerceptron
+from sparse_perceptron.model.linear import SparsePerceptron
 from sparse_perceptron.model.metrics import evaluate
 from sparse_perceptron.readers.named import Dataset, load_dataset
 from sparse_perceptron.trainer import Trainer

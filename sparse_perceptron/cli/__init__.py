@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..common.text import printable
-from . import capacity, evaluate, export, predict, sweep, train
+from . import _flags, capacity, evaluate, export, predict, sweep, train
 
 _PROGRAM = "sparse-perceptron"
 _COMMANDS = {
@@ -84,7 +84,7 @@ def _reason(error: Exception) -> str | None:
     if isinstance(error, RuntimeError):
         is_memory = "out of memory" in str(error)  # CUDA and MPS raise several classes for it
         return "the GPU is out of memory; use less data or fewer perceptrons, or --device cpu" if is_memory else None
-    return str(error)
+    return _flags.spelled(str(error))
 
 
 def _notes(error: BaseException) -> str:
@@ -96,4 +96,4 @@ def _terminate(*_: object) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"note: {printable(str(message))}", file=sys.stderr)
+    print(f"note: {printable(_flags.spelled(str(message)))}", file=sys.stderr)

@@ -24,13 +24,14 @@ _CURVE_ROWS = 10_000
 
 def train_on_task(options: Options) -> None:
     saved, fit = _saved(options)
-    task = _loading.load_task(options, None if saved is None else _loading.layout_of(saved.model))
+    task = _loading.load_task(options, None if saved is None else _loading.file_encoder(saved.model))
     from ..data.arrays import as_labels
+    from ..model.inspection import named_words, with_columns
     from ..model.metrics import evaluate
     from ..trainer import last_model
     from . import _outcome
 
-    (rule,) = _flags.rules(options, is_raw=task.is_raw)
+    (rule,) = _flags.rules(options, is_raw=task.encoder.reading.raw)
     fields, extras = _flags.constraint_fields(options, [rule]), {}
     if fields.get("nonzeros") == AUTO and saved is not None:
         fields["nonzeros"] = saved.constraints.nonzeros
@@ -38,18 +39,20 @@ def train_on_task(options: Options) -> None:
         fields["nonzeros"], extras["ladder"] = _chosen_budget(task, rule, fields, options)
     trainer = _new_trainer(task, rule, fields, options)
     labels = as_labels(
-        task.train.y, len(task.train.y), _loading.count_outputs(task.layout.classes, task.train.y, rule.name)
+        task.train.y, len(task.train.y), _loading.count_outputs(task.encoder.classes, task.train.y, rule)
     )
     # A run that began without a pocket goes on without one.
-    request = _flags.request(options, pocket_by_default=rule.name == "paper" if fit is None else fit.schedule.pocket)
-    schedule = request.schedule(rule, labels, budget(trainer.constraints, task.layout.n_inputs))
+    request = _flags.request(
+        options, pocket_by_default=rule.traits.keeps_pocket if fit is None else fit.schedule.pocket
+    )
+    schedule = request.schedule(rule, labels, budget(trainer.constraints, task.encoder.n_inputs))
     if saved is not None and fit is not None:
         _require_same_run(saved, fit, trainer, schedule, options)
         trainer = saved
     curve, times = _train(trainer, task, None if saved else schedule, schedule.steps, options)
 
     model = trainer.model
-    _outcome.with_columns(model, _outcome.named_words(model, task.layout.columns, task.table))
+    with_columns(model, named_words(model, task.encoder.columns, task.table))
     if options.out is not None:
         model.save(options.out)
     if options.plot is not None:  # before anything is printed, which may fail
@@ -65,14 +68,10 @@ def train_on_task(options: Options) -> None:
         result["test_last_weights"] = _report.figures(evaluate(last_model(trainer), *task.test))
     result |= _outcome.described(trainer, model, task.train.x, options) | times | extras
     result["config"] |= asdict(schedule)
-    if (
-        rule.name == "latent"
-        and task.layout.columns
-        and not (options.rule or options.constraint or _flags.strengths(options))
-    ):
-        warnings.warn(
-            "--nonzeros auto would use the logistic rule, which is often more accurate on tables", stacklevel=1
-        )
+    has_defaults = not (options.rule or options.constraint or _flags.strengths(options))
+    if has_defaults and task.encoder.columns and not rule.traits.takes_raw_columns:
+        advice = "--nonzeros auto would use the logistic rule, which is often more accurate on tables"
+        warnings.warn(advice, stacklevel=1)
     if options.json:
         _report.print_json(result)
     else:
@@ -88,24 +87,25 @@ def _saved(options: Options) -> tuple["Trainer | None", "Fit | None"]:
 
 
 def _new_trainer(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> "Trainer":
+    from ..preprocessing.scaling import with_scaling
     from ..trainer import Trainer
 
-    layout, (x, y) = task.layout, task.train
-    encoder = _loading.fitted_encoder(layout, x, binarize=options.binarize, standardise=rule.name != "logistic")
-    sizes = layout.n_inputs, _loading.count_outputs(layout.classes, y, rule.name)
+    encoder, (x, y) = task.encoder, task.train
+    encoder = with_scaling(encoder, x, binarize=options.binarize, standardise=not rule.traits.takes_raw_columns)
+    sizes = encoder.n_inputs, _loading.count_outputs(encoder.classes, y, rule)
     return Trainer(*sizes, Constraints(**fields), rule, options.seed, options.device, options.backend, encoder=encoder)
 
 
 def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> tuple[int, list[Any]]:
-    from .. import selection as _ladder
+    from .. import selection
 
     def fit(nonzeros: int, x: Any, y: np.ndarray, weights: np.ndarray | None) -> "Trainer":
         trainer = _new_trainer(task, rule, fields | {"nonzeros": nonzeros}, options)
         return trainer.fit(x, y, **asdict(_flags.request(options)), sample_weight=weights)
 
-    is_balanced = options.balance != "none" if options.balance else rule.name != "logistic"
-    rungs = _ladder.climb(task, fit, balanced=is_balanced)
-    return _ladder.smallest_as_good(rungs), [rung._asdict() for rung in rungs]
+    is_balanced = (options.balance or rule.traits.fit_balance) != "none"
+    scores = selection.validate_budgets(fit, *task.train, task.weights, balanced=is_balanced)
+    return selection.smallest_as_good(scores), [score._asdict() for score in scores]
 
 
 def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: Schedule, options: Options) -> None:

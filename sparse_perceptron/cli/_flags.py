@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -52,6 +53,19 @@ _COLUMN_FLAGS = {
     "text": "read these as free text",
 }
 AUTO = "auto"
+_OPTION = re.compile(r"`([a-z_]+)=(True|False|'[-.,]')?`")
+_VALUES = {"True": " yes", "False": " no", "'.'": " point", "','": " comma", "'-'": " -"}
+_SWITCHES = ("stream", "binarize")
+
+
+def spelled(message: str) -> str:
+    """With each option that the library names, such as `label=`, as its flag."""
+
+    def flag(option: re.Match[str]) -> str:
+        name, value = option.groups()
+        return f"--{name.replace('_', '-')}" + ("" if name in _SWITCHES else _VALUES.get(value, ""))
+
+    return _OPTION.sub(flag, message)
 
 
 def count(text: str) -> int:
@@ -159,9 +173,9 @@ def strengths(options: Options) -> dict[str, Any]:
 
 def constraint_fields(options: Options, rules: list[Rule]) -> dict[str, Any]:
     """With the default for a file, where no flag gives a constraint."""
-    chosen, is_logistic = strengths(options), any(rule.name == "logistic" for rule in rules)
+    chosen = strengths(options)
     if not chosen and not options.constraint and options.data is not None:
-        if not is_logistic:
+        if all(rule.traits.takes_gap for rule in rules):
             chosen["gap"] = _FILE_GAP
         elif options.command == "train":
             chosen["nonzeros"] = _STREAM_NONZEROS if options.stream else AUTO
@@ -189,9 +203,9 @@ def rules(options: Options, *, is_raw: bool) -> list[Rule]:
             )
     if strengths(options).keys() & {"sparsity", "nonzeros"} and not all(kind.learns_sparsity for kind in kinds):
         raise ValueError("the paper rule cannot learn a given sparsity; use --rule latent, or a gap with --delta")
-    if options.pocket and "paper" not in names:
+    if options.pocket and not any(kind.traits.keeps_pocket for kind in kinds):
         raise ValueError(f"--pocket needs --rule paper; the {names[0]} rule settles without one")
-    if options.weight is not None and names != ["logistic"]:
+    if options.weight is not None and not all(kind.traits.takes_sample_weight for kind in kinds):
         raise ValueError("--weight needs --rule logistic")
     return [kind(**{field.name: rates[field.name] for field in fields(kind) if field.name in rates}) for kind in kinds]
 

@@ -1,36 +1,18 @@
-"""What `train` does with a trained model: names its words, describes it, and prints that."""
+"""The report of `train`, as data and as text."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ..constraints import given
-from ..data.arrays import entry_rows
 from ..model import SparsePerceptron
-from ..preprocessing.columns import Column
-from ..preprocessing.encoder import input_labels
+from ..model.inspection import strongest_inputs
+from ..rules import RULES
 from ..trainer import Trainer
 from . import _report
 from ._flags import Options
-
-_STRONGEST = 3
-_SAMPLE_ROWS = 20_000
-
-
-def named_words(model: SparsePerceptron, columns: tuple[Column, ...] | None, table: Any) -> tuple[Column, ...] | None:
-    """`columns`, with the words behind the model's hashed inputs as far as they or `table` know them."""
-    if columns is None or table is None or not any(column.bits for column in columns):
-        return columns
-    from ..preprocessing.encoding import with_words
-
-    return with_words(columns, table, model.compact().columns.unique().tolist())
-
-
-def with_columns(model: SparsePerceptron, columns: tuple[Column, ...] | None) -> SparsePerceptron:
-    model.encoder = replace(model.encoder, columns=columns)
-    return model
 
 
 def described(trainer: Trainer, model: SparsePerceptron, x: Any, options: Options) -> dict[str, Any]:
@@ -44,7 +26,7 @@ def described(trainer: Trainer, model: SparsePerceptron, x: Any, options: Option
         "updates": int(trainer.updates.sum()),
         "converged": int(trainer.converged.sum()),
         "class_names": model.class_names,
-        "strongest_inputs": _strongest_inputs(model, x),
+        "strongest_inputs": strongest_inputs(model, x),
         "backend": trainer.backend,
         "device": str(trainer.device),
         "config": {
@@ -62,13 +44,13 @@ def print_outcome(result: dict[str, Any], model: SparsePerceptron, options: Opti
     config = result["config"]
     constraints = [name if value is True else f"{name} {value:g}" for name, value in config["constraints"].items()]
     heading = f"{config['rule']} rule, {', '.join(constraints) or 'no constraint'}"
-    if config["rule"] == "paper":
+    if RULES[config["rule"]].traits.keeps_pocket:
         heading += ", best weights (the pocket)" if config.get("pocket") else ", last weights (no pocket)"
     print(f"{heading}\n")
     if "ladder" in result:
         kept = config["constraints"]["nonzeros"]
-        rungs = [(*rung.values(), "kept" * (rung["nonzeros"] == kept)) for rung in result["ladder"]]
-        _report.print_table(["nonzeros", "validation accuracy", "standard error", ""], rungs)
+        rows = [(*score.values(), "kept" * (score["nonzeros"] == kept)) for score in result["ladder"]]
+        _report.print_table(["nonzeros", "validation accuracy", "standard error", ""], rows)
         print()
     parts = {name: result[name] for name in ("train", "test") if result.get(name)}
     _print_classes(result, parts, model, options)
@@ -108,28 +90,3 @@ def _print_classes(result: dict[str, Any], parts: dict[str, Any], model: SparseP
             "",
         ]
     _report.print_table(list(columns), list(zip(*columns.values(), strict=True)))
-
-
-def _strongest_inputs(model: SparsePerceptron, x: Any) -> list[dict[str, float]]:
-    """For each output, by name. Raw columns have any units, so there a weight counts times the spread of its input."""
-    live = model.compact().cpu()
-    inputs, weights = live.columns.long().numpy(), live.values.double().numpy()
-    strength = abs(weights)
-    if model.logistic and model.input_cut is None and x is not None:
-        used, slots = np.unique(inputs, return_inverse=True)
-        strength = strength * (_spreads(x[:: max(1, x.shape[0] // _SAMPLE_ROWS)][:, used])[slots] + 1e-30)
-    order = np.lexsort((-strength, entry_rows(live.starts, len(inputs)).numpy()))
-    strongest = (entries[:_STRONGEST] for entries in np.split(order, live.starts[1:-1].numpy()))
-    encoder = model.encoder
-    return [
-        dict(zip(input_labels(encoder, inputs[entries].tolist()), weights[entries].tolist(), strict=True))
-        for entries in strongest
-    ]
-
-
-def _spreads(x: Any) -> np.ndarray:
-    if isinstance(x, np.ndarray):
-        return x.std(0)
-    x = x.astype(np.float64)
-    means, squares = (np.asarray(part.mean(0)).ravel() for part in (x, x.multiply(x)))
-    return np.sqrt(np.maximum(squares - means**2, 0))

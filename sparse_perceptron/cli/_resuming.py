@@ -18,7 +18,7 @@ def saved_trainer(options: Options) -> tuple[Trainer, Fit | None] | None:
         return None
     saved = Trainer.load(path, device=options.device, backend=options.backend)
     fit, is_finished = saved_fit(path)
-    is_own_stream = "stream" in saved.model.encoder.reading
+    is_own_stream = saved.model.encoder.reading.stream is not None
     if is_own_stream != options.stream or (fit is None and not options.stream):
         kind = "a fit" if fit else "a stream"
         raise ValueError(f"{path} holds a trainer from {kind}, not a run of this command; choose another --checkpoint")

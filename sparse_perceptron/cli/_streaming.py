@@ -6,16 +6,19 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+from ..common.notes import note
 from ..common.prefetching import prefetched
 from ..common.progress import progress_bar
 from ..constraints import Constraints, given
 from ..model import SparsePerceptron
 from ..model.building import narrowed
+from ..model.inspection import named_words, with_columns
 from ..model.metrics import evaluate
 from ..online.fitting import SaveTimer
 from ..online.ordering import ClassOrder
-from ..online.schedule import stream_balance
-from ..readers.source import MAX_INPUTS, note, opened
+from ..preprocessing.encoder import rescales
+from ..preprocessing.scaling import with_scaling
+from ..readers.source import MAX_INPUTS, opened
 from ..readers.stream import Batch, RowStream
 from ..readers.task import labelled
 from ..rules import Rule
@@ -32,21 +35,21 @@ def train_on_stream(options: Options) -> None:
     _loading.start_torch(options)
     (rule,) = _flags.rules(options, is_raw=False)
     constraints, reading = Constraints(**_flags.constraint_fields(options, [rule])), _flags.read_options(options)
-    balance = options.balance or stream_balance(rule)
+    balance = options.balance or rule.traits.stream_balance
     saved, _ = saved_trainer(options) or (None, None)
-    any_width = rule.name == "logistic" and given(constraints).keys() <= {"nonzeros", "shared_support"}
+    any_width = rule.traits.takes_raw_columns and given(constraints).keys() <= {"nonzeros", "shared_support"}
     with opened(options.data) as source:
-        layout = None if saved is None else _loading.layout_of(saved.model)
-        stream = RowStream(source, reading, options.classes, layout, any_width=any_width)
+        encoder = None if saved is None else _loading.file_encoder(saved.model)
+        stream = RowStream(source, reading, options.classes, encoder, any_width=any_width)
         # A pipe brings new rows each time, and a file the same ones.
         origin = {
             "beginning": None if source.is_pipe else stream.beginning,
             "balance": balance,
             "weight": options.weight,
         }
-        if layout:
-            require_same(options, layout.reading["stream"], origin)
-            require_same(options, {"classes": stream.layout.classes}, {"classes": options.classes or layout.classes})
+        if encoder:
+            require_same(options, encoder.reading.stream or {}, origin)
+            require_same(options, {"classes": stream.encoder.classes}, {"classes": options.classes or encoder.classes})
         batches = stream.batches(0 if saved is None or source.is_pipe else saved.steps)
         if saved is None:
             if (first := next(batches, None)) is None:
@@ -68,21 +71,20 @@ def train_on_stream(options: Options) -> None:
 def _new_trainer(
     stream: RowStream, first: Batch, origin: dict[str, Any], constraints: Constraints, rule: Rule, options: Options
 ) -> Trainer:
-    layout = replace(stream.layout, reading={**stream.layout.reading, "stream": origin})
-    is_perceptron = rule.name != "logistic"
-    if is_perceptron and any(column.bits for column in layout.columns or ()):
+    encoder = replace(stream.encoder, reading=replace(stream.encoder.reading, stream=origin))
+    needs_scaling = not rule.traits.takes_raw_columns
+    if needs_scaling and any(column.bits for column in encoder.columns or ()):
         raise ValueError("on a stream, categories and text need the logistic rule; or --ignore those columns")
-    encoder = _loading.fitted_encoder(layout, first.x, binarize=options.binarize, standardise=is_perceptron)
-    is_scaled = encoder.input_cut is not None or encoder.input_mean is not None
+    encoder = with_scaling(encoder, first.x, binarize=options.binarize, standardise=needs_scaling)
     return Trainer(
-        layout.n_inputs,
-        _loading.count_outputs(layout.classes, first.y, rule.name),
+        encoder.n_inputs,
+        _loading.count_outputs(encoder.classes, first.y, rule),
         constraints,
         rule,
         options.seed,
         options.device,
         options.backend,
-        input_scale=1 / (abs(first.x).max() or 1) if is_perceptron and not is_scaled else None,
+        input_scale=1 / (abs(first.x).max() or 1) if needs_scaling and not rescales(encoder) else None,
         encoder=encoder,
     )
 
@@ -90,7 +92,7 @@ def _new_trainer(
 class _Run:
     def __init__(self, trainer: Trainer, stream: RowStream, options: Options) -> None:
         self._trainer, self._stream, self._options = trainer, stream, options
-        self._columns = stream.layout.columns
+        self._columns = stream.encoder.columns
         self._has_words = any(column.bits for column in self._columns or ())
         self._sample: Any = None
         self._curve: list[tuple[int, float]] = []
@@ -127,11 +129,12 @@ class _Run:
         options, model = self._options, self._model()
         test = None
         if options.test is not None:
-            part = labelled(options.test, replace(_flags.read_options(options), weight=None), _loading.layout_of(model))
+            part = labelled(
+                options.test, replace(_flags.read_options(options), weight=None), _loading.file_encoder(model)
+            )
             test = _report.figures(evaluate(model, *part))
-        sample = (
-            self._sample if self._sample is None else self._sample[:, model.encoder.reading.get("first_index", 0) :]
-        )
+        first_index = model.encoder.reading.first_index or 0
+        sample = None if self._sample is None else self._sample[:, first_index:]
         result: dict[str, Any] = {
             "train": None,
             "test": test,
@@ -154,7 +157,7 @@ class _Run:
         if self._has_words:
             model = self._trainer.model
             for each in filter(None, (batch, earlier)):
-                self._columns = _outcome.named_words(model, self._columns, each.table)
+                self._columns = named_words(model, self._columns, each.table)
 
     def _note_point(self) -> None:
         if self._options.plot is not None:
@@ -163,13 +166,13 @@ class _Run:
 
     def _model(self) -> SparsePerceptron:
         """That of an svmlight file gets the inputs that reading it whole would have given."""
-        model, (first, last) = _outcome.with_columns(self._trainer.model, self._columns), self._stream.index_range
+        model, (first, last) = with_columns(self._trainer.model, self._columns), self._stream.index_range
         if model.n_inputs != MAX_INPUTS or self._columns is not None:
             return model
         live = model.compact().columns.tolist()  # an earlier pipe may have brought other indices
         first, last = min([first, *live]), max([last, first, *live])
         model = narrowed(model, first, last + 1)
-        model.encoder = replace(model.encoder, reading={**model.encoder.reading, "first_index": first})
+        model.encoder = replace(model.encoder, reading=replace(model.encoder.reading, first_index=first))
         return model
 
     def _save(self) -> list[str]:

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..preprocessing.labels import class_indices
 from ..readers.source import FileData
-from ..readers.task import labelled, named_task
+from ..readers.task import labelled, labels_of, named_task
 from . import _flags, _loading, _report
 
 
@@ -19,20 +18,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: _flags.Options) -> None:
     reading = _flags.read_options(options)
-    model, layout = _loading.load_model(options)
+    model, encoder = _loading.load_model(options)
     from ..model.metrics import evaluate
 
     if options.data is None:
         task = named_task(options.dataset or "", options.data_dir)
         x, y = task.test
         # The data set may number its classes otherwise than the model does.
-        y = class_indices(
-            options.data_dir or options.dataset, FileData(x, np.array(task.layout.classes)[y]), layout.classes
-        )
+        data = FileData(x, np.array(task.encoder.classes)[y])
+        y = labels_of(options.data_dir or options.dataset, data, encoder.classes)
     else:
-        x, y = labelled(options.data, reading, layout)
+        x, y = labelled(options.data, reading, encoder)
     evaluation = evaluate(model, x, y)
-    names = layout.classes[-model.n_outputs :]  # a single output answers for the second of two classes
+    names = encoder.classes[-model.n_outputs :]  # a single output answers for the second of two classes
     if options.json:
         _report.print_json({**_report.figures(evaluation), "sparsity": model.sparsity, "class_names": names})
         return

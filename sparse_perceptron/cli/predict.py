@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..common.files import replacing
 from ..common.text import printable, spreadsheet_safe
+from ..preprocessing.encoder import Encoder
 from ..readers.reader import read_in_blocks
-from ..readers.source import Layout, opened
+from ..readers.source import opened
 from ..readers.task import inputs_of, named_task
 from . import _flags, _loading, _report
 
@@ -31,16 +32,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     _flags.read_options(options)
     _flags.check_outputs(options, "out")
-    model, layout = _loading.load_model(options)
+    model, encoder = _loading.load_model(options)
     if options.proba and not model.logistic:
         raise ValueError(f"--proba needs a model of the logistic rule, and {options.model} is not one")
     result: dict[str, list[Any]] = {"predictions": []} | ({"probabilities": []} if options.proba else {})
     with ExitStack() as stack:
-        write = stack.enter_context(replacing(options.out)) if options.out else None if options.json else _print
+        write: Callable[[bytes], None] | None = None if options.json else _print
+        if options.out:
+            write = stack.enter_context(replacing(options.out))
         on_terminal = write is _print and sys.stdout is not None and sys.stdout.isatty()
-        names = [_cell(name, on_terminal) for name in layout.classes]
-        header = [_cell(name, on_terminal) for name in _header(model, layout, with_chances=options.proba)]
-        for x in _batches(options, layout):
+        names = [_cell(name, on_terminal) for name in encoder.classes]
+        header = [_cell(name, on_terminal) for name in _header(model, encoder, with_chances=options.proba)]
+        for x in _batches(options, encoder):
             answers = model.predict(x).tolist()
             chances = model.predict_proba(x).tolist() if options.proba else [[]] * len(answers)
             if write is not None:
@@ -49,29 +52,29 @@ def run(options: _flags.Options) -> None:
                 _write_rows(write, [header, *rows] if header else list(rows))
                 header = []
             if options.json:
-                result["predictions"] += answers if model.multilabel else [layout.classes[index] for index in answers]
+                result["predictions"] += answers if model.multilabel else [encoder.classes[index] for index in answers]
                 result.get("probabilities", []).extend(chances)
     if options.json:
-        _report.print_json(result | ({"class_names": layout.classes} if options.proba else {}))
+        _report.print_json(result | ({"class_names": encoder.classes} if options.proba else {}))
 
 
-def _batches(options: _flags.Options, layout: Layout) -> Iterator[Any]:
+def _batches(options: _flags.Options, encoder: Encoder) -> Iterator[Any]:
     if options.data is None:
         yield named_task(options.dataset or "", options.data_dir).test.x
         return
     rows = 0
     with opened(options.data) as source:
-        for data in read_in_blocks(source, _flags.read_options(options), layout):
+        for data in read_in_blocks(source, _flags.read_options(options), encoder):
             if data.x.shape[0]:
                 rows += data.x.shape[0]
-                yield inputs_of(source, data, layout)
+                yield inputs_of(source, data, encoder)
     if not rows:
         raise ValueError(f"{source} has no rows")
 
 
-def _header(model: "SparsePerceptron", layout: Layout, *, with_chances: bool) -> list[str]:
-    answers = layout.classes if model.multilabel else [layout.reading.get("label_name") or "label"]
-    return [*answers, *(f"p({name})" for name in layout.classes if with_chances)]
+def _header(model: "SparsePerceptron", encoder: Encoder, *, with_chances: bool) -> list[str]:
+    answers = encoder.classes if model.multilabel else [encoder.reading.label_name or "label"]
+    return [*answers, *(f"p({name})" for name in encoder.classes if with_chances)]
 
 
 def _cell(text: str, on_terminal: bool) -> str:

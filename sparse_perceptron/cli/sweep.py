@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..readers.source import Layout
+from ..preprocessing.encoder import Encoder
 from ..readers.task import Task
 from . import _flags, _loading, _report
 
@@ -32,10 +32,10 @@ def run(options: _flags.Options) -> None:
     try:
         table = _swept(task, options)
     except results.OtherDataError:
-        layout = _with_every_column(task)
-        if layout is None or not options.data.is_file():
+        encoder = _with_every_column(task)
+        if encoder is None or not options.data.is_file():
             raise
-        table = _swept(_loading.load_task(options, layout), options)
+        table = _swept(_loading.load_task(options, encoder), options)
         warnings.warn(f"{options.out} was begun with all columns, so none is skipped after all", stacklevel=1)
     if ranks.launched_rank() != 0:
         return
@@ -48,14 +48,14 @@ def run(options: _flags.Options) -> None:
 
 
 def _swept(task: Task, options: _flags.Options) -> "DataFrame":
-    from ..preprocessing.encoder import encode
+    from ..preprocessing.scaling import encode, with_scaling
     from ..sweeps import sweep
 
-    rules = _flags.rules(options, is_raw=task.is_raw)
-    standardise = any(rule.name != "logistic" for rule in rules)
-    encoder = _loading.fitted_encoder(task.layout, task.train.x, binarize=options.binarize, standardise=standardise)
-    train, test = ((encode(encoder, x, task.layout.n_inputs), y) for x, y in (task.train, task.test))
-    if _loading.count_outputs(task.layout.classes, train[1], rules[0].name) == 1 and not standardise:
+    rules = _flags.rules(options, is_raw=task.encoder.reading.raw)
+    standardise = not all(rule.traits.takes_raw_columns for rule in rules)
+    encoder = with_scaling(task.encoder, task.train.x, binarize=options.binarize, standardise=standardise)
+    train, test = ((encode(encoder, x, task.encoder.n_inputs), y) for x, y in (task.train, task.test))
+    if all(_loading.count_outputs(task.encoder.classes, task.train.y, rule) == 1 for rule in rules):
         train, test = ((x, y[:, None]) for x, y in (train, test))
     return sweep(
         train,
@@ -72,10 +72,10 @@ def _swept(task: Task, options: _flags.Options) -> "DataFrame":
     )
 
 
-def _with_every_column(task: Task) -> Layout | None:
+def _with_every_column(task: Task) -> Encoder | None:
     """Release 1 skipped no constant column and no id, and its sweeps must go on. None if that makes no difference."""
-    layout, reading = task.layout, task.layout.reading
-    names = [name for name in reading.get("file_columns", ()) if name != reading["label_column"]]
-    if task.is_raw or len(names) <= layout.n_inputs:
+    encoder, reading = task.encoder, task.encoder.reading
+    names = [name for name in reading.file_columns or () if name != reading.label_column]
+    if reading.raw or len(names) <= encoder.n_inputs:
         return None
-    return replace(layout, n_inputs=len(names), input_names=names, columns=None)
+    return replace(encoder, n_inputs=len(names), input_names=names, columns=None)

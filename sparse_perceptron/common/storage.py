@@ -29,6 +29,12 @@ class Contents(NamedTuple):
     version: int = 1  # the oldest that can hold them, so that older releases read what they can
 
 
+def stored_like(arrays: dict[str, np.ndarray], name: str, like: np.ndarray) -> np.ndarray:
+    if (arrays[name].shape, arrays[name].dtype) != (like.shape, like.dtype):
+        raise DamagedError(f"{name} has the wrong shape or type")
+    return arrays[name]
+
+
 def write(path: PathLike, contents: Contents) -> None:
     write_atomically(path, to_bytes(contents))
 

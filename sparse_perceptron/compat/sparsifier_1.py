@@ -1,23 +1,31 @@
 """The states that release 1 saved. It constrained Linear and Conv layers only, through `torch.nn.utils.parametrize`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from ..deep.survey import Weight
-
 _PARTS = ("gap", "low", "high", "_extra_state")
 
 
-def constrained(weights: list[Weight]) -> list[int]:
+class Weight(Protocol):
+    """What is needed here of `deep.survey.Weight`."""
+
+    @property
+    def owners(self) -> Sequence[tuple[object, str, str]]: ...
+
+    @property
+    def classic_index(self) -> int | None: ...
+
+
+def constrained(weights: Sequence[Weight]) -> list[int]:
     """In the order of its own state."""
     ranks = {index: weight.classic_index for index, weight in enumerate(weights) if weight.classic_index is not None}
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def take_projections(state: dict[str, Any], prefix: str, weights: list[Weight]) -> dict[str, Tensor]:
+def take_projections(state: dict[str, Any], prefix: str, weights: Sequence[Weight]) -> dict[str, Tensor]:
     """Gives a network's state today's keys, and returns what its sparsifier's own `state_dict` was, if anything."""
     projections: dict[str, Tensor] = {}
     for rank, index in enumerate(constrained(weights)):
@@ -31,12 +39,15 @@ def take_projections(state: dict[str, Any], prefix: str, weights: list[Weight]) 
     return projections
 
 
-def converted(projections: Mapping[str, Tensor], weights: list[Weight], like: dict[str, Tensor]) -> dict[str, Tensor]:
+def converted(
+    projections: Mapping[str, Tensor], weights: Sequence[Weight], like: dict[str, Tensor]
+) -> dict[str, Tensor]:
     state = {name: tensor.clone() for name, tensor in like.items()}
     state["schedule"] = torch.tensor([int(projections["0._extra_state"]), 1])
     for rank, index in enumerate(constrained(weights)):
         if f"{rank}.gap" not in projections:
-            raise ValueError(f"this state of release 1 did not constrain {weights[index].name}; give the same layers=")
+            _, _, name = weights[index].owners[0]
+            raise ValueError(f"this state of release 1 did not constrain {name}; give the same layers=")
         state["gaps"][index] = projections[f"{rank}.gap"]
         if f"{rank}.low" in projections:
             is_excitatory, is_inhibitory = (projections[f"{rank}.{bound}"] == 0 for bound in ("low", "high"))

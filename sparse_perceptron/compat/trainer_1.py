@@ -41,7 +41,7 @@ def pickled_contents(parts: dict[str, Any]) -> storage.Contents:
         threads=None,
     )
     frame.multilabel = now.multilabel
-    model = model_contents(frame)
+    model = model_contents(frame._parts())
     arrays = {
         f"{group}.{name}": tensor.cpu().numpy().copy()
         for group, tensors in now.state._asdict().items()

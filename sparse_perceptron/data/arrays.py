@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -165,6 +166,10 @@ def dense_block(rows: Rows, top: int, size: int) -> Tensor:
     starts = rows.starts[top : top + size + 1]
     entries = slice(int(starts[0]), int(starts[-1]))
     return expanded(starts - starts[0], rows.columns[entries], rows.values[entries], rows.shape[1])
+
+
+def dense_blocks(rows: Rows, size: int) -> Iterator[Tensor]:
+    return (dense_block(rows, top, size) for top in range(0, rows.shape[0], size))
 
 
 def take_rows(rows: Rows, chosen: Tensor) -> Rows:

@@ -6,7 +6,7 @@ explains the fault.
 
 import sys
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -17,12 +17,17 @@ from ..common.jit import INLINE_OPTIONS, inlined
 
 Csr = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns, values
 PlainArrays = np.ndarray | Csr
-Plain = tuple[Hashable, PlainArrays, int]  # the kind for `DirectCalls`, the arrays, and the number of rows
 
 _VALUE_TYPES = frozenset(map(np.dtype, ("float32", "float64", "uint8")))
 _TARGET_TYPES = frozenset(map(np.dtype, ("bool", "int64", "float64")))
 _INDEX_TYPES = frozenset(map(np.dtype, ("int32", "int64")))
 _MOST_CONVERTED = 2**16
+
+
+class Plain(NamedTuple):
+    kind: Hashable  # for `DirectCalls`
+    arrays: PlainArrays
+    n_rows: int
 
 
 def plain_rows(x: Any, n_inputs: int) -> Plain | None:
@@ -36,7 +41,7 @@ def plain_rows(x: Any, n_inputs: int) -> Plain | None:
         is_images = len(shape) > 2 and 0 < x.size == shape[0] * n_inputs <= _MOST_CONVERTED
         return plain_rows(x.reshape(-1, n_inputs), n_inputs) if is_images else None
     if kind in _VALUE_TYPES:
-        return kind, x, shape[0]
+        return Plain(kind, x, shape[0])
     if kind.kind in "biu" and x.size <= _MOST_CONVERTED:
         return plain_rows(x.astype(np.uint8 if kind.kind == "b" else np.float64), n_inputs)
     return None
@@ -71,7 +76,7 @@ def _plain_csr(x: Any, n_inputs: int) -> Plain | None:
     kind = (columns.dtype, values.dtype)
     if starts.dtype != kind[0] or kind[0] not in _INDEX_TYPES or kind[1] not in _VALUE_TYPES:
         return None
-    return kind, (starts, columns, values), n_rows
+    return Plain(kind, (starts, columns, values), n_rows)
 
 
 def _as_array(value: object) -> np.ndarray | None:
@@ -118,7 +123,7 @@ def _row_entry(rows: Any, row: Any, entry: Any) -> Any:
 
 @inlined
 def best_class(scores: np.ndarray) -> int:
-    """As `model.dense.decide`, for one row."""
+    """As `Loss.decision`, for one row."""
     best = 0
     for output in range(1, len(scores)):
         if scores[output] > scores[best]:

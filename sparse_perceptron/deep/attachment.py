@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..compat import sparsifier_1 as release_1
+from ..compat import sparsifier_1
 from . import access, cuts
 from .shapes import projected
 from .survey import TRANSPOSED, Weight
@@ -32,7 +32,9 @@ class Recipe(NamedTuple):
     def pattern_axis(self, weight: Weight) -> int | None:
         """The axis of the weight's inputs, if the pattern fits it."""
         module, hidden = weight.owners[0].module, weight.hidden
-        axis = 0 if isinstance(module, TRANSPOSED) else 1 if weight.classic_index is not None else hidden.ndim - 1
+        axis = hidden.ndim - 1 if weight.classic_index is None else 1
+        if isinstance(module, TRANSPOSED):
+            axis = 0
         return axis if self.pattern and hidden.shape[axis] % self.pattern.group == 0 else None
 
 
@@ -96,7 +98,7 @@ class Attachment:
     def become(self, *, is_release_1: bool) -> None:
         self.is_release_1 = is_release_1
         if is_release_1:
-            self._project_only(release_1.constrained(self.weights))
+            self._project_only(sparsifier_1.constrained(self.weights))
         else:
             self._project_only([index for index, weight in enumerate(self.weights) if not weight.left_out])
 
@@ -159,8 +161,8 @@ class Attachment:
         *_: object,
     ) -> None:
         start = prefix + self._key
-        if projections := release_1.take_projections(state, prefix, self.weights):
-            self.load(release_1.converted(projections, self.weights, self.state()))
+        if projections := sparsifier_1.take_projections(state, prefix, self.weights):
+            self.load(sparsifier_1.converted(projections, self.weights, self.state()))
         elif own := {key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)}:
             self.load(own)
         else:

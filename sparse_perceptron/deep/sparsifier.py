@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..common.checks import choice, real, whole
 from ..common.sampling import MAX_SEED
-from ..compat import sparsifier_1 as release_1
+from ..compat import sparsifier_1
 from ..constraints import Constraints, as_constraints, given
 from .attachment import Attachment, Recipe, attribute_for
 from .cuts import Pattern
@@ -142,7 +142,7 @@ class Sparsifier:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         attachment = self._unfinished()
         is_old = "0._extra_state" in state
-        attachment.load(release_1.converted(state, attachment.weights, attachment.state()) if is_old else state)
+        attachment.load(sparsifier_1.converted(state, attachment.weights, attachment.state()) if is_old else state)
 
     def _unfinished(self) -> Attachment:
         if self._final_signs is not None:

@@ -57,8 +57,8 @@ def survey(network: nn.Module, layers: Layers | None, exclude: Layers | None) ->
     weights = []
     for parameter, holders in owners.items():
         if not nn.parameter.is_lazy(parameter) and parameter.ndim > 1:
-            reason = "excluded" if parameter in excluded else None if parameter in chosen else "not in layers"
-            weights.append(Weight(holders, classic.get(parameter), reason or _obstacle(parameter, holders)))
+            reason = _obstacle(parameter, holders) if parameter in chosen else "not in layers"
+            weights.append(Weight(holders, classic.get(parameter), "excluded" if parameter in excluded else reason))
     return weights
 
 

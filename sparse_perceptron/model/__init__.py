@@ -1,7 +1,6 @@
 """Trained models, dense and compact, with their files and their metrics."""
 
-from .compact import CompactPerceptron
-from .dense import SparsePerceptron
+from .linear import CompactPerceptron, SparsePerceptron
 
 __all__ = ["CompactPerceptron", "SparsePerceptron"]
 

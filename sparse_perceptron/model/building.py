@@ -1,35 +1,28 @@
-"""Makes a model from its live weights, without a dense matrix where that would be large."""
+"""Makes models that take raw columns."""
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..data.arrays import SparseRows, expanded
-from .compact import CompactPerceptron
-from .dense import SparsePerceptron, column_type
+from ..data.arrays import SparseRows
+from ..losses import Loss
+from ..preprocessing.encoder import Encoder
+from .linear import SparsePerceptron, from_parts
+from .weights import ModelParts
 
-MOST_DENSE_WEIGHTS = 2**20  # of a logistic model
 _MOST_SINGLE_OFFSET = 256  # beyond this, the part of a score that the bias cancels would drown the rest in float32
 _MOST_SINGLE_DECADES = 20
 
 
-def from_live_weights(live: SparseRows, bias: Tensor, *, compact: bool) -> SparsePerceptron:
-    """`live` is [outputs, inputs]. The model takes the type of `bias`."""
-    n_outputs, n_inputs = live.shape
-    model: SparsePerceptron
-    if compact:
-        model = CompactPerceptron.__new__(CompactPerceptron)
-        SparsePerceptron.__init__(model, n_inputs, n_outputs)
-        model.starts, model.columns, model.values = live.starts, live.columns.to(column_type(n_inputs)), live.values
-    else:
-        model = SparsePerceptron(n_inputs, n_outputs)
-        model.weight.data = expanded(live.starts, live.columns, live.values, n_inputs)
-    model.bias.data = bias
-    return model.to(bias.dtype)
-
-
-def logistic_model(
-    weights: np.ndarray, bias: np.ndarray, columns: np.ndarray, centres: np.ndarray, scales: np.ndarray, n_inputs: int
+def from_standardised(
+    weights: np.ndarray,
+    bias: np.ndarray,
+    columns: np.ndarray,
+    *,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    n_inputs: int,
+    loss: Loss,
+    encoder: Encoder,
 ) -> SparsePerceptron:
     """From weights [some columns, outputs] on standardised values, a model that takes the raw ones."""
     order = np.argsort(columns)
@@ -47,15 +40,11 @@ def logistic_model(
         shape=(n_outputs, n_inputs),
     )
     intercepts = torch.from_numpy(bias - np.bincount(outputs, offsets, n_outputs)).to(dtype)
-    model = from_live_weights(live, intercepts, compact=n_inputs * n_outputs > MOST_DENSE_WEIGHTS)
-    model.logistic = True
-    return model
+    return from_parts(ModelParts(live, intercepts, loss, encoder, input_scale=torch.ones(())))
 
 
 def narrowed(model: SparsePerceptron, first: int, end: int) -> SparsePerceptron:
-    """A logistic model with only the inputs from `first` up to `end`, which must hold all its weights."""
-    live, n_inputs = model._live_weights(), end - first
-    live = live._replace(columns=live.columns - first, shape=(model.n_outputs, n_inputs))
-    narrow = from_live_weights(live, model.bias.data, compact=n_inputs * model.n_outputs > MOST_DENSE_WEIGHTS)
-    narrow.encoder, narrow.multilabel, narrow.logistic = model.encoder, model.multilabel, True
-    return narrow.to(model.bias.device)
+    """With only the inputs from `first` up to `end`, which must hold all its weights."""
+    parts = model._parts()
+    live = parts.live._replace(columns=parts.live.columns - first, shape=(model.n_outputs, end - first))
+    return from_parts(parts._replace(live=live))

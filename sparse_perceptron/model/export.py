@@ -12,7 +12,7 @@ from ..common.text import printable, spreadsheet_safe
 from ..data.arrays import entry_rows
 from ..preprocessing.columns import locate, offsets
 from ..preprocessing.encoder import input_labels
-from .dense import SparsePerceptron
+from .linear import SparsePerceptron
 
 INTERCEPT = "(intercept)"
 _MOST_ONNX_BYTES = 2**31 - 2**24
@@ -104,7 +104,7 @@ def as_onnx(model: SparsePerceptron) -> bytes:
         x = graph.gathered(used.tolist())
     if model.input_cut is not None:
         x = graph.above(x, model.input_cut.cpu().double().expand(model.n_inputs).numpy()[used])
-    graph.add_outputs(x, matrix, raw.intercepts, multilabel=model.multilabel, logistic=model.logistic)
+    graph.add_outputs(x, matrix, raw.intercepts, model._loss)
     names = {"input_names": model.input_names, "class_names": model.class_names}
     return graph.serialised({key: json.dumps(value) for key, value in names.items() if value is not None})
 

@@ -7,61 +7,56 @@ import torch
 from torch import Tensor
 
 from ..common import storage
-from ..common.options import MAX_LOGISTIC_INPUTS, MAX_WEIGHTS
+from ..common.options import MAX_LOGISTIC_INPUTS
 from ..common.storage import DamagedError
-from ..data.arrays import SparseRows
+from ..data.arrays import SparseRows, expanded
+from ..losses import classification_loss
 from ..preprocessing.columns import column_settings, offsets, read_column
 from ..preprocessing.encoder import SCALING, Encoder
-from .building import MOST_DENSE_WEIGHTS, from_live_weights
-from .dense import SparsePerceptron, live_entries
+from ..preprocessing.reading import Reading
+from .weights import ModelParts, live_entries
 
-_READING_TYPES = {
-    **dict.fromkeys(("label_name", "label_column", "label_array", "delimiter", "decimal", "encoding"), str),
-    **dict.fromkeys(("label_position", "first_index"), int),
-    "file_columns": list,
-    "stream": dict,
-}
 _LIVE_PARTS = ("starts", "columns", "values")
 
 
-def model_contents(model: SparsePerceptron) -> storage.Contents:
-    tensors = {name: getattr(model, name) for name in ("bias", "input_scale", *SCALING)}
-    live = model._live_weights()
-    parts = {f"weight_{part}": getattr(live, part) for part in _LIVE_PARTS}
-    dense_bytes = model.n_inputs * model.n_outputs * live.values.element_size()
-    tensors |= parts if sum(part.nbytes for part in parts.values()) < dense_bytes else {"weight": model.weight}
-    description: dict[str, Any] = {
-        "n_inputs": model.n_inputs,
-        "n_outputs": model.n_outputs,
-        "multilabel": model.multilabel,
-        "input_names": model.input_names,
-        "class_names": model.class_names,
-        "reading": model.encoder.reading,
+def model_contents(model: ModelParts) -> storage.Contents:
+    live, encoder, (n_outputs, n_inputs) = model.live, model.encoder, model.live.shape
+    tensors = {name: getattr(encoder, name) for name in SCALING} | {
+        "bias": model.bias,
+        "input_scale": model.input_scale,
     }
-    if model.logistic:
+    parts = {f"weight_{part}": getattr(live, part) for part in _LIVE_PARTS}
+    if sum(part.nbytes for part in parts.values()) < n_inputs * n_outputs * live.values.element_size():
+        tensors |= parts
+    else:
+        tensors["weight"] = expanded(live.starts, live.columns, live.values, n_inputs)
+    description: dict[str, Any] = {
+        "n_inputs": n_inputs,
+        "n_outputs": n_outputs,
+        "multilabel": model.loss.multilabel,
+        "input_names": encoder.input_names,
+        "class_names": encoder.class_names,
+        "reading": encoder.reading.settings(),
+    }
+    if model.loss.has_probabilities:
         description["logistic"] = True
-    if (columns := model.encoder.columns) is not None:
-        description["columns"] = list(map(column_settings, columns))
+    if encoder.columns is not None:
+        description["columns"] = list(map(column_settings, encoder.columns))
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
-    return storage.Contents(arrays, {"model": description}, version=2 if model.logistic or columns else 1)
+    version = 2 if model.loss.has_probabilities or encoder.columns else 1
+    return storage.Contents(arrays, {"model": description}, version)
 
 
-def read_model(contents: storage.Contents, kind: type[SparsePerceptron] = SparsePerceptron) -> SparsePerceptron:
+def read_model(contents: storage.Contents) -> ModelParts:
     """Nothing is allocated on the word of the settings until the tensors have borne it out."""
     description, encoder = contents.settings["model"], read_encoder(contents)
     n_inputs, n_outputs = description["n_inputs"], description["n_outputs"]
     logistic = _entry(description, "logistic", bool, default=False)
+    loss = classification_loss(n_outputs, logistic=logistic, multilabel=description["multilabel"] and n_outputs > 1)
     live, bias = _live_weights(contents, n_inputs, n_outputs), _floats(contents, "bias", (n_outputs,))
-    dtype = torch.float64 if logistic and bias.dtype == torch.float64 else torch.float32
-    compact = n_inputs * n_outputs > (MOST_DENSE_WEIGHTS if logistic else MAX_WEIGHTS)
-    model = from_live_weights(live._replace(values=live.values.to(dtype)), bias.to(dtype), compact=compact)
-    if not isinstance(model, kind):  # a subclass, whose own `load` was called
-        model, plain = kind(n_inputs, n_outputs).to(dtype), model
-        model.weight.data, model.bias.data = plain.weight.data, plain.bias.data
-    model.input_scale.copy_(_floats(contents, "input_scale", ()))
-    model.encoder, model.logistic = encoder, logistic
-    model.multilabel = description["multilabel"] and n_outputs > 1
-    return model
+    dtype = torch.float64 if loss.has_raw_units and bias.dtype == torch.float64 else torch.float32
+    live = live._replace(values=live.values.to(dtype))
+    return ModelParts(live, bias.to(dtype), loss, encoder, _floats(contents, "input_scale", ()))
 
 
 def read_encoder(contents: storage.Contents) -> Encoder:
@@ -85,7 +80,8 @@ def read_encoder(contents: storage.Contents) -> Encoder:
         columns=columns,
         input_names=_names(description, "input_names", {len(columns) if columns else n_inputs}),
         class_names=_names(description, "class_names", {n_outputs, max(2, n_outputs)}),
-        reading=_reading(description),
+        reading=Reading.of(_entry(description, "reading", dict)),
+        n_inputs=n_inputs,
         **scaling,
     )
 
@@ -95,18 +91,6 @@ def _entry(description: dict[str, Any], name: str, kind: type, default: object =
     if type(value) is not kind:
         raise DamagedError(f"{name} is {str(value)[:40]!r}, where {kind.__name__} is expected")
     return value
-
-
-def _reading(description: dict[str, Any]) -> dict[str, Any]:
-    reading = _entry(description, "reading", dict)
-    for name, kind in _READING_TYPES.items():
-        if reading.get(name) is not None:
-            _entry(reading, name, kind)
-    is_in_range = reading.get("first_index", 0) in (0, 1) and (reading.get("label_position") or 0) >= 0
-    are_names = all(type(name) is str for name in reading.get("file_columns", [""]) or [None])
-    if not (is_in_range and are_names and reading.get("decimal") in (None, ".", ",")):
-        raise DamagedError("its record of the training file is out of range")
-    return reading
 
 
 def _names(description: dict[str, Any], name: str, lengths: set[int]) -> list[str] | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.arrays import Inputs, Rows, Targets, as_labels, targets
 from ..preprocessing.encoder import arranged_targets
-from .dense import SparsePerceptron
+from .linear import SparsePerceptron
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +43,16 @@ def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
 
 @torch.no_grad()
 def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Evaluation:
-    has_one_class = labels.shape[1] < model.n_outputs and not model.multilabel
-    is_softmax = model.logistic and not model.multilabel and model.n_outputs > 1
+    loss = model._loss
+    has_one_class = labels.shape[1] < model.n_outputs and not loss.multilabel
     counts = torch.zeros(3, model.n_outputs, dtype=torch.int64, device=labels.device)
-    right, loss, top = counts.new_zeros(()), 0.0, 0
+    right, log_loss, top = counts.new_zeros(()), 0.0, 0
     for scores in model._score_blocks(rows):
-        block, best = labels[top : top + len(scores)], scores.argmax(1)
-        wanted = targets(block, model.n_outputs)
-        fired = targets(best[:, None], model.n_outputs) if is_softmax else scores > 0
+        block = labels[top : top + len(scores)]
+        wanted, fired = targets(block, model.n_outputs), loss.fires(scores)
         counts += torch.stack([wanted, wanted & fired, ~(wanted | fired)]).sum(1)
-        right += (best == block[:, 0] if has_one_class else (wanted == fired).all(1)).sum()
-        loss += _summed_loss(scores, wanted, is_softmax) if model.logistic else math.nan
+        right += (loss.decision(scores) == block[:, 0] if has_one_class else (wanted == fired).all(1)).sum()
+        log_loss += loss.reported(scores, wanted.to(scores.dtype)) if loss.has_probabilities else math.nan
         top += len(scores)
     positives, true_positives, true_negatives = counts.cpu().double()
     positive_rate, negative_rate = true_positives / positives, true_negatives / (top - positives)
@@ -70,11 +69,5 @@ def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Ev
         output_balanced_accuracy=balanced,
         true_positive_rate=positive_rate,
         true_negative_rate=negative_rate,
-        log_loss=loss / top,
+        log_loss=log_loss / top,
     )
-
-
-def _summed_loss(scores: Tensor, wanted: Tensor, is_softmax: bool) -> float:
-    if is_softmax:
-        return -float(scores.log_softmax(1)[wanted].sum())
-    return -float(torch.nn.functional.logsigmoid(torch.where(wanted, scores, -scores)).mean(1).sum())

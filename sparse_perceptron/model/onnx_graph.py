@@ -3,6 +3,8 @@
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from ..losses import Loss
+
 _OPSET, _IR_VERSION = 17, 8
 _ROWS = "rows"
 
@@ -29,9 +31,7 @@ class Graph:
     def above(self, x: str, cuts: np.ndarray) -> str:
         return self._as_double(self._node("Greater", x, cuts))
 
-    def add_outputs(
-        self, x: str, matrix: np.ndarray, intercepts: np.ndarray, *, multilabel: bool, logistic: bool
-    ) -> None:
+    def add_outputs(self, x: str, matrix: np.ndarray, intercepts: np.ndarray, loss: Loss) -> None:
         n_outputs = len(intercepts)
         scores = self._node(
             "Cast", self._node("Add", self._node("MatMul", x, matrix), intercepts), to=TensorProto.FLOAT
@@ -39,13 +39,13 @@ class Graph:
         self._output("scores", scores, TensorProto.FLOAT, [n_outputs])
         if n_outputs == 1:  # as two classes, of which the first scores 0
             scores = self._node("Mul", scores, np.array([0, 1], np.float32))
-        if multilabel:
+        if loss.multilabel:
             fires = self._node("Greater", scores, np.zeros((), np.float32))
             self._output("label", self._node("Cast", fires, to=TensorProto.INT64), TensorProto.INT64, [n_outputs])
         else:
             self._output("label", self._node("ArgMax", scores, axis=1, keepdims=0), TensorProto.INT64, [])
-        if logistic:
-            chances = self._node("Sigmoid", scores) if multilabel else self._node("Softmax", scores, axis=1)
+        if loss.has_probabilities:
+            chances = self._node("Sigmoid", scores) if loss.multilabel else self._node("Softmax", scores, axis=1)
             self._output("probabilities", chances, TensorProto.FLOAT, [max(2, n_outputs)])
 
     def serialised(self, metadata: dict[str, str]) -> bytes:

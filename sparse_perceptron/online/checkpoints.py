@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..common import storage
+from ..common.devices import resolve_device
 from ..common.files import PathLike
 from ..constraints import Constraints, given
 from ..model.files import model_contents
 from ..preprocessing.encoder import Encoder
 from ..rules import RULES
 from .learner import Fit, Learner, Setup
-from .perceptron import backends
 from .schedule import Schedule, schedule_settings
 
 
 def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> storage.Contents:
-    model = model_contents(learner.model(encoder))
+    model = model_contents(learner.model(encoder)._parts())
     arrays, own_settings = learner.stored()
     settings = {**model.settings, "trainer": setup_settings(setup) | own_settings}
     has_new_constraints = setup.constraints.nonzeros is not None or setup.constraints.shared_support
@@ -43,21 +43,18 @@ def read_setup(contents: storage.Contents, origin: PathLike, device: str | None,
     if "trainer" not in contents.settings:
         raise ValueError(f"{origin} is a model, not a checkpoint; open it with SparsePerceptron.load")
     model, saved = contents.settings["model"], contents.settings["trainer"]
-    if saved["rule"] != "logistic" and contents.arrays["weights.weight"].shape != (
-        1,
-        model["n_outputs"],
-        model["n_inputs"],
-    ):
+    rule, dense_shape = RULES[saved["rule"]](**saved["rates"]), (1, model["n_outputs"], model["n_inputs"])
+    if rule.traits.family == "perceptron" and contents.arrays["weights.weight"].shape != dense_shape:
         raise storage.DamagedError("its state is not of the size that its settings claim")
     try:
-        backends.resolve_device(device or saved["device"], backend or saved["backend"])
+        resolve_device(device or saved["device"], backend or saved["backend"])
     except ValueError:
         saved = {**saved, "device": "auto", "backend": "auto"}
     return Setup(
         n_inputs=model["n_inputs"],
         n_outputs=model["n_outputs"],
         constraints=Constraints(**saved["constraints"]),
-        rule=RULES[saved["rule"]](**saved["rates"]),
+        rule=rule,
         seed=saved["seed"],
         device=device or saved["device"],
         backend=backend or saved["backend"],
@@ -72,13 +69,6 @@ def fit_settings(fit: Fit | None) -> dict[str, Any] | None:
 
 def read_fit(settings: dict[str, Any] | None) -> Fit | None:
     return None if settings is None else Fit(**{**settings, "schedule": Schedule(**settings["schedule"])})
-
-
-def stored_like(contents: storage.Contents, name: str, like: np.ndarray) -> np.ndarray:
-    stored = contents.arrays[name]
-    if (stored.shape, stored.dtype) != (like.shape, like.dtype):
-        raise KeyError(name)
-    return stored
 
 
 def saved_fit(path: PathLike) -> tuple[Fit | None, bool]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..common import storage
 from ..constraints import Constraints
 from ..data.arrays import Examples, Inputs, SparseRows, Targets
+from ..losses import Loss
 from ..model import SparsePerceptron
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
@@ -49,6 +50,16 @@ class Progress(NamedTuple):
     stream_log_loss: float = math.nan
 
 
+class FastScores(NamedTuple):
+    scores: np.ndarray  # float64 [rows, outputs], if all were asked for
+    classes: np.ndarray
+
+    @classmethod
+    def allocate(cls, n_rows: int, scratch: np.ndarray, *, all_scores: bool) -> "FastScores":
+        """`scratch` is [1, outputs]."""
+        return cls(np.empty((n_rows, scratch.shape[1])) if all_scores else scratch, np.empty(n_rows, np.int64))
+
+
 class FitRun(Advancing, Protocol):
     def note_data(self, fingerprint: str) -> None:
         """Record what data a later `resume` must be given."""
@@ -70,7 +81,8 @@ class Learner(Protocol):
     def backend(self) -> str: ...
 
     @property
-    def multilabel(self) -> bool: ...
+    def loss(self) -> Loss:
+        """The first examples decide whether it is multi-label."""
 
     @property
     def fit(self) -> Fit | None:
@@ -90,7 +102,7 @@ class Learner(Protocol):
     def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
         """The same for a few unchecked rows, in microseconds. False if they must take the long way."""
 
-    def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    def serve(self, x: object, *, all_scores: bool) -> FastScores | None:
         """Scores and best classes by the state itself, for unchecked rows. None if they must take the long way."""
 
     def model(self, encoder: Encoder) -> SparsePerceptron: ...

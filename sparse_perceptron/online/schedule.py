@@ -4,18 +4,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common.checks import choice, truth, whole
-from ..common.options import BALANCES, COUNTS, DEFAULT_STEPS
-from ..rules import LogisticRule, PaperRule, Rule
-
-# The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
-_PASSES_OVER_ONE_ROW = 600
-_PASSES_FALL = 0.4
-_FEWEST_PASSES = 4
-_ALWAYS_ALLOWED_STEPS = 50_000
+from ..common.options import BALANCES, COUNTS
+from ..rules import Rule
 
 
 @dataclass(frozen=True)
@@ -52,47 +45,24 @@ class Request:
     batch_size: int
     pocket: bool = False
 
-    def for_perceptrons(self) -> Schedule:
-        steps = whole("steps", DEFAULT_STEPS if self.steps is None else self.steps, 0)
-        balance = "sample" if self.balance is None else self.balance
-        return Schedule(steps, balance, self.count, self.batch_size, self.pocket)
-
     def schedule(self, rule: Rule, labels: ArrayLike, budget: int) -> Schedule:
         """`labels` are those of `Examples`, and `budget` is the most weights of an output."""
-        if truth("pocket", self.pocket):
+        balance = rule.traits.fit_balance if self.balance is None else self.balance
+        steps = rule.traits.fit_steps(labels, budget, balance) if self.steps is None else self.steps
+        schedule = Schedule(whole("steps", steps, 0), balance, self.count, self.batch_size, self.pocket)
+        if schedule.pocket:
             require_pocket_rule([rule])
-        if not isinstance(rule, LogisticRule):
-            return self.for_perceptrons()
-        balance = "none" if self.balance is None else self.balance
-        steps = _logistic_steps(np.asarray(labels), budget, balance) if self.steps is None else self.steps
-        schedule = Schedule(whole("steps", steps, 0), balance, self.count, self.batch_size)
-        if schedule.count != "examples" or schedule.batch_size != 1:
-            raise ValueError(
-                "the logistic rule learns single examples, and counts them; leave out count and batch_size"
-            )
+        if (schedule.count, schedule.batch_size) != ("examples", 1) and not rule.traits.takes_batches:
+            problem = f"the {rule.name} rule learns single examples, and counts them"
+            raise ValueError(f"{problem}; leave out count and batch_size")
         return schedule
 
 
 def require_pocket_rule(rules: Sequence[Rule]) -> None:
-    if not any(isinstance(rule, PaperRule) for rule in rules):
+    if not any(rule.traits.keeps_pocket for rule in rules):
         raise ValueError(f"only the paper rule keeps a pocket; the {rules[0].name} rule settles without one")
 
 
 def schedule_settings(schedule: Schedule | Request) -> dict[str, Any]:
     """As files hold it. The pocket stands there only if it is on, so that older releases can read the rest."""
     return {name: value for name, value in asdict(schedule).items() if name != "pocket" or value}
-
-
-def _logistic_steps(labels: np.ndarray, budget: int, balance: str) -> int:
-    n_rows = len(labels)
-    steps = n_rows * max(_FEWEST_PASSES, _PASSES_OVER_ONE_ROW / n_rows**_PASSES_FALL)
-    if balance != "none":
-        # With as many weights as a rare class has rows, further passes learn those rows by heart. Their errors
-        # vanish, and with them the pull on the bias that was to balance the classes.
-        rarest = np.unique(labels, return_counts=True)[1].min()
-        steps = min(steps, max(n_rows, _ALWAYS_ALLOWED_STEPS, n_rows * rarest / budget))
-    return round(steps)
-
-
-def stream_balance(rule: Rule) -> str:
-    return "none" if isinstance(rule, LogisticRule) else "rate"

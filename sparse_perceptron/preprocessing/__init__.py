@@ -1,1 +1,1 @@
-"""From the raw columns of a data frame to a model's inputs: what kind each is, and how it is encoded."""
+"""From a data frame to a model's inputs and labels: what kind each column is, and how it is encoded."""

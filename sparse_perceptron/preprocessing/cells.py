@@ -10,15 +10,7 @@ import pandas as pd
 from ..common.checks import FLOAT32_MAX
 from . import numbers
 from .columns import NO_VALUE
-
-
-class CellError(ValueError):
-    def __init__(self, column: str, position: int, problem: str) -> None:
-        super().__init__(f"column {column!r}, row {position}: {problem}")
-        self.column, self.position, self.problem = column, position, problem
-
-    def __reduce__(self) -> tuple[type, tuple[str, int, str]]:
-        return CellError, (self.column, self.position, self.problem)
+from .errors import CellError
 
 
 def is_numeric(dtype: object) -> bool:

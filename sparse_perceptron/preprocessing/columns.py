@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, fields
 from itertools import accumulate
 from typing import Any
 
+from ..common.storage import DamagedError
+
 KINDS = ("number", "category", "text")
 NO_VALUE = ""  # the category of a missing value
 _MOST_BITS = 24
@@ -63,16 +65,16 @@ def column_settings(column: Column) -> dict[str, Any]:
 
 
 def read_column(settings: dict[str, Any]) -> Column:
-    """Raises TypeError for anything that `column_settings` could not have written."""
+    """Raises DamagedError for anything that `column_settings` could not have written."""
     words = {int(place): word for place, word in settings.get("words", {}).items() if place.isdecimal()}
     column = Column(**{**settings, "categories": tuple(settings.get("categories", ())), "words": words})
     usual = Column("", "")
     is_typed = all(type(getattr(column, each.name)) is type(getattr(usual, each.name)) for each in fields(Column))
     is_text = all(type(text) is str for text in (*column.categories, *words.values()))
     if not (is_typed and is_text and column.kind in KINDS and 0 <= column.bits <= _MOST_BITS and column.width):
-        raise TypeError(f"the column {str(column.name)[:40]!r}")
+        raise DamagedError(f"the column {str(column.name)[:40]!r} is misshapen")
     if not (column.scale and math.isfinite(column.fill + column.centre + column.scale)):
-        raise TypeError(f"the scaling of {column.name[:40]!r}")
+        raise DamagedError(f"the scaling of {column.name[:40]!r} is out of range")
     if (column.kind == "text" and not column.bits) or len(set(column.categories)) != len(column.categories):
-        raise TypeError(f"the values of {column.name[:40]!r}")
+        raise DamagedError(f"the values of {column.name[:40]!r} do not fit its kind")
     return column

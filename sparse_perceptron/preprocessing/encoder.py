@@ -1,18 +1,20 @@
 """What stands between raw columns and a model's weights: their names and their scaling."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
-
-from ..data.arrays import Inputs, Rows, Targets, as_rows, dense_block
 from .columns import Column, locate
 from .names import frame_names, in_order, is_frame, positional_names
+from .reading import Reading
+
+if TYPE_CHECKING:  # files are read while torch loads
+    from torch import Tensor
+
+    from ..data.arrays import Inputs, Targets
 
 SCALING = ("input_cut", "input_mean", "input_std")
-_BLOCK_VALUES = 2**19
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,9 +24,12 @@ class Encoder:
     Attributes:
         input_names, class_names: lists of text. The columns of data frames are matched to them.
         input_cut: a scalar tensor; x is first replaced by x > input_cut.
-        input_mean, input_std: one value for each input; x is standardised with them.
-        columns: for a raw table, how each of its columns becomes inputs; `input_names` then names the columns.
-        reading: how the training file was read, so that later files are read alike.
+        input_mean, input_std: [inputs]; x is then replaced by (x - input_mean) / input_std.
+        columns, reading, n_inputs: set by the package. They say how each column of a raw table becomes inputs, how
+            the training file was read, and how many inputs there are. With `columns`, `input_names` names those.
+
+    >>> Trainer(2, 1, encoder=Encoder(input_names=["age", "dose"])).model.input_names
+    ['age', 'dose']
     """
 
     input_names: list[str] | None = None
@@ -33,7 +38,21 @@ class Encoder:
     input_mean: Tensor | None = None
     input_std: Tensor | None = None
     columns: tuple[Column, ...] | None = None
-    reading: dict[str, Any] = field(default_factory=dict)
+    reading: Reading = field(default_factory=Reading)
+    n_inputs: int = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.reading, dict):  # as earlier releases had it
+            object.__setattr__(self, "reading", Reading.of(self.reading))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def classes(self) -> list[str]:
+        """The class names as text, or none."""
+        return list(map(str, self.class_names or ()))
 
 
 def as_encoder(encoder: Encoder | None, n_inputs: int) -> Encoder:
@@ -71,18 +90,18 @@ def arranged(encoder: Encoder, x: Inputs) -> Inputs:
     if not is_frame(x):
         return x
     frame: Any = x
-    if encoder.input_names and (frame_names(x) is None or encoder.reading.get("headerless")):
+    if encoder.input_names and (frame_names(x) is None or encoder.reading.headerless):
         names = positional_names(encoder.reading, frame.shape[1])
         frame = frame.set_axis(names, axis=1) if names and hasattr(frame, "set_axis") else frame
     frame = in_order(frame, encoder.input_names, "x")
     if encoder.columns is None:
         return frame
-    from .encoding import Notation, encode_frame
+    from .encoding import encode_frame
 
     if frame.shape[1] != len(encoder.columns):
         raise ValueError(f"x has {frame.shape[1]} columns without names, but the model takes {len(encoder.columns)}")
     frame = (frame if hasattr(frame, "iloc") else frame.to_pandas()).set_axis(encoder.input_names, axis=1)
-    return encode_frame(frame, encoder.columns, Notation.of(encoder.reading))
+    return encode_frame(frame, encoder.columns, encoder.reading.notation)
 
 
 def input_labels(encoder: Encoder, inputs: list[int]) -> list[str]:
@@ -91,33 +110,10 @@ def input_labels(encoder: Encoder, inputs: list[int]) -> list[str]:
         return [encoder.columns[index].input_name(place) for index, place in locate(encoder.columns, inputs)]
     if encoder.input_names is not None:
         return [str(encoder.input_names[each]) for each in inputs]
-    if (label := encoder.reading.get("label_position")) is not None:  # a table without a header
+    if (label := encoder.reading.label_position) is not None:  # a table without a header
         return [f"column {each + 1 + (each >= label)}" for each in inputs]
-    return [f"input {each + encoder.reading.get('first_index', 0)}" for each in inputs]
+    return [f"input {each + (encoder.reading.first_index or 0)}" for each in inputs]
 
 
 def arranged_targets(encoder: Encoder, y: Targets) -> Targets:
     return in_order(y, encoder.class_names, "y") if len(frame_names(y) or []) > 1 else y
-
-
-def encode(encoder: Encoder, x: Inputs, n_inputs: int) -> Inputs:
-    """x as the weights see it, but for `input_scale`."""
-    x = arranged(encoder, x)
-    if not rescales(encoder):
-        return x
-    rows, _ = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)
-    blocks = dense_blocks(rows, max(1, _BLOCK_VALUES // n_inputs))
-    scaling = encoder.input_cut, encoder.input_mean, encoder.input_std
-    return torch.cat([rescaled(block, *scaling, torch.float32) for block in blocks])
-
-
-def rescaled(x: Tensor, cut: Tensor | None, mean: Tensor | None, std: Tensor | None, dtype: torch.dtype) -> Tensor:
-    if cut is not None:
-        x = (x > cut).to(torch.uint8)
-    if mean is not None and std is not None:
-        x = ((x - mean) / std).to(dtype)
-    return x
-
-
-def dense_blocks(rows: Rows, size: int) -> Iterator[Tensor]:
-    return (dense_block(rows, top, size) for top in range(0, rows.shape[0], size))

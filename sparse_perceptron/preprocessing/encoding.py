@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,8 @@ from scipy import sparse
 
 from .cells import as_categories, as_numbers, as_texts, is_numeric, require_finite
 from .columns import Column, locate, offsets
-
-
-class Notation(NamedTuple):
-    """How numbers that come as text are written."""
-
-    mark: str | None = "."
-    confirmed: bool = False
-
-    @classmethod
-    def of(cls, reading: dict[str, Any]) -> "Notation":
-        return cls(reading.get("decimal", "."), bool(reading.get("decimal_confirmed")))
+from .errors import CellError
+from .numbers import Notation
 
 
 def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> np.ndarray:
@@ -36,6 +27,16 @@ def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> 
         for place in np.flatnonzero(~is_ready):
             values[:, place] = as_numbers(part.iloc[:, place], notation.mark, confirmed=notation.confirmed)
     require_finite(values, names)
+    return values
+
+
+def complete_numbers(frame: pd.DataFrame, notation: Notation) -> np.ndarray:
+    """For a model that has no fitted columns, and so nothing to fill a hole with."""
+    values = number_matrix(frame, list(frame.columns), notation)
+    if np.isnan(values).any():
+        row, column = np.argwhere(np.isnan(values))[0]
+        problem = "the cell is empty or says so, and this model was not trained to fill it in"
+        raise CellError(frame.columns[column], int(row), problem)
     return values
 
 

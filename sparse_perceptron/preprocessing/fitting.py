@@ -1,4 +1,4 @@
-"""Fits the columns to the training rows, and says what was decided."""
+"""Fits an encoder to the training rows of a data frame, and says what was decided."""
 
 import warnings
 from collections import Counter
@@ -7,10 +7,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..common.notes import note
 from .cells import as_categories
 from .columns import Column
-from .encoding import Notation, number_matrix
+from .encoder import Encoder
+from .encoding import number_matrix
+from .errors import CellError, StrayWordsError
+from .kinds import USED, find_kinds
 from .names import listed
+from .numbers import Notation
+from .reading import Reading
 
 _TEXT_BITS, _CATEGORY_BITS = 20, 18
 _SAMPLE_ROWS = 10_000
@@ -18,7 +24,50 @@ _NOUNS = {"number": ("number", "numbers"), "category": ("category", "categories"
 _SKIPPED = {"id": "as ids", "date": "as dates", "constant": "as constant", "empty": "as empty", "ignored": "as told"}
 
 
-def fit_columns(
+def fit_encoder(
+    frame: pd.DataFrame,
+    y: np.ndarray,
+    train: np.ndarray,
+    *,
+    chosen: dict[str, str],
+    reading: Reading,
+    source: object = "the table",
+    stream: bool = False,
+    standardise: bool = False,
+) -> Encoder:
+    """Tells the kinds of the columns from all rows, and fits all else to the rows `train`.
+
+    `chosen` is as for `find_kinds`. `standardise` is for numbers that stand beside categories or text; a model
+    standardises any other table itself.
+    """
+    found = find_kinds(frame, chosen, has_header=not reading.headerless)
+    if found.strays:
+        raise StrayWordsError(found.strays)
+    kinds, rows = found.by_name, frame if len(train) == len(frame) else frame.iloc[train]
+    if not set(kinds.values()) & set(USED):  # better a doubtful column than none
+        again = {name: "use" for name, kind in kinds.items() if kind == "id"} | chosen
+        kinds = find_kinds(frame, again, has_header=False).by_name
+    kept = {name for name, option in chosen.items() if option != "declared"}
+    try:
+        columns, kinds = _fit_columns(rows, kinds, kept, reading.notation, stream=stream)
+    except CellError as error:
+        raise CellError(error.column, int(train[error.position]), error.problem) from None
+    if not columns:
+        raise ValueError(f"{source} has no column to learn from: {_summary(kinds, columns, stream=stream)}")
+    note(source, _summary(kinds, columns, stream=stream))
+    if not stream and (leaks := _giveaways(rows, columns, y[train])):
+        named = ", ".join(map(repr, leaks))
+        note(source, f"the label can be read off {named}; if that is a leak, `ignore=` leaves it out")
+    names = [column.name for column in columns]
+    is_raw = found.has_words or "empty" in kinds.values()
+    is_raw = is_raw or bool(np.isnan(number_matrix(frame, names, reading.notation)).any())
+    if standardise and any(column.kind != "number" for column in columns):
+        columns = _standardised(columns, rows, reading.notation)
+    n_inputs = sum(column.width for column in columns)
+    return Encoder(input_names=names, columns=tuple(columns), reading=replace(reading, raw=is_raw), n_inputs=n_inputs)
+
+
+def _fit_columns(
     frame: pd.DataFrame, kinds: dict[str, str], kept: set[str], notation: Notation, *, stream: bool
 ) -> tuple[list[Column], dict[str, str]]:
     """The columns to use, and the kinds with the constant and empty ones marked, except for those to be `kept`.
@@ -49,7 +98,7 @@ def fit_columns(
     return [columns[name] for name in kinds if name in columns], kinds
 
 
-def standardising(columns: list[Column], frame: pd.DataFrame, notation: Notation) -> list[Column]:
+def _standardised(columns: list[Column], frame: pd.DataFrame, notation: Notation) -> list[Column]:
     """For the perceptron rules, which need numbers on the scale of the categories beside them."""
     numeric = [column for column in columns if column.kind == "number"]
     values = number_matrix(frame, [column.name for column in numeric], notation)
@@ -59,7 +108,7 @@ def standardising(columns: list[Column], frame: pd.DataFrame, notation: Notation
     return [scaled.get(column.name, column) for column in columns]
 
 
-def summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> str:
+def _summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> str:
     parts = []
     for kind, count in Counter(column.kind for column in columns).items():
         names = [column.name for column in columns if column.kind == kind]
@@ -71,11 +120,11 @@ def summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> st
     if skipped := [f"{listed(names)} {reason}" for reason, names in by_reason.items() if names]:
         text += f"; skipped {', '.join(skipped)}"
     if skipped or len(parts) > 1 or any(column.kind != "number" for column in columns):
-        text += "; --ignore, --use, --categorical and --text overrule this"
+        text += "; `ignore=`, `use=`, `categorical=` and `text=` overrule this"
     return text
 
 
-def giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> list[str]:
+def _giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> list[str]:
     """Categories that tell the label in every row, alone or else all together, though each value has many rows."""
 
     def tell_label(names: list[str]) -> bool:

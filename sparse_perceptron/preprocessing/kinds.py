@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .cells import CellError, distinct, is_number, is_numeric
+from .cells import distinct, is_number, is_numeric
+from .errors import CellError
 
 USED = ("number", "category", "text")
 _ID_NAME = re.compile(
@@ -32,23 +33,26 @@ class Kinds(NamedTuple):
 
 
 def find_kinds(frame: pd.DataFrame, chosen: dict[str, str], *, has_header: bool) -> Kinds:
-    """`chosen` has the flag that names a column, or "declared" where the file calls it a category.
+    """`chosen` has the option that names a column, or "declared" where the file calls it a category.
 
     Constant and empty columns are left to `fitting`.
     """
     kinds, strays, has_words = {}, [], False
     is_plain = _without_any_doubt(frame)
     for place, name in enumerate(frame.columns):
-        flag, is_named_id = chosen.get(name), has_header and bool(_ID_NAME.fullmatch(name) or _ID_PART.fullmatch(name))
-        if flag in ("ignore", "categorical", "text"):
-            kinds[name] = {"ignore": "ignored", "categorical": "category", "text": "text"}[flag]
-            has_words |= flag != "ignore"
+        option, is_named_id = (
+            chosen.get(name),
+            has_header and bool(_ID_NAME.fullmatch(name) or _ID_PART.fullmatch(name)),
+        )
+        if option in ("ignore", "categorical", "text"):
+            kinds[name] = {"ignore": "ignored", "categorical": "category", "text": "text"}[option]
+            has_words |= option != "ignore"
         elif is_plain[place] and not is_named_id:
             kinds[name] = "number"
         else:
-            column = _Values(frame[name], is_declared=flag == "declared")
+            column = _Values(frame[name], is_declared=option == "declared")
             has_words |= bool(column.word_cells) or column.is_declared
-            may_skip = flag != "use"
+            may_skip = option != "use"
             if may_skip and column.is_id(is_named_id, is_first_nameless=not has_header and place == 0):
                 kinds[name] = "id"
             elif column.has_stray_words():

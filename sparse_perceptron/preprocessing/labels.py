@@ -1,10 +1,11 @@
-"""Labels as files give them, to class indices."""
+"""Labels as text or numbers, to class indices."""
 
 import unicodedata
 
 import numpy as np
 
-from ..readers.source import FileData, RowError, note
+from ..common.notes import note
+from .errors import CellError
 from .numbers import MISSING, readings
 
 MAX_CLASSES = 10_000
@@ -15,19 +16,18 @@ def is_matrix(labels: np.ndarray) -> bool:
     return labels.ndim == 2 and labels.shape[1] > 1
 
 
-def class_names(source: object, data: FileData, advice: str = "") -> list[str]:
-    """The classes in order: numbers by value, then text."""
-    labels = required_labels(source, data)
+def class_names(source: object, labels: np.ndarray, *, are_sets: bool = False, advice: str = "") -> list[str]:
+    """The classes in order: numbers by value, then text. If the labels `are_sets`, commas separate several."""
     if is_matrix(labels):
         return [str(column) for column in range(labels.shape[1])]
     spellings = [text for text in dict.fromkeys(_texts(labels)) if text not in MISSING]
-    if data.reading.get("label_sets"):
+    if are_sets:
         spellings = list(dict.fromkeys(name for text in spellings for name in text.split(",") if name))
-    is_measurement = len(labels) >= 50 and len(spellings) > len(labels) / 2 and not data.reading.get("label_sets")
+    is_measurement = len(labels) >= 50 and len(spellings) > len(labels) / 2 and not are_sets
     if len(spellings) > MAX_CLASSES or is_measurement:
         raise ValueError(
             f"{source} has {len(spellings):,} different labels in {len(labels):,} rows, which looks like a measurement "
-            f"or an identifier (the limit is {MAX_CLASSES:,} classes); name the class column with --label"
+            f"or an identifier (the limit is {MAX_CLASSES:,} classes); name the class column with `label=`"
         )
     names: dict[tuple[float, str], str] = {}
     for spelling in spellings:
@@ -42,9 +42,8 @@ def class_names(source: object, data: FileData, advice: str = "") -> list[str]:
     return [name for _, name in sorted(names.items())]
 
 
-def class_indices(source: object, data: FileData, names: list[str], advice: str = "") -> np.ndarray:
+def class_indices(labels: np.ndarray, names: list[str], *, are_sets: bool = False, advice: str = "") -> np.ndarray:
     """NO_LABEL where it is missing, or a 0/1 matrix for multi-label data."""
-    labels = required_labels(source, data)
     if is_matrix(labels):
         return labels
     exact = {name: index for index, name in enumerate(names)}
@@ -59,12 +58,12 @@ def class_indices(source: object, data: FileData, names: list[str], advice: str 
         if len(folded) == 1:
             return folded[0]
         problem = f"the label {name[:80]!r} is not one of the training classes {names[:20]}{advice}"
-        raise RowError(source, data.line_of(texts.index(text)), problem)
+        raise CellError("label", texts.index(text), problem)
 
     texts = _texts(labels)
     spellings = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     codes = np.fromiter(map(spellings.__getitem__, texts), np.int64, len(texts))
-    if not data.reading.get("label_sets"):
+    if not are_sets:
         return np.array([index_of(text, text) for text in spellings], np.int64)[codes]
     sets = np.zeros((len(spellings), len(names) + 1), bool)  # the last column takes NO_LABEL
     for text, code in spellings.items():
@@ -74,12 +73,6 @@ def class_indices(source: object, data: FileData, names: list[str], advice: str 
 
 def are_distinct(names: list[str]) -> bool:
     return len(set(map(_identity, names))) == len(names)
-
-
-def required_labels(source: object, data: FileData) -> np.ndarray:
-    if data.labels is None:
-        raise ValueError(f"{source} has no labels; give their column, array or IDX file with --label")
-    return data.labels
 
 
 def _texts(labels: np.ndarray) -> list[str]:

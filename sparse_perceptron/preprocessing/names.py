@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from ..common.notes import warn_the_caller
+from .reading import Reading
 
 Table = TypeVar("Table")
 
@@ -29,10 +30,10 @@ def find_names(wanted: Sequence[str], present: Sequence[str]) -> list[int | None
     return [alike.get(name_key(name)) if place is None else place for name, place in zip(wanted, places, strict=True)]
 
 
-def positional_names(reading: dict[str, Any], width: int) -> list[str] | None:
+def positional_names(reading: Reading, width: int) -> list[str] | None:
     """For a table without names: those of the training file, with its label or without, if the width fits."""
-    names = reading.get("file_columns", [])
-    without_label = [name for name in names if name != reading.get("label_column")]
+    names = reading.file_columns or []
+    without_label = [name for name in names if name != reading.label_column]
     return next((each for each in (names, without_label) if len(each) == width), None)
 
 

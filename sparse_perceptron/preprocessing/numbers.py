@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ..common.checks import FLOAT32_MAX
 
@@ -10,6 +11,13 @@ MARKS = {"point": ".", "comma": ","}
 _PLAIN = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([.,' \u00a0\u202f\u2019])[0-9]{3}(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
+
+
+class Notation(NamedTuple):
+    """How numbers that come as text are written."""
+
+    mark: str | None = "."
+    confirmed: bool = False
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -46,7 +54,7 @@ def parse(cell: str, mark: str | None, *, confirmed: bool) -> float:
     if not values:
         raise ValueError(f"{cell.strip()[:40]!r} is not a number")
     if len(set(values.values())) > 1 and not confirmed and (mark is None or mark not in cell):
-        raise ValueError(f"{cell.strip()!r} may be a decimal or thousands; give --decimal point or --decimal comma")
+        raise ValueError(f"{cell.strip()!r} may be a decimal or thousands; give `decimal='.'` or `decimal=','`")
     if mark is not None and mark not in values:
         raise ValueError(f"{cell.strip()!r} does not fit the decimal mark {mark!r} of this table; use one mark")
     value = values[mark] if mark else next(iter(values.values()))

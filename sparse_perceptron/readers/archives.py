@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .source import FileData, ReadOptions, Source, check_size, note
+from ..common.notes import note
+from ..preprocessing.reading import Reading
+from .source import FileData, ReadOptions, Source, check_size
 
 _SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "format", "shape", "_is_array"}
 _X_NAMES = ("x", "data", "images", "features", "fea", "arr_0")
@@ -96,7 +98,7 @@ def _checked(source: Source, x: Any, labels: Any, y_name: str | None) -> FileDat
         raise ValueError(f"{source}: x must be non-empty numbers of shape [examples, inputs], not {found}")
     if labels is not None and (np.ndim(labels) not in (1, 2) or len(labels) != x.shape[0]):
         raise ValueError(f"{source}: x has {x.shape[0]} rows, but {y_name} has shape {np.shape(labels)}")
-    return FileData(x, labels, reading={"label_array": y_name})
+    return FileData(x, labels, reading=Reading(label_array=y_name))
 
 
 def _sparse(source: Source, content: bytes) -> Any:

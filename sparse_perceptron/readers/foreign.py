@@ -22,7 +22,7 @@ _BY_MAGIC = {
     b"%PDF": ("a PDF file", _AS_CSV),
     b"\x89PNG": ("a PNG image", "put images into an NPZ or IDX file"),
     b"\xff\xd8\xff": ("a JPEG image", "put images into an NPZ or IDX file"),
-    b"\x28\xb5\x2f\xfd": ("packed with Zstandard", "unpack it, or pipe it to --data -"),
+    b"\x28\xb5\x2f\xfd": ("packed with Zstandard", "unpack it, or pipe it to `data='-'`"),
     b"7z\xbc\xaf": ("a 7z archive", "unpack it"),
     b"Rar!": ("a RAR archive", "unpack it"),
     **{bytes([0x80, protocol]): ("a Python pickle", _AS_CSV) for protocol in (2, 3, 4, 5)},
@@ -36,7 +36,7 @@ _BY_SUFFIX = {
     ".tar": ("a tar archive", "unpack it"),
     ".tgz": ("a tar archive", "unpack it"),
     ".pt": ("a PyTorch file", "save x and y with numpy.savez"),
-    ".safetensors": ("a safetensors file", "a model comes before the flags"),
+    ".safetensors": ("a safetensors file", "give it as the model, not as the data"),
 }
 _JSON = re.compile(r'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])')
 _MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)", re.IGNORECASE)

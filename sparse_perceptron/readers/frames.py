@@ -8,7 +8,8 @@ from importlib.util import find_spec
 
 import pandas as pd
 
-from .source import Source, note
+from ..common.notes import note
+from .source import Source
 
 _ARFF_DATE = re.compile(r"^(\s*@attribute\s+(?:'[^']*'|\"[^\"]*\"|\S+)\s+)date\b.*$", re.IGNORECASE | re.MULTILINE)
 

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
+from ..common.notes import note
 from ..preprocessing.numbers import MISSING, is_number
-from .source import RowError, note
+from .source import RowError
 from .text import Block
 
 # With a head start or a handicap, since commas also occur inside numbers, and spaces inside labels.

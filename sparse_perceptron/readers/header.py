@@ -5,10 +5,12 @@ from collections import Counter
 from itertools import islice
 from typing import NamedTuple
 
+from ..common.notes import note
+from ..preprocessing.encoder import Encoder
 from ..preprocessing.names import find_names, listed, name_key, positional_names
 from ..preprocessing.numbers import MISSING, is_number
 from .grid import Grid
-from .source import Layout, ReadOptions, note
+from .source import ReadOptions
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "y")
 _NOT_NAMES = ("na", "n/a", "nan", "null", "none", "?", "-", "#n/a", "inf", "-inf")
@@ -28,10 +30,10 @@ class Columns(NamedTuple):
         return f"column {column + 1}" + (f" ({self.names[column]})" if is_named else "")
 
 
-def find_columns(grid: Grid, options: ReadOptions, layout: Layout | None) -> Columns:
-    has_header = _has_header(grid, options, layout) if options.header is None else options.header
+def find_columns(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> Columns:
+    has_header = _has_header(grid, options, encoder) if options.header is None else options.header
     names = _header_names(grid) if has_header else [f"column {column + 1}" for column in range(grid.width)]
-    blank = _blank_columns(grid, has_header, layout)
+    blank = _blank_columns(grid, has_header, encoder)
     used = sorted(set(range(grid.width)) - set(blank))
     if not used:
         raise ValueError(f"{grid.source} has no columns")
@@ -40,46 +42,48 @@ def find_columns(grid: Grid, options: ReadOptions, layout: Layout | None) -> Col
     if nameless := [column for column in used if not names[column]]:
         raise ValueError(f"{grid.source}, row {grid.sample[0].number}, column {nameless[0] + 1}: the name is empty")
     columns = Columns(names, has_header, used, None, blank)
-    if layout is not None:
-        return _as_in_training(grid, columns, options.label, layout)
+    if encoder is not None:
+        return _as_in_training(grid, columns, options.label, encoder)
     label = _training_label(grid, columns, options.label)
     return columns._replace(inputs=[column for column in used if column != label], label=label)
 
 
-def chosen_column(source: object, columns: Columns, wanted: str, flag: str) -> int:
+def chosen_column(source: object, columns: Columns, wanted: str, option: str) -> int:
     """By its name, or its number from 1."""
     used = sorted([*columns.inputs, *([] if columns.label is None else [columns.label])])
     column = _named(columns, used, wanted)
     column = _numbered(wanted, used) if column is None else column
     if column is None:
         choices = f"one of {listed([columns.names[column] for column in used])} or " if columns.has_header else ""
-        raise ValueError(f"{source} has no column {wanted!r}; give {flag} {choices}a number from 1 to {used[-1] + 1}")
+        raise ValueError(
+            f"{source} has no column {wanted!r}; give `{option}=` {choices}a number from 1 to {used[-1] + 1}"
+        )
     return column
 
 
-def _blank_columns(grid: Grid, has_header: bool, layout: Layout | None) -> list[int]:
+def _blank_columns(grid: Grid, has_header: bool, encoder: Encoder | None) -> list[int]:
     blank = [column for column in range(grid.width) if not any(grid.column(column))]
-    if has_header or (layout is not None and "file_columns" not in layout.reading):
+    if has_header or (encoder is not None and encoder.reading.file_columns is None):
         return blank
     # Without names, a column that is empty at first must keep its place.
-    width, kept = grid.width, len(layout.reading["file_columns"]) if layout else 0
+    width, kept = grid.width, len(encoder.reading.file_columns or ()) if encoder else 0
     while blank and blank.pop() == width - 1 >= kept:
         width -= 1
     return list(range(width, grid.width))
 
 
-def _has_header(grid: Grid, options: ReadOptions, layout: Layout | None) -> bool:
+def _has_header(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> bool:
     first = grid.sample[0]
     cells = {column: cell.strip() for column, cell in enumerate(first.cells) if cell.strip()}
     present = list(cells.values())
-    if layout is not None and layout.input_names and None not in find_names(layout.input_names, present):
+    if encoder is not None and encoder.input_names and None not in find_names(encoder.input_names, present):
         return True
     if options.label is not None and not is_number(options.label) and None not in find_names([options.label], present):
         return True
     texts = {column: cell for column, cell in cells.items() if not is_number(cell) and cell.lower() not in _NOT_NAMES}
     numbers = [cell for column, cell in cells.items() if column not in texts]
     if len(numbers) > 2 and numbers == [str(index) for index in range(len(numbers))] and (texts or len(numbers) > 4):
-        note(grid.source, f"took 0, 1, 2, ... in row {first.number} for a header; if it is data, give --header no")
+        note(grid.source, f"took 0, 1, 2, ... in row {first.number} for a header; if it is data, give `header=False`")
         return True
     if not texts or len(first.cells) != grid.width:
         return len(texts) > len(numbers)
@@ -88,7 +92,7 @@ def _has_header(grid: Grid, options: ReadOptions, layout: Layout | None) -> bool
     if len(over_numbers) > max(len(numbers) * len(judged) / len(texts), len(judged) / 2):
         return True
     over_text = {column: texts[column] for column in judged if column not in over_numbers}
-    recurring = _count_recurring(grid, over_text, layout)
+    recurring = _count_recurring(grid, over_text, encoder)
     if recurring and (numbers or len(over_numbers) + (len(over_text) - recurring) / 3 <= recurring):
         return False
     if not numbers or len(over_numbers) > len(numbers) or set(map(name_key, texts.values())) & set(_LABEL_NAMES):
@@ -98,14 +102,14 @@ def _has_header(grid: Grid, options: ReadOptions, layout: Layout | None) -> bool
     column = (over_numbers or judged)[0]
     raise ValueError(
         f"{grid.source}, row {first.number}, column {column + 1}: {texts[column]!r} is text among numbers, so this row "
-        "may be a header or data; fix the cell, or give --header yes or --header no"
+        "may be a header or data; fix the cell, or give `header=True` or `header=False`"
     )
 
 
-def _count_recurring(grid: Grid, texts: dict[int, str], layout: Layout | None) -> int:
+def _count_recurring(grid: Grid, texts: dict[int, str], encoder: Encoder | None) -> int:
     """How many of these first cells are known values, or come again further down their column."""
     known = (
-        {*layout.classes, *(name for column in layout.columns or () for name in column.categories)} if layout else ()
+        {*encoder.classes, *(name for column in encoder.columns or () for name in column.categories)} if encoder else ()
     )
     found = {column for column, text in texts.items() if text in known}
     open_columns = {column: text for column, text in texts.items() if name_key(text) not in _LABEL_NAMES}
@@ -157,7 +161,9 @@ def _numbered(label: str | None, used: list[int]) -> int | None:
     if label is None or not re.fullmatch(r"-?[0-9]{1,9}", label):
         return None
     number = int(label)
-    return used[number] if -len(used) <= number < 0 else number - 1 if number - 1 in used else None
+    if -len(used) <= number < 0:
+        return used[number]
+    return number - 1 if number - 1 in used else None
 
 
 def _named(columns: Columns, used: list[int], wanted: str) -> int | None:
@@ -170,7 +176,7 @@ def _training_label(grid: Grid, columns: Columns, label: str | None) -> int:
     if len(used) < 2:
         raise ValueError(f"{grid.source} has one column; training needs a label and at least one input")
     if label is not None:
-        return chosen_column(grid.source, columns, label, "--label")
+        return chosen_column(grid.source, columns, label, "label")
     ends, by_key = (used[-1], used[0]), {name_key(columns.names[column]): column for column in reversed(used)}
     # In the middle of a table, y is more likely a coordinate.
     named = [by_key[name] for name in _LABEL_NAMES if name in by_key and (name != "y" or by_key[name] in ends)]
@@ -178,40 +184,40 @@ def _training_label(grid: Grid, columns: Columns, label: str | None) -> int:
     class_like = [column for column in textual if not _is_mostly_distinct(grid, column)]
     column = (named or class_like or [end for end in ends if end not in textual] or ends)[0]
     if not named or column != used[-1]:
-        note(grid.source, f"took {columns.describe(column)} as the label; --label picks another")
+        note(grid.source, f"took {columns.describe(column)} as the label; `label=` picks another")
     return column
 
 
-def _as_in_training(grid: Grid, columns: Columns, label: str | None, layout: Layout) -> Columns:
+def _as_in_training(grid: Grid, columns: Columns, label: str | None, encoder: Encoder) -> Columns:
     """With the input columns in the model's order and under its names, and the label if the file has one."""
-    used, reading = columns.inputs, layout.reading
+    used, reading = columns.inputs, encoder.reading
     chosen = _numbered(label, used)
     if label is not None and columns.has_header:
-        chosen = chosen_column(grid.source, columns, label, "--label")
+        chosen = chosen_column(grid.source, columns, label, "label")
     present = [columns.names[column] for column in used]
-    is_by_name = columns.has_header and layout.input_names is not None and not reading.get("headerless")
-    if not is_by_name and layout.input_names is not None:
-        if not reading.get("headerless"):
+    is_by_name = columns.has_header and encoder.input_names is not None and not reading.headerless
+    if not is_by_name and encoder.input_names is not None:
+        if not reading.headerless:
             note(grid.source, "there is no header, so the columns are taken in the order of the training file")
         if chosen is None and (names := positional_names(reading, len(used))):
             present, is_by_name = names, True
-    if is_by_name and layout.input_names is not None:
-        places = find_names(layout.input_names, present)
-        if missing := [name for name, place in zip(layout.input_names, places, strict=True) if place is None]:
+    if is_by_name and encoder.input_names is not None:
+        places = find_names(encoder.input_names, present)
+        if missing := [name for name, place in zip(encoder.input_names, places, strict=True) if place is None]:
             raise ValueError(f"{grid.source} lacks the columns {listed(missing)}, which the model was trained on")
-        (label_place,) = find_names([reading.get("label_column") or reading.get("label_name") or ""], present)
+        (label_place,) = find_names([reading.label_column or reading.label_name or ""], present)
         if chosen is None and label_place is not None and label_place not in places:
             chosen = used[label_place]
-        inputs, known = [used[place] for place in places if place is not None], set(reading.get("file_columns", ()))
+        inputs, known = [used[place] for place in places if place is not None], set(reading.file_columns or ())
         taken = {*inputs, chosen}
         if extra := [
             name for name, column in zip(present, used, strict=True) if column not in taken and name not in known
         ]:
             note(grid.source, f"the model does not use the columns {listed(extra)}")
         return columns._replace(inputs=inputs, label=chosen)
-    expected = len(layout.input_names) if layout.input_names else layout.n_inputs
+    expected = len(encoder.input_names) if encoder.input_names else encoder.n_inputs
     if chosen is None and len(used) == expected + 1:
-        position = reading.get("label_position")
+        position = reading.label_position
         chosen = _training_label(grid, columns, None) if position is None else used[min(position, expected)]
     inputs = [column for column in used if column != chosen]
     if len(inputs) != expected:

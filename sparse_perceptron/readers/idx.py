@@ -6,19 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from .source import FileData, Layout, ReadOptions, Source, check_size, note, opened, read_at_most
+from ..common.notes import note
+from ..preprocessing.encoder import Encoder
+from ..preprocessing.reading import Reading
+from .source import FileData, ReadOptions, Source, check_size, opened, read_at_most
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _BEST_GZIP_RATIO = 1032
 _MOST_AXES = 32
-UPRIGHT = {"upright": True}  # how images were read
+UPRIGHT = Reading(upright=True)
 
 
 def is_idx(start: bytes) -> bool:
     return len(start) >= 4 and start[:2] == b"\0\0" and start[2] in _TYPES
 
 
-def read_idx(source: Source, options: ReadOptions, layout: Layout | None = None) -> FileData:
+def read_idx(source: Source, options: ReadOptions, encoder: Encoder | None = None) -> FileData:
     """Read images with the labels from the file that `options.label` names, or else from the one beside them.
 
     EMNIST stores its images transposed, and counts its letters from 1. Both are undone, but not for a model of
@@ -37,8 +40,8 @@ def read_idx(source: Source, options: ReadOptions, layout: Layout | None = None)
     if labels is not None and len(labels) != len(images):
         raise ValueError(f"{path} holds {len(images)} images, but {labels_path} holds {len(labels)} labels")
     name = path.name.lower()
-    if name.startswith("emnist") and layout is not None and not layout.reading.get("upright"):
-        note(source, "EMNIST's images are transposed; if the model was trained with --dataset, use that here too")
+    if name.startswith("emnist") and encoder is not None and not encoder.reading.upright:
+        note(source, "EMNIST's images are transposed; if the model was trained with `dataset=`, use that here too")
     elif name.startswith("emnist"):
         images = np.ascontiguousarray(images.swapaxes(1, -1))
         if labels is not None and name.startswith("emnist-letters"):

@@ -6,44 +6,46 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
 
+from ..common.notes import note
+from ..preprocessing.encoder import Encoder
 from .archives import read_mat, read_npz, zip_members
 from .foreign import refuse_by_start, refuse_by_text
 from .idx import is_idx, read_idx
-from .source import MAX_INPUTS, FileData, Layout, ReadOptions, Source, note
+from .source import MAX_INPUTS, FileData, ReadOptions, Source
 from .svmlight import looks_like_svmlight, read_svmlight, within_width
 from .text import Block, text_blocks, whole_text
 
-_TABLE_FLAGS = ("weight", "ignore", "use", "categorical", "text")
+_TABLE_OPTIONS = ("weight", "ignore", "use", "categorical", "text")
 _ARFF = re.compile(r"(?:\s*+%[^\n]*+)*+\s*+@relation", re.IGNORECASE)
 
 
-def read_file(source: Source, options: ReadOptions, layout: Layout | None = None) -> FileData:
-    """Read a training file or, given the `layout` of one, a later file in the same way."""
-    if (data := _read_binary(source, options, layout)) is None:
-        block = whole_text(source, options.encoding, layout.reading.get("encoding") if layout else None)
-        data = text_parser(source, block, options, layout)(block)
+def read_file(source: Source, options: ReadOptions, encoder: Encoder | None = None) -> FileData:
+    """Read a training file or, given the `encoder` of one, a later file in the same way."""
+    if (data := _read_binary(source, options, encoder)) is None:
+        block = whole_text(source, options.encoding, encoder.reading.encoding if encoder else None)
+        data = text_parser(source, block, options, encoder)(block)
     if not data.x.shape[0]:
         raise ValueError(f"{source} has no rows")
-    return _sized(source, data, layout)
+    return _sized(source, data, encoder)
 
 
-def read_in_blocks(source: Source, options: ReadOptions, layout: Layout) -> Iterator[FileData]:
+def read_in_blocks(source: Source, options: ReadOptions, encoder: Encoder) -> Iterator[FileData]:
     """The same for a later file, in constant memory where it is a text table or svmlight."""
-    if (data := _read_binary(source, options, layout)) is not None:
-        yield _sized(source, data, layout)
+    if (data := _read_binary(source, options, encoder)) is not None:
+        yield _sized(source, data, encoder)
         return
-    blocks = text_blocks(source, options.encoding, layout.reading.get("encoding"), fewest_lines=1)
+    blocks = text_blocks(source, options.encoding, encoder.reading.encoding, fewest_lines=1)
     first = next(blocks)
     if _is_arff(first):
         first = Block(first.text + "".join(block.text for block in blocks))
-    parse = text_parser(source, first, options, layout)
+    parse = text_parser(source, first, options, encoder)
     for block in chain([first], blocks):
-        yield _sized(source, parse(block), layout)
+        yield _sized(source, parse(block), encoder)
 
 
 def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> Iterator[Block]:
     """Of a file to learn in one pass."""
-    refusal = ValueError(f"--stream reads CSV, TSV and svmlight; train on {source} without it")
+    refusal = ValueError(f"`stream=True` reads CSV, TSV and svmlight; train on {source} without it")
     if _binary_format(source):
         raise refusal
     for block in text_blocks(source, options.encoding, None, fewest_lines):
@@ -53,37 +55,37 @@ def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> It
 
 
 def text_parser(
-    source: Source, first: Block, options: ReadOptions, layout: Layout | None
+    source: Source, first: Block, options: ReadOptions, encoder: Encoder | None
 ) -> Callable[[Block], FileData]:
     """What reads the first block and those after it."""
     refuse_by_text(source, first.text)
     is_named_svmlight = source.suffix in (".svm", ".svmlight", ".libsvm")
     if is_named_svmlight or (source.suffix not in (".csv", ".tsv") and looks_like_svmlight(first.text)):
-        _refuse_table_flags(source, options, "svmlight")
+        _refuse_table_options(source, options, "svmlight")
         if options.label is not None:
-            note(source, "--label does not apply: in svmlight, the label is the first word of each row")
-        return _svmlight_parser(source, options, layout)
+            note(source, "`label=` does not apply: in svmlight, the label is the first word of each row")
+        return _svmlight_parser(source, options, encoder)
     from . import frames, table
 
     if _is_arff(first):
-        return lambda block: table.table_of_frame(source, frames.read_arff(source, block.text), options, layout)
-    reader = table.TableReader(source, first.text, options, layout)
+        return lambda block: table.table_of_frame(source, frames.read_arff(source, block.text), options, encoder)
+    reader = table.TableReader(source, first.text, options, encoder)
     return lambda block: _with_encoding(reader.read(block), options)
 
 
-def _svmlight_parser(source: Source, options: ReadOptions, layout: Layout | None) -> Callable[[Block], FileData]:
+def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | None) -> Callable[[Block], FileData]:
     def parse(block: Block) -> FileData:
-        nonlocal layout
-        data = read_svmlight(source, block, layout)
-        if layout is not None:  # what one block has settled holds for the next
-            layout = replace(layout, reading=data.reading | layout.reading)
+        nonlocal encoder
+        data = read_svmlight(source, block, encoder)
+        if encoder is not None:  # what one block has settled holds for the next
+            encoder = replace(encoder, reading=replace(encoder.reading, first_index=data.reading.first_index))
         return _with_encoding(data, options)
 
     return parse
 
 
 def _with_encoding(data: FileData, options: ReadOptions) -> FileData:
-    return replace(data, reading={**data.reading, "encoding": options.encoding})
+    return replace(data, reading=replace(data.reading, encoding=options.encoding))
 
 
 def _is_arff(first: Block) -> bool:
@@ -102,41 +104,41 @@ def _binary_format(source: Source) -> str | None:
     return "IDX" if is_idx(start) or source.suffix == ".idx" or "ubyte" in source.path.name[-9:] else None
 
 
-def _read_binary(source: Source, options: ReadOptions, layout: Layout | None) -> FileData | None:
-    kind, label_array = _binary_format(source), layout and layout.reading.get("label_array")
+def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) -> FileData | None:
+    kind, label_array = _binary_format(source), encoder.reading.label_array if encoder else None
     if kind is None:
         return None
     if kind == "IDX":
-        _refuse_table_flags(source, options, kind)
-        return read_idx(source, options, layout)
+        _refuse_table_options(source, options, kind)
+        return read_idx(source, options, encoder)
     content = source.content()
     members = zip_members(source, content) if kind == "zip" else []
     if kind == "Parquet" or "xl/workbook.xml" in members:
         from . import frames, table
 
         if kind == "Parquet":
-            return table.table_of_frame(source, frames.read_parquet(source, content), options, layout)
+            return table.table_of_frame(source, frames.read_parquet(source, content), options, encoder)
         text = frames.xlsx_as_csv(source, content)
-        return table.TableReader(source, text, options, layout, ",").read(Block(text))
+        return table.TableReader(source, text, options, encoder, ",").read(Block(text))
     if not all(member.endswith(".npy") for member in members):
         raise ValueError(f"{source} is a zip archive, but neither NPZ nor xlsx; unpack it")
-    _refuse_table_flags(source, options, "MATLAB" if kind == "MATLAB" else "NPZ")
-    return (read_mat if kind == "MATLAB" else read_npz)(source, content, options, label_array or None)
+    _refuse_table_options(source, options, "MATLAB" if kind == "MATLAB" else "NPZ")
+    return (read_mat if kind == "MATLAB" else read_npz)(source, content, options, label_array)
 
 
-def _refuse_table_flags(source: Source, options: ReadOptions, kind: str) -> None:
-    for flag in _TABLE_FLAGS:
-        if getattr(options, flag) is not None:
-            raise ValueError(f"--{flag} names columns of a table, but {source} is {kind}")
+def _refuse_table_options(source: Source, options: ReadOptions, kind: str) -> None:
+    for option in _TABLE_OPTIONS:
+        if getattr(options, option) is not None:
+            raise ValueError(f"`{option}=` names columns of a table, but {source} is {kind}")
 
 
-def _sized(source: Source, data: FileData, layout: Layout | None) -> FileData:
+def _sized(source: Source, data: FileData, encoder: Encoder | None) -> FileData:
     if hasattr(data.x, "columns"):  # a table, whose columns are not yet inputs
         return data
-    x = within_width(source, data.x, layout) if layout and "first_index" in data.reading else data.x
+    x = within_width(source, data.x, encoder) if encoder and data.reading.first_index is not None else data.x
     n_inputs = math.prod(x.shape[1:])
     if n_inputs > MAX_INPUTS:
         raise ValueError(f"{source} has {n_inputs:,} inputs, beyond the limit of {MAX_INPUTS:,}")
-    if layout is not None and n_inputs != layout.n_inputs:
-        raise ValueError(f"{source} has {n_inputs} inputs, but the model takes {layout.n_inputs}")
+    if encoder is not None and n_inputs != encoder.n_inputs:
+        raise ValueError(f"{source} has {n_inputs} inputs, but the model takes {encoder.n_inputs}")
     return replace(data, x=x.reshape(x.shape[0], n_inputs))

@@ -6,7 +6,6 @@ import io
 import lzma
 import os
 import sys
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,7 +16,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..preprocessing.columns import Column
+from ..preprocessing.reading import Reading
 
 MAX_BYTES = 2**32
 MAX_INPUTS = 2**24
@@ -44,17 +43,6 @@ class ReadOptions:
     text: str | None = None
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What the training file was like, which later files are read against."""
-
-    n_inputs: int
-    input_names: list[str] | None
-    classes: list[str]
-    reading: dict[str, Any] = field(default_factory=dict)
-    columns: tuple[Column, ...] | None = None
-
-
 class RowError(ValueError):
     """A fault in one row of a text file. A stream keeps what came before it."""
 
@@ -69,11 +57,11 @@ class FileData:
 
     x: Any  # a NumPy array, a SciPy CSR matrix, or the data frame of a table
     labels: np.ndarray | None  # text or numbers, one per row, or a 0/1 matrix
-    reading: dict[str, Any] = field(default_factory=dict)
+    reading: Reading = field(default_factory=Reading)
     weights: np.ndarray | None = None
     line_of: Callable[[int], int] = lambda position: position + 1
     places: dict[str, str] = field(default_factory=dict)  # how a message names each column of a table
-    chosen: dict[str, str] = field(default_factory=dict)  # by column, the flag that overrules its reading
+    chosen: dict[str, str] = field(default_factory=dict)  # by column, the option that overrules its reading
 
 
 class Source:
@@ -128,11 +116,6 @@ def opened(path: Path) -> Iterator[Source]:
             raise ValueError(f"{source} {problem}; get a fresh copy") from None
 
 
-def note(source: object, message: str) -> None:
-    """Say what a reader decided on its own."""
-    warnings.warn(f"{source}: {message}", stacklevel=2)
-
-
 def read_at_most(file: io.BufferedReader, limit: int) -> bytearray:
     """Memory grows with what the file holds, never with what it promises."""
     content = bytearray()
@@ -143,4 +126,4 @@ def read_at_most(file: io.BufferedReader, limit: int) -> bytearray:
 
 def check_size(source: object, size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"{source} holds more than the limit of {MAX_BYTES >> 30} GiB; train on it with --stream")
+        raise ValueError(f"{source} holds more than the limit of {MAX_BYTES >> 30} GiB; train on it with `stream=True`")

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..preprocessing.labels import NO_LABEL, are_distinct, class_indices, class_names, is_matrix
+from ..preprocessing.encoder import Encoder
+from ..preprocessing.labels import NO_LABEL, are_distinct, is_matrix
 from .reader import stream_blocks, text_parser
-from .source import MAX_INPUTS, FileData, Layout, ReadOptions, RowError, Source
-from .task import fitted_layout, inputs_of
+from .source import MAX_INPUTS, FileData, ReadOptions, RowError, Source
+from .task import classes_of, encoder_of, inputs_of, labels_of
 from .text import Block
 
 _FEWEST_LINES = 100  # that a slow pipe must bring before its columns are judged
-_ADVICE = "; name all classes with --classes"
+_ADVICE = "; name all classes with `classes=`"
 
 
 class Batch(NamedTuple):
@@ -24,9 +25,14 @@ class Batch(NamedTuple):
     weights: np.ndarray | None
     table: Any  # the raw rows, if they came as a table
 
+    def only(self, rows: slice | np.ndarray) -> "Batch":
+        return self._replace(
+            x=self.x[rows], y=self.y[rows], weights=None if self.weights is None else self.weights[rows]
+        )
+
 
 class RowStream:
-    """With the `layout` of an earlier run, it reads as that did.
+    """With the `encoder` of an earlier run, it reads as that did.
 
     Attributes:
         unlabelled: the rows left out so far.
@@ -34,45 +40,50 @@ class RowStream:
     """
 
     def __init__(
-        self, source: Source, options: ReadOptions, classes: list[str] | None, layout: Layout | None, *, any_width: bool
+        self,
+        source: Source,
+        options: ReadOptions,
+        classes: list[str] | None,
+        encoder: Encoder | None,
+        *,
+        any_width: bool,
     ) -> None:
         self._source, self.unlabelled, self.index_range = source, 0, (1, 0)
         blocks = stream_blocks(source, options, _FEWEST_LINES)
         first = next(blocks)
         self._blocks = chain([first], blocks)
         self.beginning = hashlib.sha256(first.before(4).text.encode()).hexdigest()
-        self.layout = layout or self._learned_layout(first, options, classes, any_width=any_width)
-        self._parse = text_parser(source, first, options, self.layout)
+        self.encoder = encoder or self._first_encoder(first, options, classes, any_width=any_width)
+        self._parse = text_parser(source, first, options, self.encoder)
 
     def batches(self, skipped: int = 0) -> Iterator[Batch]:
         """After the first `skipped` labelled rows. The rows before a fault are still given."""
         for block in self._blocks:
             data, fault = self._up_to_fault(block)
             if data is not None:
-                (x, y, weights, table), passed = data, min(skipped, len(data.y))
+                passed = min(skipped, len(data.y))
                 skipped -= passed
-                if passed < len(y):
-                    rest = slice(passed, None)
-                    yield Batch(x[rest], y[rest], None if weights is None else weights[rest], table) if passed else data
+                if passed < len(data.y):
+                    yield data.only(slice(passed, None)) if passed else data
             if fault is not None:
                 raise fault
         if skipped:
             raise ValueError(f"{self._source} ends {skipped:,} rows before the place where its checkpoint stands")
 
-    def _learned_layout(
+    def _first_encoder(
         self, first: Block, options: ReadOptions, classes: list[str] | None, *, any_width: bool
-    ) -> Layout:
+    ) -> Encoder:
         data = text_parser(self._source, first, options, None)(first)
         if classes is not None and (len(classes) < 2 or "" in classes or not are_distinct(classes)):
-            raise ValueError(f"--classes must name at least two classes, each once, not {classes}")
-        classes = classes or class_names(self._source, data, _ADVICE)
+            raise ValueError(f"`classes=` must name at least two classes, each once, not {classes}")
+        classes = classes or classes_of(self._source, data, _ADVICE)
         rows = np.arange(data.x.shape[0])
-        layout = fitted_layout(self._source, data, classes, rows, rows, stream=True)
-        if "first_index" not in data.reading:
-            return layout
+        encoder = encoder_of(self._source, data, classes, rows, rows, stream=True)
+        if data.reading.first_index is None:
+            return encoder
         # Only the end of the file can tell where its indices start and end.
-        n_inputs = MAX_INPUTS if any_width else layout.n_inputs + data.reading["first_index"]
-        return replace(layout, n_inputs=n_inputs, reading={**layout.reading, "first_index": 0})
+        n_inputs = MAX_INPUTS if any_width else encoder.n_inputs + data.reading.first_index
+        return replace(encoder, n_inputs=n_inputs, reading=replace(encoder.reading, first_index=0))
 
     def _up_to_fault(self, block: Block) -> tuple[Batch | None, RowError | None]:
         fault = None
@@ -87,18 +98,20 @@ class RowStream:
     def _batch(self, data: FileData) -> Batch | None:
         if not data.x.shape[0]:
             return None
-        if data.x.shape[1] > self.layout.n_inputs and "first_index" in data.reading:
-            row = np.searchsorted(data.x.indptr, np.argmax(data.x.indices >= self.layout.n_inputs), "right") - 1
-            problem = "an index is above all in the first rows, which fixed the width; --nonzeros takes any width"
+        is_svmlight = data.reading.first_index is not None
+        if is_svmlight and data.x.shape[1] > self.encoder.n_inputs:
+            row = np.searchsorted(data.x.indptr, np.argmax(data.x.indices >= self.encoder.n_inputs), "right") - 1
+            problem = "an index is above all in the first rows, which fixed the width; `nonzeros=` takes any width"
             raise RowError(self._source, data.line_of(int(row)), problem)
-        if data.labels is None and "first_index" in data.reading:
+        if is_svmlight and data.labels is None:
             raise RowError(self._source, data.line_of(0), "the row has no label")
-        y = class_indices(self._source, data, self.layout.classes, _ADVICE)
-        x, weights = inputs_of(self._source, data, self.layout), data.weights
-        if "first_index" in data.reading and x.nnz:
+        y = labels_of(self._source, data, self.encoder.classes, _ADVICE)
+        x = inputs_of(self._source, data, self.encoder)
+        batch = Batch(x, y, data.weights, data.x if hasattr(data.x, "columns") else None)
+        if is_svmlight and x.nnz:
             low, high = self.index_range
             self.index_range = min(low, int(x.indices.min())), max(high, int(x.indices.max()))
         if not is_matrix(y) and not (is_labelled := y != NO_LABEL).all():
             self.unlabelled += len(y) - int(is_labelled.sum())
-            x, y, weights = x[is_labelled], y[is_labelled], None if weights is None else weights[is_labelled]
-        return Batch(x, y, weights, data.x if hasattr(data.x, "columns") else None)
+            return batch.only(is_labelled)
+        return batch

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..common.checks import FLOAT32_MAX
-from .source import MAX_INPUTS, FileData, Layout, RowError, Source, note
+from ..common.notes import note
+from ..preprocessing.encoder import Encoder
+from ..preprocessing.reading import Reading
+from .source import MAX_INPUTS, FileData, RowError, Source
 from .text import Block
 
 _ROW = re.compile(r"[ \t]*([^\s:,;]\S*[ \t]+)?(qid:\d+[ \t]+)?(\d+:[^\s:,;]+([ \t]+|$))+")
@@ -19,7 +22,7 @@ def looks_like_svmlight(text: str) -> bool:
     return bool(_ROW.fullmatch(" ".join(with_entries.split()[:4])))
 
 
-def read_svmlight(source: Source, block: Block, layout: Layout | None) -> FileData:
+def read_svmlight(source: Source, block: Block, encoder: Encoder | None) -> FileData:
     from scipy import sparse
 
     from .svmlight_kernel import parse
@@ -30,43 +33,43 @@ def read_svmlight(source: Source, block: Block, layout: Layout | None) -> FileDa
         line = block.text.split("\n", rows + 1)[rows]
         raise RowError(source, block.first_line + rows, _fault_in(line))
     lines = rows.lines + block.first_line
-    if not len(lines) and layout is None:
+    if not len(lines) and encoder is None:
         raise ValueError(f"{source} is empty")
     labels = np.array([content[begin:end].decode() for begin, end in rows.label_spans.tolist()], dtype=object)
     spellings = set(labels)
-    has_sets = any("," in spelling for spelling in spellings) if layout is None else layout.reading.get("label_sets")
+    has_sets = any("," in spelling for spelling in spellings) if encoder is None else encoder.reading.label_sets
     if not has_sets and "" in spellings and len(spellings) > 1:
         odd = np.flatnonzero((labels == "") != (labels[0] == ""))[0]
         raise RowError(source, lines[odd], "every row needs exactly one label, or none may have one")
-    first_index = _first_index(source, rows.columns, layout)
+    first_index = _first_index(source, rows.columns, encoder)
     if first_index and not rows.columns.all():
         line = lines[np.searchsorted(rows.starts, rows.columns.argmin(), "right") - 1]
         raise RowError(source, line, "it has an index 0, but the indices of the training file start at 1")
-    width = max(int(rows.columns.max(initial=0)) + 1 - first_index, layout.n_inputs if layout else 1)
+    width = max(int(rows.columns.max(initial=0)) + 1 - first_index, encoder.n_inputs if encoder else 1)
     x = sparse.csr_matrix((rows.values, rows.columns - first_index, rows.starts), (len(lines), width))
     return FileData(
         x=x,
         labels=labels if has_sets or spellings != {""} else None,
-        reading={"first_index": first_index} | ({"label_sets": True} if has_sets else {}),
+        reading=Reading(first_index=first_index, label_sets=has_sets),
         line_of=lambda position: int(lines[position]),
     )
 
 
-def within_width(source: Source, x: Any, layout: Layout) -> Any:
+def within_width(source: Source, x: Any, encoder: Encoder) -> Any:
     """The training file decides where the indices end."""
-    if x.shape[1] > layout.n_inputs:
-        last = layout.n_inputs - 1 + layout.reading.get("first_index", 1)
-        unseen = np.count_nonzero(x.indices >= layout.n_inputs)
+    if x.shape[1] > encoder.n_inputs:
+        last = encoder.n_inputs - (encoder.reading.first_index == 0)
+        unseen = np.count_nonzero(x.indices >= encoder.n_inputs)
         note(source, f"{unseen} entries have an index above {last}, the last one in training, and count for nothing")
-    return x[:, : layout.n_inputs] if x.shape[1] > layout.n_inputs else x
+    return x[:, : encoder.n_inputs] if x.shape[1] > encoder.n_inputs else x
 
 
-def _first_index(source: Source, columns: np.ndarray, layout: Layout | None) -> int:
-    if layout is not None and "first_index" in layout.reading:
-        return int(bool(layout.reading["first_index"]))
+def _first_index(source: Source, columns: np.ndarray, encoder: Encoder | None) -> int:
+    if encoder is not None and encoder.reading.first_index is not None:
+        return encoder.reading.first_index
     starts_at_one = bool(len(columns) and columns.all())
     # A model from another format has no convention, so only the ends of the range can tell.
-    if layout is not None and starts_at_one and columns.max() < layout.n_inputs:
+    if encoder is not None and starts_at_one and columns.max() < encoder.n_inputs:
         note(source, "the indices are taken to start at 1")
     return int(starts_at_one)
 

@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..preprocessing import numbers
-from ..preprocessing.cells import CellError, as_numbers
+from ..preprocessing.cells import as_numbers
+from ..preprocessing.encoder import Encoder
+from ..preprocessing.errors import CellError
+from ..preprocessing.reading import Reading
 from .body import BodyParser
 from .grid import Grid, Row
 from .header import Columns, chosen_column, find_columns
-from .source import FileData, Layout, ReadOptions, RowError, Source
+from .source import FileData, ReadOptions, RowError, Source
 from .text import Block
 
 _GUESSED_COLUMNS = 1000
@@ -26,22 +29,22 @@ class TableReader:
     """Finds the form of a table in its first block."""
 
     def __init__(
-        self, source: Source, text: str, options: ReadOptions, layout: Layout | None, delimiter: str | None = None
+        self, source: Source, text: str, options: ReadOptions, encoder: Encoder | None, delimiter: str | None = None
     ) -> None:
-        self._source, self._options, self._layout = source, options, layout
+        self._source, self._options, self._encoder = source, options, encoder
         self._grid = grid = Grid(source, text, delimiter)
-        self.columns = columns = find_columns(grid, options, layout)
-        self._weight = None if options.weight is None else chosen_column(source, columns, options.weight, "--weight")
-        self._chosen = {} if layout else self._chosen_columns()
+        self.columns = columns = find_columns(grid, options, encoder)
+        self._weight = None if options.weight is None else chosen_column(source, columns, options.weight, "weight")
+        self._chosen = {} if encoder else self._chosen_columns()
         self._inputs = [column for column in columns.inputs if column != self._weight]
-        self._names = (layout and layout.input_names) or [columns.names[column] for column in self._inputs]
-        self._mark = options.decimal or _decimal_mark(grid, columns, layout)
+        self._names = (encoder and encoder.input_names) or [columns.names[column] for column in self._inputs]
+        self._mark = options.decimal or _decimal_mark(grid, columns, encoder)
         self._parser = BodyParser(grid, columns, self._mark, self._text_columns())
 
     def read(self, block: Block) -> FileData:
         """The first block, or a later one."""
         is_first = block.first_line == 1
-        if is_first and self._layout is None and len(self._grid.sample) == self.columns.has_header:
+        if is_first and self._encoder is None and len(self._grid.sample) == self.columns.has_header:
             raise ValueError(f"{self._source} has a header but no rows")
         return self.from_frame(self._parser.parse(block, self._body_start(block)), partial(self._line_of, block))
 
@@ -49,17 +52,17 @@ class TableReader:
         """`frame` has all columns of the table, under their positions."""
         columns, label = self.columns, self.columns.label
         in_file = sorted([*columns.inputs, *([] if label is None else [label])])
-        reading = {
-            "standardize": True,
-            "label_name": columns.names[label] if columns.has_header and label is not None else None,
-            "label_position": None if label is None else sum(column < label for column in columns.inputs),
-            "delimiter": self._grid.delimiter,
-            "decimal": self._mark,
-            "decimal_confirmed": self._options.decimal is not None,
-            "file_columns": [columns.names[column] for column in in_file],
-            "label_column": None if label is None else columns.names[label],
-            "headerless": not columns.has_header,
-        }
+        reading = Reading(
+            standardize=True,
+            label_name=columns.names[label] if columns.has_header and label is not None else None,
+            label_position=None if label is None else sum(column < label for column in columns.inputs),
+            delimiter=self._grid.delimiter,
+            decimal=self._mark,
+            decimal_confirmed=self._options.decimal is not None,
+            file_columns=[columns.names[column] for column in in_file],
+            label_column=None if label is None else columns.names[label],
+            headerless=not columns.has_header,
+        )
         return FileData(
             x=frame[self._inputs].set_axis(self._names, axis=1),
             labels=None if label is None else self._labels(frame[label], line_of),
@@ -67,35 +70,35 @@ class TableReader:
             weights=None if self._weight is None else self._weights(frame[self._weight], line_of),
             line_of=line_of,
             places=dict(zip(self._names, map(columns.describe, self._inputs), strict=True)),
-            chosen={columns.names[column]: flag for column, flag in self._chosen.items()},
+            chosen={columns.names[column]: option for column, option in self._chosen.items()},
         )
 
     def _chosen_columns(self) -> dict[int, str]:
         chosen: dict[int, str] = {}
         roles = {self._weight: "the weight", self.columns.label: "the label"}
         if self._weight is not None and self._weight == self.columns.label:
-            raise ValueError("--weight names the label; give --label too")
-        for flag in _CHOICES:
-            names = getattr(self._options, flag) or ""
+            raise ValueError("`weight=` names the label; give `label=` too")
+        for option in _CHOICES:
+            names = getattr(self._options, option) or ""
             for name in [names] if names in self.columns.names and names else filter(None, names.split(",")):
-                column = chosen_column(self._source, self.columns, name.strip(), f"--{flag}")
-                earlier = chosen.get(column, "use") if flag != "use" else chosen.get(column, flag)
-                if column in roles or earlier not in (flag, "use"):
-                    role = roles.get(column) or f"named by --{earlier}"
-                    raise ValueError(f"--{flag} names {self.columns.describe(column)}, which is {role}")
-                chosen[column] = flag
+                column = chosen_column(self._source, self.columns, name.strip(), option)
+                earlier = chosen.get(column, "use") if option != "use" else chosen.get(column, option)
+                if column in roles or earlier not in (option, "use"):
+                    role = roles.get(column) or f"named by `{earlier}=`"
+                    raise ValueError(f"`{option}=` names {self.columns.describe(column)}, which is {role}")
+                chosen[column] = option
         return chosen
 
     def _text_columns(self) -> set[int]:
         """Those whose spelling matters, or that begin with text."""
-        as_text = {column for column, flag in self._chosen.items() if flag != "use"}
+        as_text = {column for column, option in self._chosen.items() if option != "use"}
         if len(self._grid.sample) > 1:
             cells = map(str.strip, self._grid.sample[-1].cells[: min(self._grid.width, _GUESSED_COLUMNS)])
             as_text |= {
                 column for column, cell in enumerate(cells) if not (cell in numbers.MISSING or numbers.is_number(cell))
             }
-        if self._layout and self._layout.columns:
-            pairs = zip(self._inputs, self._layout.columns, strict=True)
+        if self._encoder and self._encoder.columns:
+            pairs = zip(self._inputs, self._encoder.columns, strict=True)
             as_text |= {column for column, known in pairs if known.kind != "number"}
         return as_text | {column for column in (*self.columns.blank, self.columns.label) if column is not None}
 
@@ -130,12 +133,12 @@ class TableReader:
         return weights
 
 
-def table_of_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, layout: Layout | None) -> FileData:
+def table_of_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, encoder: Encoder | None) -> FileData:
     """For the formats that come as a data frame. Its first rows, as text, go through the same choice of columns."""
     if frame.empty:
         raise ValueError(f"{source} has no rows")
     head = "sep=,\n" + frame.head(50).to_csv(index=False, lineterminator="\n")
-    reader = TableReader(source, head, replace(options, header=True, decimal="."), layout)
+    reader = TableReader(source, head, replace(options, header=True, decimal="."), encoder)
     if len(reader.columns.names) != frame.shape[1]:
         raise ValueError(f"{source} has columns without names")
     data = reader.from_frame(frame.set_axis(range(frame.shape[1]), axis=1), lambda position: position + 1)
@@ -143,13 +146,13 @@ def table_of_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, la
     return replace(data, chosen=declared | data.chosen)
 
 
-def _decimal_mark(grid: Grid, columns: Columns, layout: Layout | None) -> str | None:
+def _decimal_mark(grid: Grid, columns: Columns, encoder: Encoder | None) -> str | None:
     """None means that no cell tells, and then only cells that read the same either way are accepted."""
     cells = (row.cells[column] for row in grid.sample for column in columns.inputs[:200] if column < len(row.cells))
     votes = Counter(filter(None, (numbers.deciding_mark([cell]) for cell in cells)))
     mark = votes.most_common(1)[0][0] if votes else numbers.deciding_mark(islice(_marked_cells(grid), 100_000))
-    if mark is None and layout is not None and layout.reading.get("delimiter") == grid.delimiter:
-        mark = layout.reading.get("decimal")
+    if mark is None and encoder is not None and encoder.reading.delimiter == grid.delimiter:
+        mark = encoder.reading.decimal
     return mark or (None if grid.delimiter == ";" else ".")
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from .source import READ_SIZE, RowError, Source, check_size, note
+from ..common.notes import note
+from .source import READ_SIZE, RowError, Source, check_size
 
 FIRST_LINES = 10_000  # a stream's columns and classes are learned from these, or from READ_SIZE if that is less
 _PATIENCE_SECONDS = 1.0
@@ -76,11 +77,11 @@ def _decoded(source: Source, chunks: Iterator[bytes], encoding: str | None, fall
                 decoder, may_switch = codecs.getincrementaldecoder(fallback or "cp1252")(), False
                 text = decoder.decode(error.object)
                 if fallback is None:
-                    note(source, "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+                    note(source, "not UTF-8, so read as Windows-1252; if names look wrong, give `encoding=`")
         except UnicodeError as error:
             line += 0 if chunk else text.count("\n")
             line += getattr(error, "object", b"").count(b"\n", 0, getattr(error, "start", 0))
-            raise RowError(source, line, f"not text in {known or 'UTF-8'}; give its --encoding") from None
+            raise RowError(source, line, f"not text in {known or 'UTF-8'}; give its `encoding=`") from None
         if "\0" in text:
             raise ValueError(f"{source} is not a text file, nor in another format that can be read")
         may_switch = may_switch and text.isascii()

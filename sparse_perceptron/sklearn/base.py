@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..constraints import Constraints, live_quota
 from ..data.arrays import Inputs, Targets
+from ..losses import Loss
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
 from ..trainer import Trainer, moved, served_scores
@@ -65,10 +66,8 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Inputs) -> np.ndarray:
-        scores = self._scores(X)
-        if self._multilabel:
-            return (scores > 0).astype(self._indicator_type)
-        return self.classes_[scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).astype(int)]
+        decision = Loss(self._multilabel).decision(self._scores(X))
+        return decision.astype(self._indicator_type) if self._multilabel else self.classes_[decision]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "trainer_")

@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,20 +16,18 @@ from numpy.typing import ArrayLike
 
 from .. import plots
 from ..common.checks import truth, whole
+from ..common.devices import resolve_device
 from ..common.files import PathLike
 from ..common.forks import default_threads
 from ..common.progress import progress_bar
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
-from ..data.arrays import in_single_precision
 from ..model.metrics import evaluate_examples
-from ..online.learner import fingerprint
-from ..online.perceptron import backends
 from ..online.perceptron.bank import Run
 from ..online.schedule import Request, require_pocket_rule
-from ..rules import LogisticRule, Rule, as_rule
+from ..rules import Rule, as_rule, refuse_sample_weight
 from . import ranks, results
-from .workers import BankWorker, Labelled, LogisticWorker, Place, Report, Worker, checked_problem
+from .workers import WORKERS, Labelled, Place, Report, Worker
 
 Strengths = float | Iterable[float | None] | None
 
@@ -95,7 +93,7 @@ def sweep(
 
     folder = None if out is None else Path(out)
     with ranks.joined() as group:
-        rows = {results.run_key(row): row for row in _finished_rows(workers, place, folder, group)}
+        rows = {results.run_key(row): row for row in _finished_rows(workers, folder, group)}
         all_runs = [Run(setting, seed) for seed in seed_list for setting in settings]
         pending = {each: [run for run in all_runs if _key(each, run) not in rows] for each in rules}
         batches = _batches(workers, pending, len(settings), group.size)
@@ -118,20 +116,13 @@ def _settings(strengths: dict[str, Any]) -> list[Constraints]:
 def _workers(
     rules: list[Rule], train: Labelled, test: Labelled, weights: object, request: Request, place: Place
 ) -> dict[Rule, Worker]:
-    """The two perceptron rules share one, and with it their copy of the data."""
-    workers: dict[Rule, Worker] = {}
-    bank_worker = None
+    """The rules of a family share one, and with it their copy of the data."""
+    by_family: dict[str, Worker] = {}
     for rule in rules:
-        if isinstance(rule, LogisticRule):
-            problem = checked_problem(train, test, torch.device("cpu"), weights, keep_double=True)
-            workers[rule] = LogisticWorker(problem, replace(request, pocket=False), place)
-        elif weights is not None:
-            raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
-        else:
-            workers[rule] = bank_worker = bank_worker or BankWorker(
-                checked_problem(train, test, place.device), request.for_perceptrons(), place
-            )
-    return workers
+        refuse_sample_weight(rule, weights)
+        if rule.traits.family not in by_family:
+            by_family[rule.traits.family] = WORKERS[rule.traits.family](train, test, weights, request, place)
+    return {rule: by_family[rule.traits.family] for rule in rules}
 
 
 def _batches(
@@ -177,28 +168,12 @@ def _run(batch: _Batch, report: Report) -> list[results.Row]:
     return rows
 
 
-def _finished_rows(
-    workers: dict[Rule, Worker], place: Place, folder: Path | None, group: ranks.Ranks
-) -> list[results.Row]:
+def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: ranks.Ranks) -> list[results.Row]:
     if folder is None and group.size == 1:
         return []
     common: dict[str, Any] = {}
     for rule, worker in workers.items():
-        problem, own = worker.problem, dict(worker.shared)
-        if isinstance(rule, LogisticRule):
-            # It has defaults of its own and keeps more digits, but the data must be those of the other rules.
-            own |= {
-                "backend": backends.preferred(place.backend, torch.device("cpu")),
-                "data": fingerprint(*problem[:2]),
-            }
-            common["logistic"] = own
-            common["data"] = fingerprint(*map(in_single_precision, problem[:2]))
-        else:
-            common |= own | {
-                "backend": backends.preferred(place.backend, place.device),
-                "data": fingerprint(*problem[:2]),
-            }
-        common[f"{rule.name}_rates"] = asdict(rule)
+        common |= worker.manifest() | {f"{rule.name}_rates": asdict(rule)}
     if any(other != common for other in group.gather(lambda: common)):
         raise ValueError("the ranks have different data, settings or back ends; start them all alike")
     return [] if folder is None else group.on_first(partial(results.open_folder, folder, common))
@@ -221,7 +196,7 @@ def _listed(name: str, value: Any) -> list[Any]:
 
 
 def _rank_device(device: str | torch.device, backend: str) -> torch.device:
-    resolved = backends.resolve_device(device, backend)
+    resolved = resolve_device(device, backend)
     if resolved.type == "cuda" and str(device) in ("auto", "cuda") and "LOCAL_RANK" in os.environ:
         return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     return resolved

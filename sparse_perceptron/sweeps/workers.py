@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
 
 from ..constraints import budget
-from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y
+from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y, in_single_precision
+from ..losses import PerceptronLoss
 from ..model import SparsePerceptron
 from ..online.choice import learner_for
 from ..online.chunks import chunks
-from ..online.learner import Learner, Setup
+from ..online.learner import Learner, Setup, fingerprint
 from ..online.perceptron import backends
 from ..online.perceptron.bank import Bank, BankRun, Run, fitted_scale
 from ..online.perceptron.diagnosis import Diagnosis
@@ -43,7 +45,9 @@ class Place(NamedTuple):
 
 class Worker(Protocol):
     problem: Problem
-    shared: dict[str, object]  # the part of the schedule that all runs have in common
+
+    def manifest(self) -> dict[str, object]:
+        """What all its runs have in common, as sweep.json holds it."""
 
     def steps(self, rule: Rule, run: Run) -> int: ...
 
@@ -76,11 +80,16 @@ def checked_problem(
 class BankWorker:
     """For the two perceptron rules, whose runs advance together."""
 
-    def __init__(self, problem: Problem, schedule: Schedule, place: Place) -> None:
-        self.problem, self.schedule, self._place = problem, schedule, place
-        self.shared = schedule_settings(schedule)
+    def __init__(self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place) -> None:
+        self.problem = problem = checked_problem(train, test, place.device)
+        self.schedule, self._place = request.schedule(PaperRule(), problem.train.labels, problem.n_inputs), place
         self._scale = fitted_scale(problem.train)
         Diagnosis(scale_given=True).look(problem.train, self._scale, stream=False)
+
+    def manifest(self) -> dict[str, object]:
+        backend = backends.preferred(self._place.backend, self._place.device)
+        data = fingerprint(self.problem.train, self.problem.test)
+        return schedule_settings(self.schedule) | {"backend": backend, "data": data}
 
     def steps(self, rule: Rule, run: Run) -> int:
         return self.schedule.steps
@@ -104,12 +113,12 @@ class BankWorker:
         backend = backends.open_backend(self._place.backend, job, bank.start(), data.x, self._place.threads)
         backend.feed(data)
         run = BankRun(backend, self.schedule)
-        if self.schedule.pocket and isinstance(rule, PaperRule):
+        if self.schedule.pocket and rule.traits.keeps_pocket:
             run.keep_pocket(Pocket.empty(backend.state), data)
         for done in chunks(run, self.schedule):
             report(done / self.schedule.steps)
         state = with_best_weights(backend.state, run.pocket)
-        models = bank.models(state, Encoder(), self._scale, examples.is_multilabel)
+        models = bank.models(state, Encoder(), self._scale, PerceptronLoss(examples.is_multilabel))
         return list(zip(models, state.counters.updates.sum(1).tolist(), strict=True))
 
     def _bank(self, rule: Rule, runs: Sequence[Run]) -> Bank:
@@ -119,9 +128,16 @@ class BankWorker:
 class LogisticWorker:
     """Gives each run a thread of its own."""
 
-    def __init__(self, problem: Problem, request: Request, place: Place) -> None:
-        self.problem, self._request, self._place = problem, request, place
-        self.shared = schedule_settings(request)
+    def __init__(self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place) -> None:
+        self.problem = checked_problem(train, test, torch.device("cpu"), weights, keep_double=True)
+        self._request, self._place = replace(request, pocket=False), place
+
+    def manifest(self) -> dict[str, object]:
+        """It has defaults of its own and keeps more digits, but the data must be those of the other rules."""
+        parts = self.problem.train, self.problem.test
+        own = {"backend": backends.preferred(self._place.backend, torch.device("cpu")), "data": fingerprint(*parts)}
+        data = fingerprint(*map(in_single_precision, parts))
+        return {"logistic": schedule_settings(self._request) | own, "data": data}
 
     def steps(self, rule: Rule, run: Run) -> int:
         return self._schedule(rule, run).steps
@@ -163,3 +179,6 @@ class LogisticWorker:
             threads=None,
         )
         return learner_for(setup)
+
+
+WORKERS: dict[str, type[BankWorker | LogisticWorker]] = {"perceptron": BankWorker, "adaptive": LogisticWorker}

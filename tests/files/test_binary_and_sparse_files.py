@@ -16,8 +16,9 @@ from sklearn.datasets import dump_svmlight_file
 from support import problem
 
 from sparse_perceptron import load_dataset
+from sparse_perceptron.preprocessing.encoder import Encoder
 from sparse_perceptron.readers.reader import read_file as read_source
-from sparse_perceptron.readers.source import Layout, ReadOptions, opened
+from sparse_perceptron.readers.source import ReadOptions, opened
 from sparse_perceptron.readers.svmlight_kernel import parse
 from sparse_perceptron.readers.task import file_task
 
@@ -25,9 +26,9 @@ X, Y = problem(30, 6, 3)
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
 
 
-def read_file(path, options, layout=None):
+def read_file(path, options, encoder=None):
     with opened(path) as source:
-        return read_source(source, options, layout)
+        return read_source(source, options, encoder)
 
 
 def idx(array, shape=None):
@@ -134,7 +135,7 @@ def test_every_format_gives_the_same_stratified_task(tmp_path, name, write):
         task = file_task(tmp_path / name, None, ReadOptions())
     rows = [np.c_[sparse.csr_array(x).toarray(), y].tolist() for x, y in (task.train, task.test)]
     assert sorted(rows[0] + rows[1]) == sorted(np.c_[X, Y].tolist())
-    assert (np.bincount(task.test[1]).tolist(), task.layout.classes) == ([2, 2, 2], ["0", "1", "2"])
+    assert (np.bincount(task.test[1]).tolist(), task.encoder.classes) == ([2, 2, 2], ["0", "1", "2"])
 
 
 def test_npz_objects_are_never_unpickled(tmp_path):
@@ -166,7 +167,7 @@ def test_bad_svmlight_rows(tmp_path, row, cause):
 def test_later_svmlight_files_keep_the_training_indices(tmp_path):
     (tmp_path / "d.svm").write_text("2:5\n1:7 9:1\n")
     with pytest.warns(UserWarning, match="1 entries have an index above 3"):
-        data = read_file(tmp_path / "d.svm", ReadOptions(), Layout(4, None, [], {"first_index": 0}))
+        data = read_file(tmp_path / "d.svm", ReadOptions(), Encoder(n_inputs=4, reading={"first_index": 0}))
     assert (data.x.toarray().tolist(), data.labels) == ([[0, 0, 5, 0], [0, 7, 0, 0]], None)
 
 

@@ -1,17 +1,20 @@
 import bz2
 import gzip
 import lzma
+import re
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from sparse_perceptron import Encoder
+from sparse_perceptron.cli._flags import spelled
 from sparse_perceptron.common.text import spreadsheet_safe
 from sparse_perceptron.preprocessing.cells import as_categories
 from sparse_perceptron.preprocessing.labels import class_indices, class_names
 from sparse_perceptron.readers import body
 from sparse_perceptron.readers.reader import read_file
-from sparse_perceptron.readers.source import FileData, Layout, ReadOptions, opened
+from sparse_perceptron.readers.source import ReadOptions, opened
 from sparse_perceptron.readers.task import inputs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -28,12 +31,12 @@ def read(request, tmp_path, monkeypatch):
     if request.param == "without":
         monkeypatch.setattr(body, "find_spec", lambda name: None)
 
-    def read(content, layout=None, **options):
+    def read(content, encoder=None, **options):
         (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         with opened(tmp_path / "t.csv") as source:
-            data = read_file(source, ReadOptions(**options), layout)
-        x = inputs_of(source, data, Layout(data.x.shape[1], None, []))  # as for a model that fills nothing in
-        names = None if data.reading["headerless"] else list(data.x)
+            data = read_file(source, ReadOptions(**options), encoder)
+        x = inputs_of(source, data, Encoder(n_inputs=data.x.shape[1]))  # as for a model that fills nothing in
+        names = None if data.reading.headerless else list(data.x)
         return SimpleNamespace(x=x, labels=data.labels, input_names=names, reading=data.reading)
 
     return read
@@ -76,7 +79,7 @@ def test_tables_as_people_save_them(read, variant):
 
 
 @pytest.mark.parametrize(
-    ("variant", "note"), [("title", "row 1 as a title"), ("index", "as an index"), ("windows-1252", "--encoding")]
+    ("variant", "note"), [("title", "row 1 as a title"), ("index", "as an index"), ("windows-1252", "`encoding=`")]
 )
 def test_what_is_skipped_or_guessed_is_said(read, variant, note):
     with pytest.warns(UserWarning, match=note):
@@ -113,8 +116,9 @@ def test_what_is_skipped_or_guessed_is_said(read, variant, note):
     ],
 )
 def test_doubt_gets_a_message_with_its_place(read, content, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match="t.csv") as error:
         read(content)
+    assert re.search(message, spelled(str(error.value)))
 
 
 def test_options_settle_what_is_ambiguous(read):
@@ -128,26 +132,26 @@ def test_options_settle_what_is_ambiguous(read):
 
 def test_later_files_are_matched_by_name(read):
     data = read(CLEAN)
-    layout = Layout(2, data.input_names, ["café", "dog"], data.reading)
-    later = read("id, MASS ,Größe\nx1,3,1.5\n", layout)
+    encoder = Encoder(input_names=data.input_names, class_names=["café", "dog"], reading=data.reading, n_inputs=2)
+    later = read("id, MASS ,Größe\nx1,3,1.5\n", encoder)
     assert (later.x.tolist(), later.labels) == ([[1.5, 3]], None)
-    assert read("1.5,3,dog\n", layout).labels.tolist() == ["dog"]
-    assert read("größe,mass,kind\n1.5,3,\n", layout).x.tolist() == [[1.5, 3]]
+    assert read("1.5,3,dog\n", encoder).labels.tolist() == ["dog"]
+    assert read("größe,mass,kind\n1.5,3,\n", encoder).x.tolist() == [[1.5, 3]]
     with pytest.raises(ValueError, match="lacks the columns 'mass'"):
-        read("größe,weight\n1,2\n", layout)
+        read("größe,weight\n1,2\n", encoder)
 
 
 def test_labels():
     def labelled(*labels):
-        return FileData(None, np.array(labels))
+        return np.array(labels)
 
     assert class_names("f", labelled("10", "NA", "+1", "2", "1.0", "-1", "Na")) == ["-1", "+1", "2", "10", "Na"]
     assert class_names("f", labelled("a\xa0b", "a  b", "é", "e\u0301")) == ["a  b", "é"]
-    assert class_indices("f", labelled("1", "Dog", "?"), ["dog", "+1"]).tolist() == [1, 0, -1]
-    assert class_indices("f", labelled("NA"), ["EU", "NA"]).tolist() == [1]  # as release 1 trained it
-    with pytest.raises(ValueError, match="row 2: the label 'eel'"):
-        class_indices("f", labelled("dog", "eel"), ["dog", "cat"])
-    with pytest.raises(ValueError, match="--label"):
+    assert class_indices(labelled("1", "Dog", "?"), ["dog", "+1"]).tolist() == [1, 0, -1]
+    assert class_indices(labelled("NA"), ["EU", "NA"]).tolist() == [1]  # as release 1 trained it
+    with pytest.raises(ValueError, match="row 1: the label 'eel'"):
+        class_indices(labelled("dog", "eel"), ["dog", "cat"])
+    with pytest.raises(ValueError, match="`label=`"):
         class_names("f", labelled(*np.linspace(0, 1, 60)))
     assert list(map(spreadsheet_safe, ["=1+1", "@a", "-x", "+a", "-1", "a=b"])) == [
         "'=1+1",

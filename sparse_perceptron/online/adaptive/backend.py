@@ -7,7 +7,7 @@ import numpy as np
 
 from ...common.jit import DirectCalls
 from ...data.raw import Plain
-from . import scoring as serving
+from . import scoring
 from .bound_kernels import Bench
 from .kernel import Plan
 from .layout import Lesson
@@ -23,7 +23,8 @@ class LogisticBackend:
 
     def __init__(self, slots: Slots, signs: np.ndarray, name: str) -> None:
         self.slots, self.name, self._signs = slots, name, signs
-        self._server: tuple[int, DirectCalls] | None = None
+        self._scorer: DirectCalls | None = None
+        self._scorer_version = 0  # of the slots that it is bound to
 
     def bench(self, plan: Plan, mode: Mode, label_columns: int) -> Bench:
         return Bench(self.slots, self._signs, plan, mode, label_columns, on_torch=self.name == "torch")
@@ -33,7 +34,7 @@ class LogisticBackend:
         self._bound(bench).begin_call(None)
         try:
             first = 0
-            while first < rows[2]:
+            while first < rows.n_rows:
                 count = self._gather(bench, rows, targets, weights, _OWN_ORDER, first)
                 if count == BAD_ROWS:
                     self.slots.undo()
@@ -69,7 +70,7 @@ class LogisticBackend:
 
     def lesson(self, bench: Bench, rows: Plain, targets: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> Lesson:
         """All of these checked rows, standardised by the moments as they stand. The caller adds picks and gains."""
-        inputs, clock, n_rows = self.slots.arrays.inputs[: self.slots.size], self.slots.clock, rows[2]
+        inputs, clock, n_rows = self.slots.arrays.inputs[: self.slots.size], self.slots.clock, rows.n_rows
         counts = np.where(inputs["is_centred"], clock["observed"], inputs["count"])
         most_entries = int(inputs["count"].sum() + n_rows * clock["centred"] + len(inputs))
         lesson = Lesson(
@@ -99,10 +100,10 @@ class LogisticBackend:
 
     def serve(self, rows: Plain, is_unbounded: bool, scores: np.ndarray, classes: np.ndarray) -> bool:
         slots = self.slots
-        if self._server is None or self._server[0] != slots.version:
+        if self._scorer is None or self._scorer_version != slots.version:
             fixed = (slots.arrays, slots.table, slots.n_inputs, is_unbounded, np.empty(scores.shape[1]))
-            self._server = slots.version, DirectCalls(serving.serve, *fixed, any_strides=True)
-        return self._server[1](rows[0], rows[1], scores, classes)
+            self._scorer, self._scorer_version = DirectCalls(scoring.serve, *fixed, any_strides=True), slots.version
+        return self._scorer(rows.kind, rows.arrays, scores, classes)
 
     def _bound(self, bench: Bench) -> Bench:
         if bench.version != self.slots.version:

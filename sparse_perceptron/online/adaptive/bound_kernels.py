@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ...common.jit import DirectCalls
+from ...common.jit.alignment import aligned_zeros
 from ...common.jit.simd import WIDTH
-from ..perceptron.numba.memory import aligned_zeros
 from . import kernel, reference, scaling
 from .kernel import Plan, Room
 from .layout import Lesson, begin_call

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from ...common.sampling import WORD, draw
+from ...losses import Loss
 from ...rules import LogisticRule
-from ..perceptron.protocol import Moment
+from ..definition import Moment
 
 SILENT, CHALLENGER, LIVE = 0, 1, 2
 SKIP_BELOW = 0.2  # a smaller gradient is rounded at random to this or to nothing, which spares most updates
@@ -64,7 +65,7 @@ class Row(NamedTuple):
     shares: Tensor
     wanted: Tensor  # bool [outputs]
     gain: Tensor  # [1 or outputs]
-    is_softmax: bool
+    loss: Loss
 
 
 def scores(weights: LogisticWeights, row: Row, limits: Budget) -> Tensor:
@@ -76,9 +77,8 @@ def learn(weights: LogisticWeights, row: Row, rates: LogisticRates, limits: Budg
     energy = weights.energy + (float(row.values.square().sum()) - weights.energy) / min(rows, ENERGY_MEMORY)
     weights = weights._replace(energy=energy, rows=rows)
 
-    score = scores(weights, row, limits)
-    p = score.softmax(0) if row.is_softmax else score.sigmoid()
-    gradient = row.gain * (row.wanted.float() - p)
+    p = row.loss.expected(scores(weights, row, limits))
+    gradient = -row.gain * row.loss.gradient(p, row.wanted.float())  # downhill
     chance = min(float(gradient.abs().max()) / SKIP_BELOW, 1)
     if draw(moment.key, moment.examples) >= chance * (WORD + 1):
         return weights

@@ -4,12 +4,24 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import float32
 
 from ...common.jit import inlined, kernel
 from ...common.jit.lowering import CACHE_LINE
-from ...common.jit.simd import WIDTH, bits_of, load, maximum, prefetch, root, store, total, where, width_of, zeros_for
+from ...common.jit.simd import (
+    WIDTH,
+    bits_of,
+    load,
+    maximum,
+    prefetch,
+    root,
+    store,
+    total,
+    trailing_zeros,
+    where,
+    width_of,
+    zeros_for,
+)
 from ...common.sampling import WORD, draw
 from ...data.raw import best_class
 from .definition import ENERGY_MEMORY, LIVE, SILENT, SKIP_BELOW, Budget, LogisticRates
@@ -62,8 +74,9 @@ def learn(state: Arrays, journal: Arrays, room: Room, plan: Plan, lesson: Lesson
                     _admit_shared(state, plan.limits, lesson, row, zero)
                 elif not plan.limits.is_unbounded:
                     _admit_each(state, plan.limits, room.passing, n_passing)
-        # A stream that follows an unfinished fit ends that fit's ramp.
-        settling = clock.done + 1 == rates.horizon if rates.horizon else clock.allowed > plan.limits.size
+        is_last_step = clock.done + 1 == rates.horizon
+        has_unfinished_ramp = not rates.horizon and clock.allowed > plan.limits.size  # of a fit before this stream
+        settling = is_last_step or has_unfinished_ramp
         if not plan.limits.is_unbounded and (settling or is_contest_due(clock)):
             contest(state, journal, rates, plan.limits, pace, settling, room.keys)
         clock.examples += 1

@@ -6,21 +6,23 @@ import numpy as np
 import torch
 
 from ...common import storage
+from ...common.devices import resolve_device
 from ...common.options import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.sampling import Purpose, draw, sequence_key
 from ...constraints import Constraints, budget, given, require_a_weight, resolve
 from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, targets
 from ...data.raw import Plain, plain_rows, plain_targets, plain_weights
+from ...losses import Loss, SoftmaxLoss, classification_loss
 from ...model import SparsePerceptron
-from ...model.building import logistic_model
-from ...model.dense import on_device
+from ...model.building import from_standardised
+from ...model.linear import on_device
 from ...preprocessing.encoder import Encoder
 from ...rules import LogisticRule
 from ..checkpoints import fit_settings, read_fit
-from ..learner import Fit, Progress, Setup, stream_accuracy
-from ..perceptron import backends
+from ..definition import Definition
+from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
-from . import definition as logistic
+from . import definition
 from .backend import NO_WEIGHTS, LogisticBackend
 from .bound_kernels import Bench
 from .definition import RAMP_START, Budget
@@ -31,6 +33,7 @@ from .scaling import UNCONNECTED, Mode
 from .slots import Slots
 
 _CPU = torch.device("cpu")
+_DEFINITION: Definition = definition  # the type checker holds it to the protocol here
 
 
 class LogisticLearner:
@@ -40,9 +43,9 @@ class LogisticLearner:
         _check_setup(setup)
         assert isinstance(setup.rule, LogisticRule)
         self._setup, self._rule = setup, setup.rule
-        self.device = backends.resolve_device(setup.device, setup.backend)
+        self.device = resolve_device(setup.device, setup.backend)
         self.backend = "torch" if setup.backend == "torch" else "numba"
-        self.multilabel = False
+        self.loss = self._loss_for(multilabel=False)
         self.fit: Fit | None = None
         size = budget(setup.constraints, setup.n_inputs)
         is_unbounded = size == setup.n_inputs
@@ -73,62 +76,69 @@ class LogisticLearner:
     def open_fit(self, examples: Examples, schedule: Schedule | None) -> "_FitRun":
         if examples.weights is not None and not examples.weights.any():
             raise ValueError("sample_weight is zero for every row, so there is nothing to learn from")
-        multilabel = self._head_for(examples, is_multilabel=examples.is_multilabel)
+        loss = self._loss_after(examples, is_multilabel=examples.is_multilabel)
         fit = self.fit if schedule is None else Fit(schedule, self.backend, None)
         assert fit is not None
-        plan, labels = self._plan(fit.schedule.steps, multilabel), examples.labels.numpy()
-        data = self._plain(examples)
-        teaching = self._backend.bench(plan, Mode(False, True, False, plan.is_softmax), data[1].shape[1])
-        before = self.multilabel, self.fit
+        plan, labels = self._plan(fit.schedule.steps, loss), examples.labels.numpy()
+        rows, wanted, weights = self._plain(examples)
+        teaching = self._backend.bench(plan, Mode(teaches=True, is_softmax=plan.is_softmax), wanted.shape[1])
+        before = self.loss, self.fit
         try:
             with self._backend.all_or_nothing(teaching):
                 if schedule is not None:
-                    self._begin_fit(plan, *data)
-                lesson = self._backend.lesson(teaching, *data, labels)
-                self.multilabel, self.fit = multilabel, fit._replace(backend=self.backend)
+                    self._begin_fit(plan, rows, wanted, weights)
+                lesson = self._backend.lesson(teaching, rows, wanted, weights, labels)
+                self.loss, self.fit = loss, fit._replace(backend=self.backend)
         except BaseException:
-            self.multilabel, self.fit = before
+            self.loss, self.fit = before
             raise
         balances = fit.schedule.balance != "none"
-        deck = Deck(labels, examples.weights, plan.n_outputs, balances=balances, multilabel=multilabel)
+        deck = Deck(labels, examples.weights, plan.n_outputs, balances=balances, multilabel=loss.multilabel)
         clock = self._slots.clock
         key = draw(sequence_key(self._setup.seed, Purpose.SHARED_ORDER), int(clock["examples"] - clock["done"]))
         return _FitRun(self, self._backend, teaching, lesson, deck, key)
 
     def learn(self, examples: Examples, balance: str) -> None:
         # A single row cannot tell whether a matrix is one-hot, so on a stream any matrix is multi-label.
-        multilabel = self._head_for(examples, is_multilabel=examples.is_matrix)
-        is_learned = self._stream(*self._plain(examples), balance, multilabel)
+        loss = self._loss_after(examples, is_multilabel=examples.is_matrix)
+        is_learned = self._stream(*self._plain(examples), balance, loss)
         assert is_learned
 
     def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
         rows = plain_rows(x, self._setup.n_inputs)
         if rows is None or balance not in STREAM_BALANCES:
             return False
-        labels = plain_targets(y, rows[2])
-        weights = NO_WEIGHTS if sample_weight is None else plain_weights(sample_weight, rows[2])
+        labels = plain_targets(y, rows.n_rows)
+        weights = NO_WEIGHTS if sample_weight is None else plain_weights(sample_weight, rows.n_rows)
         if labels is None or weights is None:
             return False
-        if labels.shape[1] != 1 and not (self.multilabel and labels.shape[1] == self._setup.n_outputs):
+        if labels.shape[1] != 1 and not (self.loss.multilabel and labels.shape[1] == self._setup.n_outputs):
             return False
-        return self._stream(rows, labels, weights, balance, self.multilabel)
+        return self._stream(rows, labels, weights, balance, self.loss)
 
-    def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    def serve(self, x: object, *, all_scores: bool) -> FastScores | None:
         rows = plain_rows(x, self._setup.n_inputs)
         is_on_ramp = self.fit is not None and self._slots.clock["allowed"] > self._limits.size
         if rows is None or is_on_ramp:
             return None
-        scores = np.empty((rows[2], self._setup.n_outputs)) if all_scores else self._room
-        classes = np.empty(rows[2], np.int64)
-        return (scores, classes) if self._backend.serve(rows, self._limits.is_unbounded, scores, classes) else None
+        result = FastScores.allocate(rows.n_rows, self._room, all_scores=all_scores)
+        return result if self._backend.serve(rows, self._limits.is_unbounded, *result) else None
 
     def model(self, encoder: Encoder) -> SparsePerceptron:
         slots = self._slots.live_slots(self._limits)
-        weights, bias = logistic.hand_out(self._slots.weights(slots), self._limits)
+        weights, bias = definition.hand_out(self._slots.weights(slots), self._limits)
         centres, scales = self._slots.scaling(slots)
         columns = self._slots.arrays.inputs["column"][slots]
-        model = logistic_model(weights.numpy(), bias.numpy(), columns, centres, scales, self._setup.n_inputs)
-        model.encoder, model.multilabel = encoder, self.multilabel
+        model = from_standardised(
+            weights.numpy(),
+            bias.numpy(),
+            columns,
+            centres=centres,
+            scales=scales,
+            n_inputs=self._setup.n_inputs,
+            loss=self.loss,
+            encoder=encoder,
+        )
         return on_device(model, self.device)
 
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -137,25 +147,31 @@ class LogisticLearner:
 
     def restore(self, contents: storage.Contents) -> None:
         self._slots.restore(contents.arrays, self._signs)
-        self.multilabel = contents.settings["model"]["multilabel"]
+        self.loss = self._loss_for(multilabel=contents.settings["model"]["multilabel"])
         self.fit = read_fit(contents.settings["trainer"]["fit"])
 
-    def _head_for(self, examples: Examples, *, is_multilabel: bool) -> bool:
-        """Whether the outputs are sigmoids. The first examples decide."""
-        if self.multilabel or not self._slots.clock["observed"]:
-            return self.multilabel or is_multilabel
-        if examples.is_multilabel:
-            raise ValueError("this trainer has learned one class for each row, but y has rows with none or several")
-        return False
+    def expect_multilabel(self) -> None:
+        """Take a matrix as multi-label even if each of its rows happens to have one label."""
+        self.loss = self._loss_for(multilabel=True)
 
-    def _plan(self, steps: int | None, multilabel: bool) -> Plan:
+    def _loss_for(self, *, multilabel: bool) -> Loss:
+        return classification_loss(self._setup.n_outputs, logistic=True, multilabel=multilabel)
+
+    def _loss_after(self, examples: Examples, *, is_multilabel: bool) -> Loss:
+        if is_multilabel and not self._slots.clock["observed"]:
+            return self._loss_for(multilabel=True)
+        if examples.is_multilabel and not self.loss.multilabel:
+            raise ValueError("this trainer has learned one class for each row, but y has rows with none or several")
+        return self.loss
+
+    def _plan(self, steps: int | None, loss: Loss) -> Plan:
         setup = self._setup
         return Plan(
-            rates=logistic.rates(self._rule, setup.n_inputs, steps),
+            rates=definition.rates(self._rule, setup.n_inputs, steps),
             limits=self._limits,
             key=sequence_key(setup.seed, Purpose.SKIP),
             n_outputs=setup.n_outputs,
-            is_softmax=setup.n_outputs > 1 and not multilabel,
+            is_softmax=isinstance(loss, SoftmaxLoss),
             has_signs=bool(len(self._signs)),
         )
 
@@ -167,26 +183,26 @@ class LogisticLearner:
         labels = targets(labels, n_outputs) if labels.shape[1] == n_outputs else labels.long()
         return rows, labels.numpy(), NO_WEIGHTS if examples.weights is None else examples.weights
 
-    def _stream(self, rows: Plain, labels: np.ndarray, weights: np.ndarray, balance: str, multilabel: bool) -> bool:
-        key = (balance, multilabel, labels.shape[1])
+    def _stream(self, rows: Plain, labels: np.ndarray, weights: np.ndarray, balance: str, loss: Loss) -> bool:
+        key = (balance, loss.multilabel, labels.shape[1])
         bench = self._benches.get(key)
         if bench is None:
-            plan = self._plan(None, multilabel)
+            plan = self._plan(None, loss)
             mode = Mode(observes=True, teaches=True, balances=balance == "rate", is_softmax=plan.is_softmax)
             bench = self._benches[key] = self._backend.bench(plan, mode, labels.shape[1])
-        before, is_learned = (self.multilabel, self.fit), False
+        before, is_learned = (self.loss, self.fit), False
         try:
-            self.multilabel, self.fit = multilabel, None
+            self.loss, self.fit = loss, None
             is_learned = self._backend.stream(bench, rows, labels, weights)
         finally:
             if not is_learned:
-                self.multilabel, self.fit = before
+                self.loss, self.fit = before
         return is_learned
 
     def _begin_fit(self, plan: Plan, rows: Plain, labels: np.ndarray, weights: np.ndarray) -> None:
         """Observe all rows, shuffled, since a sorted column would look like one that drifts."""
-        observing = self._backend.bench(plan, Mode(True, False, False, plan.is_softmax), labels.shape[1])
-        order = passes(sequence_key(self._setup.seed, Purpose.START), 0, rows[2], rows[2])
+        observing = self._backend.bench(plan, Mode(observes=True, is_softmax=plan.is_softmax), labels.shape[1])
+        order = passes(sequence_key(self._setup.seed, Purpose.START), 0, rows.n_rows, rows.n_rows)
         self._backend.observe(observing, rows, labels, weights, order)
         self._slots.clock["done"] = 0
         if plan.rates.horizon and self._rule.ramp:

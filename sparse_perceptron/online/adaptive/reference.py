@@ -2,10 +2,11 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..perceptron.protocol import Moment
-from . import definition as logistic
+from ...losses import SigmoidLoss, SoftmaxLoss
+from ..definition import Moment
+from . import definition
 from .definition import Row
 from .kernel import Plan
 from .layout import TRUE_NEGATIVES, TRUE_POSITIVES, Lesson
@@ -22,11 +23,13 @@ def learn(slots: Slots, plan: Plan, lesson: Lesson, count: int) -> None:
         if lesson.gains[step, 0] > 0:
             row = _row(slots, plan, lesson, step)
             if not rates.horizon:
-                _tally(slots, logistic.scores(weights, row, limits), row)
-            weights = logistic.learn(weights, row, rates, limits, moment)
-        settling = moment.done + 1 == rates.horizon if rates.horizon else weights.allowed > limits.size
-        if not limits.is_unbounded and (settling or logistic.is_contest_due(weights, limits)):
-            weights = logistic.tidy(weights, torch.tensor(settling), rates, limits, moment)
+                _tally(slots, definition.scores(weights, row, limits), row)
+            weights = definition.learn(weights, row, rates, limits, moment)
+        is_last_step = moment.done + 1 == rates.horizon
+        has_unfinished_ramp = not rates.horizon and weights.allowed > limits.size
+        settling = is_last_step or has_unfinished_ramp
+        if not limits.is_unbounded and (settling or definition.is_contest_due(weights, limits)):
+            weights = definition.tidy(weights, torch.tensor(settling), rates, limits, moment)
     slots.keep_all()
     slots.put(weights)
     clock["examples"] += count
@@ -44,14 +47,13 @@ def _row(slots: Slots, plan: Plan, lesson: Lesson, step: int) -> Row:
         shares=torch.from_numpy(lesson.shares[inputs] if plan.rates.decay else np.zeros(len(inputs), np.float32)),
         wanted=torch.from_numpy(lesson.labels[row] == np.arange(plan.n_outputs)),
         gain=torch.from_numpy(lesson.gains[step]),
-        is_softmax=plan.is_softmax,
+        loss=SoftmaxLoss() if plan.is_softmax else SigmoidLoss(),
     )
 
 
 def _tally(slots: Slots, scores: Tensor, row: Row) -> None:
-    fires = torch.arange(len(scores)) == scores.argmax() if row.is_softmax else scores > 0
+    fires = row.loss.fires(scores)
     slots.arrays.tallies[TRUE_POSITIVES, : len(scores)] += (fires & row.wanted).numpy()
     slots.arrays.tallies[TRUE_NEGATIVES, : len(scores)] += (~fires & ~row.wanted).numpy()
     slots.clock["stream_right"] += bool((fires == row.wanted).all())
-    loss = nn.functional.cross_entropy if row.is_softmax else nn.functional.binary_cross_entropy_with_logits
-    slots.clock["stream_loss"] += float(loss(scores, row.wanted.float()))
+    slots.clock["stream_loss"] += row.loss.reported(scores, row.wanted.float())

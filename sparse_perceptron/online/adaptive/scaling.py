@@ -29,10 +29,10 @@ class Block(NamedTuple):
 
 
 class Mode(NamedTuple):
-    observes: bool  # take the rows into the moments
-    teaches: bool  # write them into the lesson; doing both makes a stream
-    balances: bool
-    is_softmax: bool
+    observes: bool = False  # take the rows into the moments
+    teaches: bool = False  # write them into the lesson; doing both makes a stream
+    balances: bool = False
+    is_softmax: bool = False
 
 
 @kernel

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...common.jit.alignment import aligned_zeros
 from ...common.jit.simd import WIDTH
-from ..perceptron.numba.memory import aligned_zeros
+from ...common.storage import DamagedError, stored_like
 from .definition import LIVE, SILENT, Budget, LogisticWeights
 from .hash_table import table_of
 from .layout import BIAS, BIAS_SQUARES, CLOCK, CUT, INPUT, LISTED, LIVE_COUNT, STORED_CLOCK, STORED_INPUT, Arrays
@@ -142,23 +143,21 @@ class Slots:
         }
 
     def restore(self, stored: dict[str, np.ndarray], signs: np.ndarray) -> None:
-        """Into a new object. Raises KeyError for what would lead a kernel outside its arrays."""
+        """Into a new object. Raises DamagedError for what would lead a kernel outside its arrays."""
         columns, centred = stored["inputs.column"], stored["inputs.centred"]
         if stored["weights.hidden"].shape != (len(columns), self._n_outputs):
-            raise KeyError("weights.hidden")
+            raise DamagedError("weights.hidden has the wrong shape")
         for name, indices, end in (("column", columns, self.n_inputs), ("centred", centred, len(columns))):
             if len(np.unique(indices)) != len(indices) or not ((indices >= 0) & (indices < end)).all():
-                raise KeyError(f"inputs.{name}")
+                raise DamagedError(f"inputs.{name} repeats an index, or points outside its range")
         self.reserve(len(columns))
         self.clock["slots"], self.clock["centred"] = len(columns), len(centred)
         for name, own in self.stored().items():
-            if (stored[name].shape, stored[name].dtype) != (own.shape, own.dtype) or not np.isfinite(
-                stored[name]
-            ).all():
-                raise KeyError(name)
-            own[...] = stored[name]
+            own[...] = stored_like(stored, name, own)
+            if not np.isfinite(own).all():
+                raise DamagedError(f"{name} holds something other than finite numbers")
         if self.clock["allowed"] < 1 or (stored["weights.standing"] > LIVE).any():
-            raise KeyError("weights.standing")
+            raise DamagedError("its budget or weights.standing is out of range")
         self.arrays.inputs["is_centred"][centred] = 1
         if len(signs):
             self.arrays.inputs["sign"][: self.size] = signs[columns]

@@ -13,7 +13,8 @@ from ...common.options import MAX_WEIGHTS
 from ...common.sampling import Purpose, sequence_key
 from ...constraints import Constraints, InputLimits, has_budget, require_a_weight, resolve
 from ...data.arrays import Examples
-from ...model.dense import SparsePerceptron, on_device
+from ...losses import Loss
+from ...model.linear import SparsePerceptron, on_device
 from ...preprocessing.encoder import Encoder
 from ...rules import Rule
 from ..schedule import Schedule
@@ -65,7 +66,8 @@ class Bank:
         return State(weights, Counters._make(torch.zeros_like(keys) for _ in Counters._fields))
 
     def job(self, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
-        order = IN_ORDER if stream else OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
+        draws = OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
+        order = IN_ORDER if stream else draws
         count_updates = schedule.count == "updates"
         plan = Plan(
             order=order,
@@ -90,11 +92,11 @@ class Bank:
             self.check_reach(peak)
         return Data(examples.x, examples.labels, pools)
 
-    def models(self, state: State, encoder: Encoder, scale: float, multilabel: bool) -> Iterator[SparsePerceptron]:
+    def models(self, state: State, encoder: Encoder, scale: float, loss: Loss) -> Iterator[SparsePerceptron]:
         """One for each run, within every constraint."""
         for weight, bias in zip(*self._definition.hand_out(state.weights, self.limits), strict=True):
             model = SparsePerceptron(self.n_inputs, self.n_outputs)
-            model.encoder, model.multilabel = encoder, multilabel
+            model.encoder, model._loss = encoder, loss
             model.input_scale.fill_(scale)
             model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # copies, without negative zeros
             yield on_device(model, self.device)

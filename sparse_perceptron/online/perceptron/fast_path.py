@@ -3,6 +3,8 @@
 import numpy as np
 
 from ...data.raw import plain_rows, plain_targets
+from ...losses import Loss
+from ..learner import FastScores
 from .bank import MAX_SCALED_INPUT
 from .contract import Backend, Job
 from .diagnosis import Diagnosis
@@ -24,19 +26,19 @@ class Shortcut:
         self._largest = MAX_SCALED_INPUT / job.scale / 2
         self._room = np.empty((1, self._n_outputs))
 
-    def learn(self, x: object, y: object, balance: str, multilabel: bool) -> bool:
+    def learn(self, x: object, y: object, balance: str, loss: Loss) -> bool:
         rows = plain_rows(x, self._n_inputs)
         if rows is None or balance != self._balance:
             return False
-        n_rows, backend, diagnosis = rows[2], self._backend, self._diagnosis
+        n_rows, backend, diagnosis = rows.n_rows, self._backend, self._diagnosis
         targets = plain_targets(y, n_rows)
-        if targets is None or not (targets.shape[1] == 1 or (multilabel and targets.shape[1] == self._n_outputs)):
+        if targets is None or not (targets.shape[1] == 1 or (loss.multilabel and targets.shape[1] == self._n_outputs)):
             return False
         peak = backend.stage(rows, targets)
         if not (peak <= diagnosis.usual_peak and peak <= self._largest):
             return False
         if diagnosis.wants_rows:
-            diagnosis.gather(rows[1])
+            diagnosis.gather(rows.arrays)
         backend.mark()
         try:
             backend.restart()
@@ -49,15 +51,14 @@ class Shortcut:
         backend.undo()
         return False
 
-    def serve(self, x: object, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    def serve(self, x: object, all_scores: bool) -> FastScores | None:
         rows = plain_rows(x, self._n_inputs)
         if rows is None:
             return None
-        scores = np.empty((rows[2], self._n_outputs)) if all_scores else self._room
-        classes = np.empty(rows[2], np.int64)
-        return (scores, classes) if self._backend.serve(rows, scores, classes) else None
+        result = FastScores.allocate(rows.n_rows, self._room, all_scores=all_scores)
+        return result if self._backend.serve(rows, *result) else None
 
 
 def is_few(x: object, n_inputs: int) -> bool:
     rows = plain_rows(x, n_inputs)
-    return rows is not None and rows[2] <= _FEW_ROWS
+    return rows is not None and rows.n_rows <= _FEW_ROWS

@@ -12,7 +12,8 @@ from torch import Tensor
 from ...common.tuples import replaced
 from ...constraints import InputLimits
 from ...rules import LatentRule
-from .protocol import NORM_TOLERANCE, Drive, Limits, Moment
+from ..definition import Moment
+from .protocol import NORM_TOLERANCE, Drive, Limits
 from .sums import mean_size
 
 PERIOD = 128  # examples between two tidies; the kernels need a power of two

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from ...common import storage
+from ...common.devices import resolve_device
 from ...common.options import STREAM_BALANCES
 from ...data.arrays import Examples, Inputs, Rows, Targets, as_examples
+from ...losses import Loss, PerceptronLoss
 from ...model import SparsePerceptron
 from ...preprocessing.encoder import Encoder
-from ..checkpoints import fit_settings, read_fit, stored_like
+from ...rules import refuse_sample_weight
+from ..checkpoints import fit_settings, read_fit
 from ..chunks import chunks
-from ..learner import Fit, Progress, Setup, stream_accuracy
+from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import backends
 from .bank import Bank, BankRun, Run, begin, fitted_scale
@@ -39,7 +42,7 @@ class _Standing(NamedTuple):
     holder: Backend | TensorState
     backend: str
     input_scale: float | None
-    multilabel: bool = False
+    loss: Loss = PerceptronLoss()
     steps_offset: int = 0  # steps are this plus the counter `done`, or on a stream plus `examples`
     fit: Fit | None = None
     stream: _Stream | None = None
@@ -52,7 +55,7 @@ class PerceptronLearner:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._bank = self._bank_on(backends.resolve_device(setup.device, setup.backend))
+        self._bank = self._bank_on(resolve_device(setup.device, setup.backend))
         self._diagnosis = Diagnosis(scale_given=setup.input_scale is not None)
         expected = backends.preferred(setup.backend, self.device)
         self._now = _Standing(TensorState(self._bank.start()), expected, setup.input_scale)
@@ -66,8 +69,8 @@ class PerceptronLearner:
         return self._now.backend
 
     @property
-    def multilabel(self) -> bool:
-        return self._now.multilabel
+    def loss(self) -> Loss:
+        return self._now.loss
 
     @property
     def fit(self) -> Fit | None:
@@ -89,8 +92,7 @@ class PerceptronLearner:
         )
 
     def examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> Examples:
-        if sample_weight is not None:
-            raise ValueError(f"the {self._setup.rule.name} rule takes no sample_weight; the logistic rule does")
+        refuse_sample_weight(self._setup.rule, sample_weight)
         follows = self._setup.device == "auto" and self.device.type == "cuda"
         if follows and isinstance(x, Tensor) and x.is_cuda and x.device != self.device:
             self._move_to(x.device)
@@ -113,7 +115,7 @@ class PerceptronLearner:
             holder=backend,
             backend=backend.name,
             input_scale=scale,
-            multilabel=now.multilabel or examples.is_multilabel,
+            loss=_loss_after(now.loss, examples),
             steps_offset=now.steps_offset,
             fit=now.fit._replace(backend=backend.name),
             shortcut=self._shortcut(backend, job, None),
@@ -140,7 +142,7 @@ class PerceptronLearner:
             for _ in chunks(BankRun(backend, schedule), schedule):
                 pass
             backend.feed(None)
-            self._now = now._replace(multilabel=now.multilabel or examples.is_multilabel)
+            self._now = now._replace(loss=_loss_after(now.loss, examples))
         except BaseException:
             if goes_on:
                 backend.undo()
@@ -153,9 +155,9 @@ class PerceptronLearner:
             return False
         if now.stream is None:
             return self._begin_plain_stream(x, y, balance)
-        return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
+        return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.loss)
 
-    def serve(self, x: object, *, all_scores: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    def serve(self, x: object, *, all_scores: bool) -> FastScores | None:
         if self._now.pocket is not None:  # the state has the last weights
             return None
         shortcut = self._now.shortcut or self._open_to_serve()
@@ -165,7 +167,7 @@ class PerceptronLearner:
         return self.model_of(with_best_weights(self.state, self._now.pocket), encoder)
 
     def model_of(self, state: State, encoder: Encoder) -> SparsePerceptron:
-        return next(self._bank.models(state, encoder, self._now.input_scale or 1.0, self.multilabel))
+        return next(self._bank.models(state, encoder, self._now.input_scale or 1.0, self.loss))
 
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         now = self._at_rest()
@@ -180,7 +182,9 @@ class PerceptronLearner:
     def restore(self, contents: storage.Contents) -> None:
         def read(group: str, like: Parts) -> Parts:
             named = zip(like._fields, like, strict=True)  # type: ignore[attr-defined]
-            arrays = (stored_like(contents, f"{group}.{name}", part.cpu().numpy()) for name, part in named)
+            arrays = (
+                storage.stored_like(contents.arrays, f"{group}.{name}", part.cpu().numpy()) for name, part in named
+            )
             return type(like)(*(torch.from_numpy(array).to(self.device) for array in arrays))
 
         state = State._make(read(group, like) for group, like in self.state._asdict().items())
@@ -190,7 +194,7 @@ class PerceptronLearner:
             holder=TensorState(state),
             backend=self.backend,
             input_scale=settings["input_scale"],
-            multilabel=contents.settings["model"]["multilabel"],
+            loss=PerceptronLoss(contents.settings["model"]["multilabel"]),
             steps_offset=settings["earlier_steps"],
             fit=fit,
             pocket=read("pocket", Pocket.empty(state)) if fit and fit.schedule.pocket else None,
@@ -210,7 +214,7 @@ class PerceptronLearner:
             holder=backend,
             backend=backend.name,
             input_scale=job.scale,
-            multilabel=now.multilabel,
+            loss=now.loss,
             steps_offset=self.progress().steps - int(state.counters.examples.max()),
             stream=_Stream(job, backend, batches),
             shortcut=self._shortcut(backend, job, schedule.balance),
@@ -225,7 +229,7 @@ class PerceptronLearner:
         if not is_few(x, self._setup.n_inputs):
             return False
         now = self._streaming(Schedule(0, balance), torch.empty(0))
-        is_learned = now.shortcut is not None and now.shortcut.learn(x, y, balance, now.multilabel)
+        is_learned = now.shortcut is not None and now.shortcut.learn(x, y, balance, now.loss)
         if is_learned:
             self._now = now
         return is_learned
@@ -268,6 +272,10 @@ class PerceptronLearner:
     def _bank_on(self, device: torch.device) -> Bank:
         setup = self._setup
         return Bank(setup.rule, [Run(setup.constraints, setup.seed)], setup.n_inputs, setup.n_outputs, device)
+
+
+def _loss_after(loss: Loss, examples: Examples) -> Loss:
+    return PerceptronLoss(multilabel=True) if examples.is_multilabel else loss
 
 
 class _FitRun(BankRun):

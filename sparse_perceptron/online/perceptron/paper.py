@@ -18,7 +18,8 @@ from ...common.sampling import CHANCE_BITS, draw, input_chance
 from ...common.tuples import replaced
 from ...constraints import InputLimits
 from ...rules import PaperRule
-from .protocol import NORM_TOLERANCE, Drive, Limits, Moment
+from ..definition import Moment
+from .protocol import NORM_TOLERANCE, Drive, Limits
 from .sums import mean_size
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +13,7 @@ from ....common.jit import DirectCalls
 from ....common.threads import run_all
 from ....data.raw import Plain
 from ..contract import IN_ORDER, Counters, Data, Job, State, map_tensors
-from . import batches, examples, judging, latent, paper, streams, updates  # noqa: F401 (importing a rule registers its hooks)
-from . import scoring as serving
+from . import batches, examples, judging, latent, paper, scoring, streams, updates  # noqa: F401 (importing a rule registers its hooks)
 from .groups import grouped
 from .memory import LaneMemory
 from .rows import cut_into_pieces
@@ -23,6 +23,11 @@ from .steps import Source, room_for_picks
 _THREAD_WORK = 2**23  # lanes * inputs * ticks below which threads cost more than they save
 _FIRST_WORK = 2**28
 _JUDGING_WORK = 2**25  # lanes * inputs * rows that are worth a thread
+
+
+class _Sample(NamedTuple):
+    data: Data
+    count_right: DirectCalls  # bound to its packed rows
 
 
 class NumbaBackend:
@@ -45,7 +50,7 @@ class NumbaBackend:
         self._kind: Hashable = None
         self._is_short = True
         self._columns: np.ndarray | None = None
-        self._sample: tuple[Data, DirectCalls] | None = None
+        self._sample: _Sample | None = None
 
     @property
     def state(self) -> State:
@@ -74,16 +79,16 @@ class NumbaBackend:
             run_all([partial(task, self._kind, self._source, stop, ticks) for task in self._by_load()], self._threads)
 
     def count_right(self, sample: Data) -> Tensor:
-        if self._sample is None or self._sample[0] is not sample:
-            self._sample = sample, DirectCalls(judging.count_right, self._packed(sample))
+        if self._sample is None or self._sample.data is not sample:
+            self._sample = _Sample(sample, DirectCalls(judging.count_right, self._packed(sample)))
         lanes = self._memory.lanes
         work = len(lanes) * len(sample.labels) * self._n_inputs
         right, n_parts = np.zeros((len(lanes), 2), np.int64), min(self._threads, len(lanes), work // _JUDGING_WORK)
         if n_parts < 2:
-            self._sample[1](None, lanes, right)
+            self._sample.count_right(None, lanes, right)
         else:
             parts = list(zip(np.array_split(lanes, n_parts), np.array_split(right, n_parts), strict=True))
-            count_right = self._sample[1].prepare(None, *parts[0])
+            count_right = self._sample.count_right.prepare(None, *parts[0])
             run_all([partial(count_right, *part) for part in parts], self._threads)
         return torch.from_numpy(right[np.argsort(self._grouping.order)]).view(-1, self._n_outputs, 2)
 
@@ -115,13 +120,13 @@ class NumbaBackend:
 
     def serve(self, rows: Plain, scores: np.ndarray, classes: np.ndarray) -> bool:
         """Fill in what the model of the first run says, straight from the state. False if a value or index is bad."""
-        return self._serve(rows[0], rows[1], scores, classes)
+        return self._serve(rows.kind, rows.arrays, scores, classes)
 
     @cached_property
     def _serve(self) -> DirectCalls:
         self._scratch = np.empty(self._memory.vectors.shape[2], np.float32)
         fixed = (self._memory.lanes, self._rates, float(np.float32(self._job.scale)), self._scratch.ctypes.data)
-        return DirectCalls(serving.serve, *fixed, any_strides=True)
+        return DirectCalls(scoring.serve, *fixed, any_strides=True)
 
     @cached_property
     def _tasks(self) -> list[DirectCalls]:

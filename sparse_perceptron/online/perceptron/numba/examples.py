@@ -1,13 +1,12 @@
 """The loops of a fit that counts single examples: for lanes that draw their own, and for groups that share them."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ....common.jit import inlined, kernel
 from ....common.jit.pieces import dot_lanes, prefetch_row
-from ....common.jit.simd import Pointer, bits_of, load, load_words, on_stack, where, zeros_of
+from ....common.jit.simd import Pointer, bits_of, load, load_words, on_stack, trailing_zeros, where, zeros_of
 from ..contract import Plan
-from .hooks import Rates, learn, tidy
+from .hooks import BETWEEN_EXAMPLES, Rates, learn, tidy
 from .lanes import Lane
 from .steps import (
     BLOCK_LANES,
@@ -115,7 +114,7 @@ def _step(rates: Rates, lane: Lane, plan: Plan, source: Source, pick: Pick, plac
             learn(rates, lane, moment, rows, pick.row, push)
             lane.updates += 1
         if is_due or not plan.period:
-            tidy(rates, lane, moment, False)
+            tidy(rates, lane, moment, BETWEEN_EXAMPLES)
 
 
 @inlined

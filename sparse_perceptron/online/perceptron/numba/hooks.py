@@ -7,11 +7,12 @@ import numpy as np
 from numba.extending import overload
 
 from ....common.jit import INLINE_OPTIONS
-from ..protocol import Moment
+from ...definition import Moment
 from .lanes import Address, Lane
 from .rows import PieceRows
 
 Rates = Any  # the rule's own tuple
+BETWEEN_EXAMPLES = False  # as `settling`, since a hook takes no keywords
 
 
 def learn(rates: Rates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: np.float32) -> None:

@@ -22,6 +22,7 @@ from ....common.jit.simd import (
     zeros,
     zeros_for,
 )
+from ...definition import Moment
 from ..latent import (
     BIAS_RATE,
     BISECTIONS,
@@ -35,7 +36,6 @@ from ..latent import (
     TINY,
     LatentRates,
 )
-from ..protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
 from .lanes import Address, Lane
 from .rows import PieceRows, add_row, clipped, mean_size

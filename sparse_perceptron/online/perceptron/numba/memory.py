@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
 from ....common.jit import DirectCalls, kernel, simd
-from ....common.jit.lowering import CACHE_LINE
+from ....common.jit.alignment import aligned_zeros
 from ....common.jit.simd import WIDTH, load, total, zeros
 from ..contract import Counters, Job, State
 from .lanes import KNOWN_STRIDE, VECTOR_LIMITS, addresses, lane_type
@@ -134,12 +134,6 @@ class LaneMemory:
 
 def by_lane(part: Tensor) -> np.ndarray:
     return part.numpy().reshape(-1, *part.shape[2:])
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: type | np.dtype) -> np.ndarray:
-    """On cache lines of its own, so that no vector straddles two."""
-    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 2 * CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, room, -room.ctypes.data % CACHE_LINE)
 
 
 @kernel

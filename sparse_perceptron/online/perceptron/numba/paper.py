@@ -1,7 +1,6 @@
 """The paper's rule for one lane; `rules.paper` is the definition."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ....common.jit import inlined
 from ....common.jit.pieces import block_size, piece_of
@@ -19,13 +18,14 @@ from ....common.jit.simd import (
     size,
     store,
     times_sign,
+    trailing_zeros,
     value_at,
     where,
     zeros,
 )
 from ....common.sampling import CHANCE_BITS, INPUT_STRIDE, draw, scramble
+from ...definition import Moment
 from ..paper import PaperRates
-from ..protocol import Moment
 from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
 from .lanes import Address, Lane
 from .rows import PADDING, PieceRows, add_row, clipped, mean_size

@@ -7,8 +7,7 @@ import numpy as np
 
 from ....common.checks import FLOAT32_MAX
 from ....common.jit import DirectCalls, inlined, kernel
-from ....data import raw as plain
-from ....data.raw import PlainArrays, pack_label, row_entry, row_span
+from ....data.raw import Csr, PlainArrays, pack_label, row_entry, row_span
 from ..contract import Pools
 from .rows import PieceRows, cut_row, room_for_dense
 from .steps import Source
@@ -65,7 +64,7 @@ def _pack_dense(
 
 @kernel
 def _pack_sparse(
-    rows: PieceRows, labels: np.ndarray, n_outputs: int, factor: np.float32, n_inputs: int, x: plain.Csr, y: np.ndarray
+    rows: PieceRows, labels: np.ndarray, n_outputs: int, factor: np.float32, n_inputs: int, x: Csr, y: np.ndarray
 ) -> float:
     if not _pack_labels(labels, n_outputs, y):
         return np.nan

@@ -8,8 +8,8 @@ from ....common.jit import inlined
 from ....common.jit.pieces import dot_lanes
 from ....common.jit.simd import WIDTH, Pointer, Words, count_of, on_stack, positions, prefetch, store
 from ....common.sampling import WORD, below, mix
+from ...definition import Moment
 from ..contract import OWN_DRAWS, Plan, Pools
-from ..protocol import Moment
 from .hooks import Rates, settled
 from .lanes import KNOWN_STRIDE, Lane
 from .rows import PieceRows
@@ -80,7 +80,7 @@ def look_ahead(picks: np.ndarray, place: int, source: Source, order: int) -> Pic
 @inlined
 def _find_row(pick: Pick, source: Source, order: int) -> None:
     if order == OWN_DRAWS:
-        pick.row = source.pools.order.flat[pick.row]
+        pick.row = source.pools.order.flat[pick.row]  # type: ignore[attr-defined]
     else:
         pick.label = source.labels[np.uint64(pick.row), 0] if source.labels.shape[1] == 1 else UNKNOWN
     prefetch(source.rows.spans, 2 * pick.row, 1)
@@ -170,10 +170,14 @@ def count_step(rates: Rates, lane: Lane, plan: Plan, n_rows: int, size: int, fai
         if not fails and misses >= 2 * n_rows:
             settling = not settled(rates, lane)
             lane.converged = not settling
-        lane.misses = 0 if fails else n_rows if settling else misses
+        if fails:
+            misses = 0
+        lane.misses = n_rows if settling else misses
         learning = fails and not walking
         clock, steps = lane.updates, int(learning or settling)
-    is_due = steps > 0 and (clock + steps) // plan.period > clock // plan.period if plan.period else learning
+    is_due = learning
+    if plan.period:
+        is_due = (clock + steps) // plan.period > clock // plan.period
     lane.examples += size
     lane.updates += learning or settling
     lane.done += steps

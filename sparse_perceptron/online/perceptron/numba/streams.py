@@ -5,7 +5,7 @@ import numpy as np
 from ....common.jit import inlined, kernel
 from ....common.jit.simd import WIDTH, load, on_stack, store, zeros
 from ..contract import MAX_STREAM_GAIN, Plan
-from .hooks import Rates, learn, tidy
+from .hooks import BETWEEN_EXAMPLES, Rates, learn, tidy
 from .lanes import Lane
 from .steps import SUMS, Source, judge, moment_of, push_of, sum_rows, walk_to
 
@@ -37,9 +37,10 @@ def advance(
                     push = push_of(wanted, plan.weighted, lane.positives, lane.positives + lane.negatives)
                     learn(rates, lane, moment, rows, row, _bounded(push))
                     lane.is_served = False
-                if lane.examples & (plan.period - 1) == 0 if plan.period else fails:
+                ends_period = lane.examples & (plan.period - 1) == 0
+                if ends_period if plan.period else fails:
                     _spare(lane)
-                    tidy(rates, lane, moment, False)
+                    tidy(rates, lane, moment, BETWEEN_EXAMPLES)
                     lane.is_served = False
 
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ....common.sampling import below, draw
+from ...definition import Moment
 from ..contract import SHARED_DRAWS, Data, Job, State, map_tensors
-from ..protocol import Drive, Moment, PerceptronDefinition
+from ..protocol import Drive, PerceptronDefinition
 from .step import gain_of, where_lanes
 
 _PICKED_LABELS = 2**16

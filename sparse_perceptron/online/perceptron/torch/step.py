@@ -14,8 +14,9 @@ from torch import Tensor
 from ....common.sampling import below, draw
 from ....common.tuples import replaced
 from ....data.arrays import Rows, SparseRows
+from ...definition import Moment
 from ..contract import IN_ORDER, MAX_STREAM_GAIN, OWN_DRAWS, Counters, Data, Job, State
-from ..protocol import Drive, Moment, PerceptronDefinition
+from ..protocol import Drive, PerceptronDefinition
 from ..sums import input_sum
 
 

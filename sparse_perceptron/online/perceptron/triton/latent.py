@@ -3,9 +3,10 @@
 import triton
 import triton.language as tl
 
+from ...definition import Moment
 from .. import latent
 from ..latent import LatentRates, LatentWeights
-from ..protocol import Limits, Moment
+from ..protocol import Limits
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 
 _BIAS_RATE = tl.constexpr(latent.BIAS_RATE)

@@ -3,8 +3,9 @@
 import triton
 import triton.language as tl
 
+from ...definition import Moment
 from ..paper import PaperRates, PaperWeights
-from ..protocol import Limits, Moment
+from ..protocol import Limits
 from .hashing import draw, input_chance
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 

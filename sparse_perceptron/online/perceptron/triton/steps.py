@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
+from ...definition import Moment
 from .. import contract
 from ..contract import Counters
-from ..protocol import Limits, Moment
+from ..protocol import Limits
 from . import tiles
 from .lane import Lane
 from .tiles import IN_ORDER, Source

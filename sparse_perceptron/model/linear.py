@@ -1,22 +1,28 @@
-"""A trained model as a torch module."""
+"""A trained model as a torch module, in two forms: with a dense matrix, and with its live weights alone."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from ..common import storage
 from ..common.checks import whole
 from ..common.files import PathLike
-from ..data.arrays import Inputs, Rows, SparseRows, as_rows, is_sparse
-from ..preprocessing.encoder import SCALING, Encoder, arranged, dense_blocks, rescaled
+from ..data.arrays import Inputs, Rows, SparseRows, as_rows, dense_blocks, entry_rows, expanded, is_sparse
+from ..losses import Loss, PerceptronLoss, classification_loss
+from ..preprocessing.encoder import SCALING, Encoder, arranged
+from ..preprocessing.scaling import rescaled
+from .files import model_contents, read_model
+from .weights import ModelParts, column_type, live_entries
 
 if TYPE_CHECKING:
-    from .compact import CompactPerceptron
+    from .kernels import LiveScorer
 
 # Rows are scored in blocks of about this many values, so that bytes never become floats all at once.
 BLOCK_VALUES = 2**19
@@ -49,8 +55,7 @@ class SparsePerceptron(nn.Module):
         super().__init__()
         self.n_inputs = whole("n_inputs", n_inputs)
         self.n_outputs = whole("n_outputs", n_outputs)
-        self.multilabel = False
-        self.logistic = False
+        self._loss: Loss = PerceptronLoss()
         self.bias = nn.Parameter(torch.zeros(self.n_outputs, dtype=torch.float32), requires_grad=False)
         self.register_buffer("input_scale", torch.ones((), dtype=torch.float32))
         # The encoder's tensors are buffers, so that they move, export and load with the weights.
@@ -62,7 +67,7 @@ class SparsePerceptron(nn.Module):
     @property
     def encoder(self) -> Encoder:
         """The names and the scaling of the inputs."""
-        return replace(self._encoder, input_cut=self.input_cut, input_mean=self.input_mean, input_std=self.input_std)
+        return replace(self._encoder, n_inputs=self.n_inputs, **{name: getattr(self, name) for name in SCALING})
 
     @encoder.setter
     def encoder(self, encoder: Encoder) -> None:
@@ -77,6 +82,22 @@ class SparsePerceptron(nn.Module):
             input_mean=None,
             input_std=None,
         )
+
+    @property
+    def multilabel(self) -> bool:
+        return self._loss.multilabel
+
+    @multilabel.setter
+    def multilabel(self, multilabel: bool) -> None:
+        self._loss = classification_loss(self.n_outputs, logistic=self.logistic, multilabel=multilabel)
+
+    @property
+    def logistic(self) -> bool:
+        return self._loss.has_probabilities
+
+    @logistic.setter
+    def logistic(self, logistic: bool) -> None:
+        self._loss = classification_loss(self.n_outputs, logistic=logistic, multilabel=self.multilabel)
 
     @property
     def input_names(self) -> list[str] | None:
@@ -122,33 +143,32 @@ class SparsePerceptron(nn.Module):
     @torch.no_grad()
     def predict(self, x: Inputs) -> Tensor:
         """The class with the largest score. A single output gives 0 or 1, and a multi-label model a 0/1 matrix."""
-        return torch.cat([decide(scores, self.multilabel) for scores in self._score_blocks(self._checked(x))])
+        return torch.cat([self._loss.decision(scores) for scores in self._score_blocks(self._checked(x))])
 
     @torch.no_grad()
     def predict_proba(self, x: Inputs) -> Tensor:
         """Of a logistic model: [examples, classes], with two columns for a single output, or one for each label."""
-        if not self.logistic:
+        if not self._loss.has_probabilities:
             raise ValueError("only the logistic rule learns probabilities; call the model itself for its scores")
-        return torch.cat([probabilities(scores, self.multilabel) for scores in self._score_blocks(self._checked(x))])
+        return torch.cat([self._loss.probabilities(scores) for scores in self._score_blocks(self._checked(x))])
 
     def compact(self) -> "CompactPerceptron":
         """A copy that stores and scores only the live weights."""
-        from .compact import CompactPerceptron
-
         return CompactPerceptron(self)
 
     def save(self, path: PathLike) -> None:
-        from .files import model_contents
-
-        storage.write(path, model_contents(self))
+        storage.write(path, model_contents(self._parts()))
 
     @classmethod
     def load(cls, path: PathLike) -> "SparsePerceptron":
         """Open a saved model, or the model in a checkpoint, on the CPU."""
-        from .files import read_model
-
         with storage.read(path) as contents:
-            return read_model(contents, cls)
+            parts = read_model(contents)
+            model = from_parts(parts)
+        if not isinstance(model, cls):  # a subclass, whose own `load` was called
+            model = cls(model.n_inputs, model.n_outputs).to(parts.bias.dtype)
+            model._take(parts)
+        return model
 
     def extra_repr(self) -> str:
         return f"n_inputs={self.n_inputs}, n_outputs={self.n_outputs}"
@@ -157,12 +177,26 @@ class SparsePerceptron(nn.Module):
         if "_encoder" not in state:  # pickled by release 1
             names = {name: state.pop(name) for name in ("input_names", "class_names")}
             state["_encoder"] = Encoder(**names, reading=state.pop("_reading"))
-            state["logistic"] = False
+        if "_loss" not in state:  # or by release 2
+            flags = {name: state.pop(name, False) for name in ("logistic", "multilabel")}
+            state["_loss"] = classification_loss(state["n_outputs"], **flags)
         super().__setstate__(state)
 
     def _make_weights(self) -> None:
         zeros = torch.zeros(self.n_outputs, self.n_inputs, dtype=torch.float32)
         self.weight = nn.Parameter(zeros, requires_grad=False)
+
+    def _parts(self) -> ModelParts:
+        return ModelParts(self._live_weights(), self.bias.detach(), self._loss, self.encoder, self.input_scale)
+
+    def _take(self, parts: ModelParts) -> None:
+        self.bias.data = parts.bias.clone()
+        self.input_scale = parts.input_scale.to(parts.bias, copy=True)
+        self._loss, self.encoder = parts.loss, parts.encoder
+        self._take_weights(parts.live)
+
+    def _take_weights(self, live: SparseRows) -> None:
+        self.weight.data = expanded(live.starts, live.columns, live.values, self.n_inputs)
 
     def _stored_weights(self) -> Tensor:
         return self.weight
@@ -220,36 +254,107 @@ class SparsePerceptron(nn.Module):
             stored = state_dict.get(prefix + name)
             if stored is not None and getattr(self, name) is None:
                 setattr(self, name, torch.empty_like(stored, device=self.bias.device))
-        if getattr(state_dict.get(prefix + "bias"), "dtype", None) == torch.float64 and self.logistic:
+        if getattr(state_dict.get(prefix + "bias"), "dtype", None) == torch.float64 and self._loss.has_raw_units:
             self.double()
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+class CompactPerceptron(SparsePerceptron):
+    """A `SparsePerceptron` whose live weights are a CSR matrix: `starts`, `columns` and `values`."""
+
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(self, model: SparsePerceptron) -> None:
+        super().__init__(model.n_inputs, model.n_outputs)
+        self._take(model._parts())
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        """A dense copy of the weights, made anew on each use."""
+        return expanded(self.starts, self.columns, self.values, self.n_inputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_scorer": None}  # a copy's arrays would no longer be views
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_bound", None)  # release 1's name for the scorer
+        super().__setstate__({**state, "_scorer": None})
+
+    def _make_weights(self) -> None:
+        for name in ("starts", "columns", "values"):
+            self.register_buffer(name, None)
+        self._scorer: LiveScorer | None = None
+
+    def _take_weights(self, live: SparseRows) -> None:
+        self.starts, self.columns, self.values = live.starts, live.columns.to(column_type(self.n_inputs)), live.values
+
+    def _stored_weights(self) -> Tensor:
+        return self.values
+
+    def _live_weights(self) -> SparseRows:
+        return SparseRows(
+            self.starts.clone(), self.columns.clone(), self.values.clone(), (self.n_outputs, self.n_inputs)
+        )
+
+    def _inputs_to_gather(self, rows: Tensor) -> Tensor | None:
+        return None
+
+    def _block_rows(self) -> int:
+        return max(1, 8 * BLOCK_VALUES // max(self.n_inputs, self.n_outputs, len(self.values)))
+
+    def _dense_scores(self, x: Tensor) -> Tensor:
+        suits_kernel = x.dtype in (torch.uint8, torch.float32) and self.values.dtype == torch.float32
+        array = _untracked_array(x) if suits_kernel else None
+        if array is not None:
+            scores = self._live_scorer().dense(np.ascontiguousarray(array).reshape(-1, self.n_inputs))
+            return torch.from_numpy(scores.reshape(*array.shape[:-1], self.n_outputs))
+        terms = x.index_select(-1, self.columns.long()).to(self.values.dtype) * self.input_scale * self.values
+        outputs = entry_rows(self.starts, self.values.shape[0]).expand_as(terms)
+        return self.bias.expand(*x.shape[:-1], -1).scatter_add(-1, outputs, terms)
+
+    def _sparse_scores(self, rows: SparseRows) -> Tensor:
+        starts, columns, values = (part.cpu().numpy() for part in (rows.starts, rows.columns, rows.values))
+        return torch.from_numpy(self._live_scorer().sparse(starts, columns, values)).to(self.bias)
+
+    def _live_scorer(self) -> "LiveScorer":
+        """It holds views of the weights and an index, which take longer to make than a row takes to score."""
+        scorer = self._scorer
+        if scorer is None or not scorer.views(self.values, self.bias, self.input_scale):
+            from .kernels import LiveScorer
+
+            scorer = self._scorer = LiveScorer(self.starts, self.columns, self.values, self.bias, self.input_scale)
+        return scorer
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._scorer = None
+        return super()._apply(function, recurse)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._scorer = None
+        super()._load_from_state_dict(*arguments)
+
+
+def from_parts(parts: ModelParts) -> SparsePerceptron:
+    """Without a dense matrix, where that would be large."""
+    n_outputs, n_inputs = parts.live.shape
+    model = object.__new__(CompactPerceptron if parts.is_too_wide_for_dense else SparsePerceptron)
+    SparsePerceptron.__init__(model, n_inputs, n_outputs)
+    model._take(parts)
+    return model
 
 
 def on_device(model: SparsePerceptron, device: torch.device) -> SparsePerceptron:
     return (model.float() if device.type == "mps" else model).to(device)  # MPS has no float64
 
 
-def decide(scores: Tensor, multilabel: bool) -> Tensor:
-    if scores.shape[1] == 1:
-        return (scores[:, 0] > 0).long()
-    return (scores > 0).long() if multilabel else scores.argmax(1)
-
-
-def probabilities(scores: Tensor, multilabel: bool) -> Tensor:
-    if scores.shape[1] == 1:
-        return torch.cat([-scores, scores], 1).sigmoid()
-    return scores.sigmoid() if multilabel else scores.softmax(1)
-
-
-def live_entries(weight: Tensor) -> SparseRows:
-    live = weight != 0
-    return SparseRows(
-        starts=nn.functional.pad(live.sum(1).cumsum(0), (1, 0)),
-        columns=live.nonzero()[:, 1].to(column_type(weight.shape[1])),
-        values=weight[live],
-        shape=(weight.shape[0], weight.shape[1]),
-    )
-
-
-def column_type(n_inputs: int) -> torch.dtype:
-    return torch.int16 if n_inputs <= 2**15 else torch.int32
+def _untracked_array(x: Tensor) -> np.ndarray | None:
+    """A view of x, unless torch follows what is done with it: a tracer would take a kernel's result for a constant."""
+    is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.overrides.has_torch_function((x,))
+    if is_recorded or not x.is_cpu or x.requires_grad or forward_ad.unpack_dual(x).tangent is not None:
+        return None
+    try:
+        return x.numpy()
+    except RuntimeError:  # inside torch.func, a tensor has no memory of its own
+        return None

@@ -1,0 +1,44 @@
+"""Finds an encoder's cut or standardisation, and applies it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.arrays import Inputs, as_rows, dense_blocks
+from .encoder import Encoder, arranged, rescales
+
+_BLOCK_VALUES = 2**19
+
+
+def with_scaling(encoder: Encoder, x: Inputs, *, binarize: bool, standardise: bool) -> Encoder:
+    """For inputs like `x`. Only the numbers of a table are ever standardised."""
+    if binarize:
+        if not isinstance(x, np.ndarray):
+            raise ValueError("`binarize=True` needs dense numbers; drop it for a sparse file, categories or text")
+        return replace(encoder, input_cut=torch.tensor(float(x.max()) / 2))
+    if standardise and encoder.reading.standardize and isinstance(x, np.ndarray):
+        x = np.ascontiguousarray(x)  # the order of summation follows the layout
+        deviations = np.where(np.ptp(x, axis=0) > 0, x.std(0), 1.0)
+        return replace(encoder, input_mean=torch.from_numpy(x.mean(0)), input_std=torch.from_numpy(deviations))
+    return encoder
+
+
+def encode(encoder: Encoder, x: Inputs, n_inputs: int) -> Inputs:
+    """x as the weights see it, but for `input_scale`."""
+    x = arranged(encoder, x)
+    if not rescales(encoder):
+        return x
+    rows, _ = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)
+    blocks = dense_blocks(rows, max(1, _BLOCK_VALUES // n_inputs))
+    scaling = encoder.input_cut, encoder.input_mean, encoder.input_std
+    return torch.cat([rescaled(block, *scaling, torch.float32) for block in blocks])
+
+
+def rescaled(x: Tensor, cut: Tensor | None, mean: Tensor | None, std: Tensor | None, dtype: torch.dtype) -> Tensor:
+    if cut is not None:
+        x = (x > cut).to(torch.uint8)
+    if mean is not None and std is not None:
+        x = ((x - mean) / std).to(dtype)
+    return x
