@@ -65,7 +65,7 @@ def solvers_over_theory(quick: bool) -> Made:
     convex, l0, gap, samples = (50, 15, 15, 6) if quick else (200, 25, 20, 16)
     margins = (0, 0.5, 1) if quick else (0, 0.1, 0.25, 0.5, 0.75, 1)
     cases = {
-        "Plain": _Experiment(Constraints(), convex, samples),
+        "RawRows": _Experiment(Constraints(), convex, samples),
         "20% inhibitory": _Experiment(Constraints(inhibitory=0.2), convex, samples),
         r"$\ell_0$, p = 0.2": _Experiment(Constraints(sparsity=0.8), l0, samples),
         "Gap 2.5": _Experiment(Constraints(gap=2.5), gap, samples),

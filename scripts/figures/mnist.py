@@ -20,7 +20,7 @@ _STRENGTHS = {
 }
 _LINES = {
     ("paper", False): ("paper's rule", plots.RULE_COLOURS["paper"]),
-    ("paper", True): ("the same with our pocket", plots.ORANGE),
+    ("paper", True): ("paper's rule with our pocket", plots.SKY),
     ("latent", False): ("latent rule", plots.RULE_COLOURS["latent"]),
 }
 
