@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .common.checks import FLOAT32_MAX, real, truth, whole
+from .common.checks import FLOAT32_MAX, check_bool, check_float, check_int
 from .common.sampling import Purpose, choose_inputs
 
 _INTERVALS = {
@@ -73,15 +73,15 @@ class Constraints:
             inhibitory=inhibitory,
             keep=keep,
             sparsity=sparsity,
-            nonzeros=None if nonzeros is None else whole("nonzeros", nonzeros),
-            shared_support=truth("shared_support", shared_support),
+            nonzeros=None if nonzeros is None else check_int("nonzeros", nonzeros),
+            shared_support=check_bool("shared_support", shared_support),
         )
         for name, value in given(self).items():
             single = not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
             if name == "signs" or (name in _PER_INPUT and not single):
                 object.__setattr__(self, name, _PER_INPUT[name](_vector(name, value)))
             elif name in _INTERVALS:
-                object.__setattr__(self, name, real(name, value, _INTERVALS[name]))
+                object.__setattr__(self, name, check_float(name, value, _INTERVALS[name]))
         if self.signs is not None and self.inhibitory is not None:
             raise ValueError("signs and inhibitory contradict each other: inhibitory draws the signs, so give one")
         if self.shared_support and self.nonzeros is None and self.sparsity is None:

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .common.checks import choice, real, truth
+from .common.checks import check_bool, check_choice, check_float
 from .common.options import DEFAULT_STEPS
 
 # The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
@@ -58,13 +58,19 @@ _ADAPTIVE = Traits("adaptive", "none", "none", _adaptive_steps, takes_sample_wei
 
 @dataclass(frozen=True, kw_only=True)
 class PaperRule:
-    """Eq. A47 of Baig and Stepanyants.
+    """The perceptron rule with a gap: Eq. A47 of M. M. J. Baig and A. Stepanyants, arXiv:2409.04946.
+
+    An example that is not learned moves the weights by `beta` t x. They are then pulled toward a mean magnitude of 1,
+    and those inside the gap go to 0 or to its edge.
 
     Attributes:
         beta: the size of the perceptron step, in units of the mean weight magnitude.
         beta_w: how hard each update pulls the mean magnitude back to 1.
         p_gap: the chance that a weight inside the gap drops to 0, and not out to the edge.
         pin_edges: spare weights on the gap's edge from the pull, as the authors' code does. False is the printed rule.
+
+    >>> PaperRule(beta=0.01)
+    PaperRule(beta=0.01, beta_w=0.1, p_gap=0.95, pin_edges=True)
     """
 
     name: ClassVar[str] = "paper"
@@ -77,18 +83,24 @@ class PaperRule:
 
     def __post_init__(self) -> None:
         _check_rates(self, beta="(0, inf)", beta_w="[0, 1]", p_gap="[0, 1]")
-        object.__setattr__(self, "pin_edges", truth("pin_edges", self.pin_edges))
+        object.__setattr__(self, "pin_edges", check_bool("pin_edges", self.pin_edges))
 
 
 @dataclass(frozen=True, kw_only=True)
 class LatentRule:
     """Learns hidden weights, and uses their nearest allowed point. The rates do not depend on the scale of x.
 
+    It lowers the hinge loss. The gradient passes the projection as in the straight-through estimator of Y. Bengio,
+    N. Léonard and A. Courville, arXiv:1308.3432.
+
     Attributes:
         beta: about how many margins one update moves the score of its example, at the start of a run.
         decay: the weight decay of live weights.
         silent_decay: the decay of the hidden weights behind zeros. The higher, the harder it is to come back.
         ramp: the share of a fit over which gap and sparsity rise to their full strength.
+
+    >>> LatentRule(ramp=0.5)
+    LatentRule(beta=2.0, decay=0.01, silent_decay=0.1, ramp=0.5)
     """
 
     name: ClassVar[str] = "latent"
@@ -107,11 +119,17 @@ class LatentRule:
 class LogisticRule:
     """Logistic regression with a budget of weights, at the cost of a row's non-zeros. It scales the columns itself.
 
+    It lowers the sum of the log losses plus `decay`/2 times the squared weights. Its steps are those of AdaGrad:
+    J. Duchi, E. Hazan and Y. Singer, Journal of Machine Learning Research 12, 2011.
+
     Attributes:
         beta: the size of an AdaGrad step, relative to the length of a typical row.
         decay: the l2 penalty of a fit, on standardised columns and for the sum of all losses.
         silent_decay: how hard hidden weights behind zeros are held back. The higher, the harder it is to come in.
         ramp: the share of a fit over which the budget shrinks from four times its size.
+
+    >>> LogisticRule(decay=5)
+    LogisticRule(beta=2.2, decay=5.0, silent_decay=1.0, ramp=0.6)
     """
 
     name: ClassVar[str] = "logistic"
@@ -131,7 +149,7 @@ RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRu
 
 
 def as_rule(rule: str | Rule) -> Rule:
-    return rule if isinstance(rule, Rule) else RULES[choice("rule", rule, RULES)]()
+    return rule if isinstance(rule, Rule) else RULES[check_choice("rule", rule, RULES)]()
 
 
 def refuse_sample_weight(rule: Rule, sample_weight: object) -> None:
@@ -141,4 +159,4 @@ def refuse_sample_weight(rule: Rule, sample_weight: object) -> None:
 
 def _check_rates(rule: Rule, **intervals: str) -> None:
     for name, interval in intervals.items():
-        object.__setattr__(rule, name, real(name, getattr(rule, name), interval))
+        object.__setattr__(rule, name, check_float(name, getattr(rule, name), interval))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .common import storage
-from .common.checks import choice, real, whole
+from .common.checks import check_choice, check_float, check_int
 from .common.files import PathLike, require_writable
 from .common.forks import guard_forks
 from .common.options import STREAM_BALANCES
@@ -24,11 +24,11 @@ from .model import SparsePerceptron
 from .model.files import read_encoder
 from .online.checkpoints import checkpoint_contents, read_setup
 from .online.choice import learner_for
-from .online.fitting import Watchers, run_fit
+from .online.fitting import FitObservers, run_fit
 from .online.learner import FastScores, Progress, Setup, fingerprint
 from .online.perceptron.learner import PerceptronLearner
 from .online.schedule import Request
-from .preprocessing.encoder import Encoder, arranged_targets, as_encoder, named_after, rescales
+from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales, with_frame_names
 from .preprocessing.scaling import encode
 from .rules import Rule, as_rule
 
@@ -70,25 +70,25 @@ class Trainer:
     ) -> None:
         guard_forks()
         self._setup = Setup(
-            n_inputs=whole("n_inputs", n_inputs),
-            n_outputs=whole("n_outputs", n_outputs),
+            n_inputs=check_int("n_inputs", n_inputs),
+            n_outputs=check_int("n_outputs", n_outputs),
             constraints=as_constraints(constraints),
             rule=as_rule(rule),
-            seed=whole("seed", seed, 0, MAX_SEED),
+            seed=check_int("seed", seed, 0, MAX_SEED),
             device=str(device),
             backend=backend,
-            input_scale=None if input_scale is None else real("input_scale", input_scale, "(1e-38, inf)"),
-            threads=None if threads is None else whole("threads", threads, 1, 4096),
+            input_scale=None if input_scale is None else check_float("input_scale", input_scale, "(1e-38, inf)"),
+            threads=None if threads is None else check_int("threads", threads, 1, 4096),
         )
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
         self._learner = learner_for(self._setup)
         self._stream_balance = self._setup.rule.traits.stream_balance
-        self._serves_on_cpu = self.device.type == "cpu"
+        self._is_on_cpu = self.device.type == "cpu"
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
         self._is_fitting = False
-        self._served_model: SparsePerceptron | None = None
+        self._cached_model: SparsePerceptron | None = None
 
     def fit(
         self,
@@ -126,7 +126,7 @@ class Trainer:
             callback: called with the trainer at the end, and `callback_every` steps or else a few times a second.
         """
         request = Request(steps, balance, count, batch_size, pocket)
-        return self._fit(x, y, sample_weight, request, self._watchers(progress, checkpoint, callback, callback_every))
+        return self._fit(x, y, sample_weight, request, self._observers(progress, checkpoint, callback, callback_every))
 
     def resume(
         self,
@@ -140,7 +140,7 @@ class Trainer:
         callback_every: int | None = None,
     ) -> Self:
         """Finish an interrupted `fit` on the same data, with the result that it would have had."""
-        return self._fit(x, y, sample_weight, None, self._watchers(progress, checkpoint, callback, callback_every))
+        return self._fit(x, y, sample_weight, None, self._observers(progress, checkpoint, callback, callback_every))
 
     def partial_fit(
         self, x: Inputs, y: Targets, balance: str | None = None, *, sample_weight: ArrayLike | None = None
@@ -152,18 +152,14 @@ class Trainer:
         """
         balance = self._stream_balance if balance is None else balance
         with self._lock:
-            self._served_model = None
-            if (
-                self._takes_raw_rows
-                and not self._is_fitting
-                and self._learner.learn_plain(x, y, sample_weight, balance)
-            ):
+            self._cached_model = None
+            if self._takes_raw_rows and not self._is_fitting and self._learner.learn_raw(x, y, sample_weight, balance):
                 return self
         with self._turn, self._lock:
             self._require_no_fit()
-            choice("the balance of a stream", balance, STREAM_BALANCES)
+            check_choice("the balance of a stream", balance, STREAM_BALANCES)
             examples, encoder = self._examples(x, y, sample_weight)
-            self._served_model = None
+            self._cached_model = None
             self._learner.learn(examples, balance)
             self._encoder = encoder
         return self
@@ -195,12 +191,12 @@ class Trainer:
         """What `model.predict(x)` would say, without making the model."""
         with self._lock:
             learner, loss = self._learner, self._learner.loss
-            served = learner.serve(x, all_scores=loss.multilabel) if self._takes_raw_rows else None
-            served = served or self._serve_the_long_way(x, all_scores=loss.multilabel)
-            if served is None:
-                return self._model_to_serve().predict(x)
-            predictions = torch.from_numpy(loss.decision(served.scores) if loss.multilabel else served.classes)
-            return predictions if self._serves_on_cpu else predictions.to(self.device)
+            fast = learner.fast_scores(x, all_scores=loss.multilabel) if self._takes_raw_rows else None
+            fast = fast or self._checked_fast_scores(x, all_scores=loss.multilabel)
+            if fast is None:
+                return self._model_to_predict().predict(x)
+            predictions = torch.from_numpy(loss.decision(fast.scores) if loss.multilabel else fast.classes)
+            return predictions if self._is_on_cpu else predictions.to(self.device)
 
     @property
     def model(self) -> SparsePerceptron:
@@ -308,20 +304,20 @@ class Trainer:
 
     def _examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> tuple[Examples, Encoder]:
         """Also the encoder to keep, if they are learned."""
-        encoder = named_after(self._encoder, x, y)
-        x, y = encode(encoder, x, self._setup.n_inputs), arranged_targets(encoder, y)
+        encoder = with_frame_names(self._encoder, x, y)
+        x, y = encode(encoder, x, self._setup.n_inputs), align_targets(encoder, y)
         return self._learner.examples(x, y, sample_weight), encoder
 
-    def _watchers(
+    def _observers(
         self, progress: bool, checkpoint: PathLike | None, callback: Callable[[Self], object] | None, every: int | None
-    ) -> Watchers:
+    ) -> FitObservers:
         if checkpoint is not None:
             require_writable(checkpoint)
-        return Watchers(
+        return FitObservers(
             progress=progress,
             save=None if checkpoint is None else partial(self.save, checkpoint),
             callback=None if callback is None else partial(callback, self),
-            callback_every=None if every is None else whole("callback_every", every),
+            callback_every=None if every is None else check_int("callback_every", every),
         )
 
     def _fit(
@@ -330,7 +326,7 @@ class Trainer:
         y: Targets,
         sample_weight: object,
         request: Request | None,
-        watchers: Watchers,
+        observers: FitObservers,
     ) -> Self:
         """Without a request, the last fit goes on."""
         with self._turn:
@@ -340,7 +336,7 @@ class Trainer:
                 raise ValueError("there is no fit to resume; call fit")
             try:
                 with self._lock:
-                    self._is_fitting, self._served_model = True, None
+                    self._is_fitting, self._cached_model = True, None
                     examples, encoder = self._examples(x, y, sample_weight)
                     if request is None and last and last.data not in (None, fingerprint(examples)):
                         raise ValueError("cannot resume: the data differ from those of the interrupted fit")
@@ -349,7 +345,7 @@ class Trainer:
                     run = self._learner.open_fit(examples, schedule)
                     self._encoder = encoder
                 assert self._learner.fit is not None
-                run_fit(run, self._learner.fit.schedule, examples, watchers, self._lock)
+                run_fit(run, self._learner.fit.schedule, examples, observers, self._lock)
             finally:
                 self._is_fitting = False
         return self
@@ -358,28 +354,30 @@ class Trainer:
         if self._is_fitting:
             raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
 
-    def _serve_the_long_way(self, x: Inputs, *, all_scores: bool) -> FastScores | None:
+    def _checked_fast_scores(self, x: Inputs, *, all_scores: bool) -> FastScores | None:
         """For any form of x, with errors that explain. None where the state cannot be read as it is."""
-        if self.backend != "numba" and not self._serves_on_cpu:
+        if self.backend != "numba" and not self._is_on_cpu:
             return None
         n_inputs = self._setup.n_inputs
         rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, torch.device("cpu"), keep_double=True)
-        return self._learner.serve(rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores)
+        return self._learner.fast_scores(
+            rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores
+        )
 
-    def _model_to_serve(self) -> SparsePerceptron:
-        model = self._served_model or self.model
-        self._served_model = None if self._is_fitting else model
+    def _model_to_predict(self) -> SparsePerceptron:
+        model = self._cached_model or self.model
+        self._cached_model = None if self._is_fitting else model
         return model
 
 
 # For the estimators and the command line. These are not part of the public API.
 
 
-def served_scores(trainer: Trainer, x: Inputs) -> np.ndarray | None:
-    """float64 scores straight from the state, if x is plain and the back end allows it."""
+def fast_scores(trainer: Trainer, x: Inputs) -> np.ndarray | None:
+    """float64 scores straight from the state, if x needs no conversion and the back end allows it."""
     with trainer._lock:
-        served = trainer._learner.serve(x, all_scores=True)
-    return None if served is None else served.scores
+        fast = trainer._learner.fast_scores(x, all_scores=True)
+    return None if fast is None else fast.scores
 
 
 def last_model(trainer: Trainer) -> SparsePerceptron:
@@ -390,7 +388,7 @@ def last_model(trainer: Trainer) -> SparsePerceptron:
         return learner.model_of(learner.state, trainer._encoder)
 
 
-def moved(trainer: Trainer, device: str, backend: str, threads: int | None) -> Trainer:
+def copy_to(trainer: Trainer, device: str, backend: str, threads: int | None) -> Trainer:
     contents, copy = trainer._contents(), Trainer.__new__(Trainer)
     copy._restore(contents, trainer._setup._replace(device=device, backend=backend, threads=threads))
     return copy

@@ -1,13 +1,15 @@
 """The examples in the manual and in the docstrings run, and the manual's links lead somewhere."""
 
 import doctest
-import importlib
+import inspect
 import re
+import sys
 
 import pytest
 from support import ROOT
 
 import sparse_perceptron
+from sparse_perceptron import deep, sklearn, theory
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -38,18 +40,23 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
-@pytest.mark.parametrize("module", ["constraints", "trainer", "theory._capacity"])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"sparse_perceptron.{module}"))
+MODULES = [sparse_perceptron, deep, sklearn, theory]
+PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_every_public_name_has_an_example_that_runs_and_a_place_on_the_api_page(public):
+    home = next(
+        module
+        for name, module in list(sys.modules.items())
+        if name.startswith("sparse_perceptron.") and not hasattr(module, "__path__") and defines(module, public)
+    )
+    example = doctest.DocTestParser().get_doctest(public.__doc__, dict(vars(home)), public.__name__, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > failed == 0
+    assert f"`{public.__name__}" in (ROOT / "docs" / "api.md").read_text()
 
 
-def test_every_public_name_is_on_the_api_page():
-    modules = [
-        sparse_perceptron,
-        *(importlib.import_module(f"sparse_perceptron.{name}") for name in ("theory", "deep", "sklearn")),
-    ]
-    page = (ROOT / "docs" / "api.md").read_text()
-    for module in modules:
-        for name in module.__all__:
-            assert f"`{getattr(module, name).__name__}" in page
+def defines(module, public):
+    is_there = vars(module).get(public.__name__) is public
+    return is_there and re.search(rf"^(class|def) {public.__name__}\b", inspect.getsource(module), re.MULTILINE)

@@ -66,7 +66,7 @@ def train_on_task(options: Options) -> None:
     }
     if schedule.pocket:
         result["test_last_weights"] = _report.figures(evaluate(last_model(trainer), *task.test))
-    result |= _outcome.described(trainer, model, task.train.x, options) | times | extras
+    result |= _outcome.build_report(trainer, model, task.train.x, options) | times | extras
     result["config"] |= asdict(schedule)
     has_defaults = not (options.rule or options.constraint or _flags.strengths(options))
     if has_defaults and task.encoder.columns and not rule.traits.takes_raw_columns:

@@ -8,7 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..common.checks import whole
+from ..common.checks import check_int
 from ..common.files import require_writable
 from ..common.options import BACKENDS, BALANCES, COUNTS
 from ..online.schedule import Request
@@ -71,7 +71,7 @@ def spelled(message: str) -> str:
 def count(text: str) -> int:
     """Accepts 1e6 and 1_000_000."""
     try:
-        return whole("it", int(text) if text.isdecimal() else float(text))
+        return check_int("it", int(text) if text.isdecimal() else float(text))
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}") from None
 

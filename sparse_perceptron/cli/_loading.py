@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..common.checks import whole
+from ..common.checks import check_int
 from ..preprocessing.encoder import Encoder
 from ..readers.task import Task, file_task, named_task
 from ..rules import Rule
@@ -40,7 +40,7 @@ def start_torch(options: Options) -> None:
     import torch
 
     if options.threads is not None:
-        torch.set_num_threads(whole("--threads", options.threads, 1, 4096))
+        torch.set_num_threads(check_int("--threads", options.threads, 1, 4096))
 
 
 def count_outputs(classes: list[str], y: np.ndarray, rule: Rule) -> int:

@@ -15,7 +15,7 @@ from . import _report
 from ._flags import Options
 
 
-def described(trainer: Trainer, model: SparsePerceptron, x: Any, options: Options) -> dict[str, Any]:
+def build_report(trainer: Trainer, model: SparsePerceptron, x: Any, options: Options) -> dict[str, Any]:
     """`x` holds some training rows."""
     sources = {name: getattr(options, name) for name in ("dataset", "data_dir", "data", "test", "label", "weight")}
     return {

@@ -141,7 +141,7 @@ class _Run:
             "stream": self._figures(),
             **self._times,
         }
-        result |= _outcome.described(self._trainer, model, sample, options)
+        result |= _outcome.build_report(self._trainer, model, sample, options)
         result["config"] |= {"stream": True, "balance": balance}
         if options.json:
             _report.print_json(result)
@@ -153,7 +153,7 @@ class _Run:
         return {name: getattr(self._trainer, f"stream_{name}") for name in names}
 
     def _note_words(self, batch: Batch, earlier: Batch | None) -> None:
-        """A word that has just gone live stood in this batch or, if it had to wait for a contest, in the last."""
+        """A word that has just gone live stood in this batch or, if it had to wait for a reselection, in the last."""
         if self._has_words:
             model = self._trainer.model
             for each in filter(None, (batch, earlier)):

@@ -10,7 +10,7 @@ import numpy as np
 FLOAT32_MAX = 3.4028234663852886e38
 
 
-def real(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
+def check_float(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     """Return `value` as a float if it lies in `interval`, written as in mathematics: "[0, 1)"."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
@@ -27,7 +27,7 @@ def real(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     return number
 
 
-def whole(name: str, value: object, least: int = 1, most: int = 2**62) -> int:
+def check_int(name: str, value: object, least: int = 1, most: int = 2**62) -> int:
     """Return `value` as an int. Whole floats such as 1e6 pass."""
     if not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value):
         number = int(math.floor(value))  # noqa: RUF046 (NumPy's floor is a float)
@@ -37,13 +37,13 @@ def whole(name: str, value: object, least: int = 1, most: int = 2**62) -> int:
     raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
 
 
-def truth(name: str, value: object) -> bool:
+def check_bool(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def choice(name: str, value: object, options: Collection[str]) -> str:
+def check_choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value

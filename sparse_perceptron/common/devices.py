@@ -6,13 +6,13 @@ import warnings
 
 import torch
 
-from .checks import choice
+from .checks import check_choice
 from .options import BACKENDS
 
 
 def resolve_device(device: str | torch.device, backend: str) -> torch.device:
     """The device that `device` stands for, if it exists and `backend` can run on it."""
-    choice("backend", backend, BACKENDS)
+    check_choice("backend", backend, BACKENDS)
     if device == "auto":
         device = "cuda" if backend != "numba" and _has_working_cuda() else "cpu"
     try:

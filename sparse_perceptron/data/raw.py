@@ -1,6 +1,6 @@
-"""The short way in for a row or a few: arrays that a kernel can read as they are.
+"""The fast path for a row or a few: arrays that a kernel can read as they are.
 
-Nothing here raises. What is not plain, or what a kernel then finds wrong, takes the way through `arrays`, which
+Nothing here raises. What needs converting, or what a kernel then finds wrong, takes the checked path of `arrays`, which
 explains the fault.
 """
 
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..common.jit import INLINE_OPTIONS, inlined
 
 Csr = tuple[np.ndarray, np.ndarray, np.ndarray]  # starts, columns, values
-PlainArrays = np.ndarray | Csr
+RawArrays = np.ndarray | Csr
 
 _VALUE_TYPES = frozenset(map(np.dtype, ("float32", "float64", "uint8")))
 _TARGET_TYPES = frozenset(map(np.dtype, ("bool", "int64", "float64")))
@@ -24,30 +24,30 @@ _INDEX_TYPES = frozenset(map(np.dtype, ("int32", "int64")))
 _MOST_CONVERTED = 2**16
 
 
-class Plain(NamedTuple):
+class RawRows(NamedTuple):
     kind: Hashable  # for `DirectCalls`
-    arrays: PlainArrays
+    arrays: RawArrays
     n_rows: int
 
 
-def plain_rows(x: Any, n_inputs: int) -> Plain | None:
+def raw_rows(x: Any, n_inputs: int) -> RawRows | None:
     if type(x) is not np.ndarray:
         if getattr(x, "format", None) == "csr" and "scipy.sparse" in sys.modules:
-            return _plain_csr(x, n_inputs)
+            return _raw_csr(x, n_inputs)
         if (x := _as_array(x)) is None:
             return None
     shape, kind = x.shape, x.dtype
     if len(shape) != 2 or shape[1] != n_inputs or not shape[0]:
         is_images = len(shape) > 2 and 0 < x.size == shape[0] * n_inputs <= _MOST_CONVERTED
-        return plain_rows(x.reshape(-1, n_inputs), n_inputs) if is_images else None
+        return raw_rows(x.reshape(-1, n_inputs), n_inputs) if is_images else None
     if kind in _VALUE_TYPES:
-        return Plain(kind, x, shape[0])
+        return RawRows(kind, x, shape[0])
     if kind.kind in "biu" and x.size <= _MOST_CONVERTED:
-        return plain_rows(x.astype(np.uint8 if kind.kind == "b" else np.float64), n_inputs)
+        return raw_rows(x.astype(np.uint8 if kind.kind == "b" else np.float64), n_inputs)
     return None
 
 
-def plain_targets(y: Any, n_rows: int) -> np.ndarray | None:
+def raw_targets(y: Any, n_rows: int) -> np.ndarray | None:
     """As [rows, columns], of bool, int64 or float64."""
     if type(y) is not np.ndarray and (y := _as_array(y)) is None:
         return None
@@ -61,12 +61,12 @@ def plain_targets(y: Any, n_rows: int) -> np.ndarray | None:
     return y if len(shape) == 2 and shape[0] == n_rows else None
 
 
-def plain_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
-    weights = plain_targets(sample_weight, n_rows)
+def raw_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
+    weights = raw_targets(sample_weight, n_rows)
     return None if weights is None or weights.shape[1] != 1 else weights[:, 0].astype(np.float64)
 
 
-def _plain_csr(x: Any, n_inputs: int) -> Plain | None:
+def _raw_csr(x: Any, n_inputs: int) -> RawRows | None:
     starts, columns, values = x.indptr, x.indices, x.data
     n_rows = len(starts) - 1
     if x.shape != (n_rows, n_inputs) or not n_rows or len(columns) != len(values):
@@ -76,7 +76,7 @@ def _plain_csr(x: Any, n_inputs: int) -> Plain | None:
     kind = (columns.dtype, values.dtype)
     if starts.dtype != kind[0] or kind[0] not in _INDEX_TYPES or kind[1] not in _VALUE_TYPES:
         return None
-    return Plain(kind, (starts, columns, values), n_rows)
+    return RawRows(kind, (starts, columns, values), n_rows)
 
 
 def _as_array(value: object) -> np.ndarray | None:
@@ -88,12 +88,12 @@ def _as_array(value: object) -> np.ndarray | None:
         return None
 
 
-def row_span(rows: PlainArrays, row: int) -> tuple[int, int]:
+def row_span(rows: RawArrays, row: int) -> tuple[int, int]:
     """The range of a row's entries; it is negative if the matrix is malformed. In compiled code only."""
     raise NotImplementedError
 
 
-def row_entry(rows: PlainArrays, row: int, entry: int) -> tuple[int, float]:
+def row_entry(rows: RawArrays, row: int, entry: int) -> tuple[int, float]:
     """A column, which the caller must check, and its value. In compiled code only."""
     raise NotImplementedError
 
@@ -133,7 +133,7 @@ def best_class(scores: np.ndarray) -> int:
 
 @inlined
 def pack_label(y: np.ndarray, row: int, n_outputs: int, labels: np.ndarray, place: int) -> bool:
-    """Write a row of `plain_targets` in the form of `Examples.labels`. False if it is out of range."""
+    """Write a row of `raw_targets` in the form of `Examples.labels`. False if it is out of range."""
     is_matrix = y.shape[1] == n_outputs
     for column in range(y.shape[1]):
         value = np.float64(y[row, column])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ..common.checks import choice, real, whole
+from ..common.checks import check_choice, check_float, check_int
 from ..common.sampling import MAX_SEED
 from ..compat import sparsifier_1
 from ..constraints import Constraints, as_constraints, given
@@ -44,6 +44,14 @@ class Sparsifier:
             for the units of its last layer.
         ramp: the share of `total_steps` over which gap, sparsity and pattern rise to their full strength.
         seed: draws the signs for `inhibitory`.
+
+    The gradient passes straight through (Y. Bengio, N. Léonard and A. Courville, arXiv:1308.3432), and the ramp is the
+    cubic one of M. Zhu and S. Gupta, arXiv:1710.01878.
+
+    >>> network = nn.Linear(10, 10)
+    >>> Sparsifier(network, Constraints(sparsity=0.9), total_steps=1, ramp=0).finish()
+    >>> int(network.weight.count_nonzero())
+    10
     """
 
     def __init__(
@@ -62,14 +70,14 @@ class Sparsifier:
     ) -> None:
         constraints = as_constraints(constraints)
         recipe = _recipe(constraints, shape, pattern)
-        total_steps = whole("total_steps", total_steps)
-        self._ramp_steps = real("ramp", ramp, "[0, 1]") * total_steps
+        total_steps = check_int("total_steps", total_steps)
+        self._ramp_steps = check_float("ramp", ramp, "[0, 1]") * total_steps
         self._resize_every = min(_RESIZE_EVERY, max(1, total_steps // _MIN_RESIZES))
         # Everything is checked before the first module is changed.
         layers = layers if layers is None or isinstance(layers, str | nn.Module) else list(layers)
         self._weights = survey(network, layers, exclude)
         require_matrices(network, layers, self._weights)
-        signs = weight_signs(network, self._weights, constraints, same_units, whole("seed", seed, 0, MAX_SEED))
+        signs = weight_signs(network, self._weights, constraints, same_units, check_int("seed", seed, 0, MAX_SEED))
         self._lacks = _what_does_not_fit(self._weights, signs, constraints, recipe)
         taken = [index for index, weight in enumerate(self._weights) if _may_be_constrained(weight)]
         if all(weight.left_out for weight in self._weights):
@@ -179,7 +187,7 @@ def _recipe(constraints: Constraints, shape: str, pattern: str | None) -> Recipe
         raise ValueError("a Sparsifier takes one gap for all weights, not one per input")
     if not names and pattern is None:
         raise ValueError("the constraints are empty; give gap, sparsity, signs or inhibitory, or a pattern")
-    if choice("shape", shape, SHAPES) == "smooth" and constraints.gap:
+    if check_choice("shape", shape, SHAPES) == "smooth" and constraints.gap:
         raise ValueError('shape="smooth" has no gap; give it a sparsity instead')
     parsed = None if pattern is None else Pattern.parse(pattern)
     return Recipe(constraints.sparsity or 0.0, names.get("gap", 0.0), shape, parsed)

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from ..common import storage
-from ..common.checks import whole
+from ..common.checks import check_int
 from ..common.files import PathLike
 from ..data.arrays import Inputs, Rows, SparseRows, as_rows, dense_blocks, entry_rows, expanded, is_sparse
 from ..losses import Loss, PerceptronLoss, classification_loss
-from ..preprocessing.encoder import SCALING, Encoder, arranged
+from ..preprocessing.encoder import SCALING, Encoder, align_columns
 from ..preprocessing.scaling import rescaled
 from .files import model_contents, read_model
 from .weights import ModelParts, column_type, live_entries
@@ -33,7 +33,7 @@ _GATHER_FEWEST_VALUES = 2**22
 
 
 class SparsePerceptron(nn.Module):
-    """Perceptrons that read the same inputs: scores = (x * input_scale) @ weight.T + bias.
+    """Perceptrons that read the same inputs: scores = (x * input_scale) @ weight.T + bias, for x [rows, inputs].
 
     The parameters do not require gradients, so an optimiser around the model leaves its zeros alone.
 
@@ -43,6 +43,11 @@ class SparsePerceptron(nn.Module):
         input_mean, input_std, input_cut, input_names, class_names: those of `encoder`, which the model applies.
         multilabel: whether `predict` answers for each output on its own.
         logistic: whether the scores are logits, as the logistic rule learns them.
+
+    >>> model = SparsePerceptron(n_inputs=3, n_outputs=2)
+    >>> model.weight[1, 0] = 2.5
+    >>> model([[2, 7, 7]]).tolist(), model.predict([[2, 7, 7]]).tolist()
+    ([[0.0, 5.0]], [1])
     """
 
     weight: Tensor
@@ -53,8 +58,8 @@ class SparsePerceptron(nn.Module):
 
     def __init__(self, n_inputs: int, n_outputs: int) -> None:
         super().__init__()
-        self.n_inputs = whole("n_inputs", n_inputs)
-        self.n_outputs = whole("n_outputs", n_outputs)
+        self.n_inputs = check_int("n_inputs", n_inputs)
+        self.n_outputs = check_int("n_outputs", n_outputs)
         self._loss: Loss = PerceptronLoss()
         self.bias = nn.Parameter(torch.zeros(self.n_outputs, dtype=torch.float32), requires_grad=False)
         self.register_buffer("input_scale", torch.ones((), dtype=torch.float32))
@@ -157,6 +162,7 @@ class SparsePerceptron(nn.Module):
         return CompactPerceptron(self)
 
     def save(self, path: PathLike) -> None:
+        """Write a safetensors file. A crash leaves the old file or the new one."""
         storage.write(path, model_contents(self._parts()))
 
     @classmethod
@@ -205,7 +211,7 @@ class SparsePerceptron(nn.Module):
         return live_entries(self.weight.detach())
 
     def _checked(self, x: Inputs) -> Rows:
-        x = arranged(self._encoder, x)
+        x = align_columns(self._encoder, x)
         keep_double = self.input_mean is not None or self.bias.dtype == torch.float64
         return as_rows(x, self.n_inputs, self.bias.device, keep_double=keep_double)[0]
 
@@ -260,7 +266,15 @@ class SparsePerceptron(nn.Module):
 
 
 class CompactPerceptron(SparsePerceptron):
-    """A `SparsePerceptron` whose live weights are a CSR matrix: `starts`, `columns` and `values`."""
+    """A `SparsePerceptron` whose live weights are a CSR matrix: `starts`, `columns` and `values`.
+
+    `starts` is [outputs + 1], and the other two are [live weights].
+
+    >>> dense = SparsePerceptron(n_inputs=3, n_outputs=2)
+    >>> dense.weight[1, 2] = 2.5
+    >>> CompactPerceptron(dense).columns.tolist()
+    [2]
+    """
 
     starts: Tensor
     columns: Tensor

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import Inputs, Rows, Targets, as_labels, targets
-from ..preprocessing.encoder import arranged_targets
+from ..preprocessing.encoder import align_targets
 from .linear import SparsePerceptron
 
 
@@ -24,6 +24,9 @@ class Evaluation:
         log_loss: of a logistic model, the mean of -log(the probability of the truth); else NaN.
 
     An output says yes where its score is above 0. In a softmax, where only differences count, the largest says yes.
+
+    >>> evaluate(SparsePerceptron(1, 2), [[1], [2]], [0, 1]).true_negative_rate.tolist()
+    [1.0, 1.0]
     """
 
     balanced_accuracy: float
@@ -35,9 +38,15 @@ class Evaluation:
 
 
 def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
-    """Score `x` on the model's device and compare with `y`, which holds class indices or a 0/1 matrix."""
+    """Score x [rows, inputs] on the model's device, against y: class indices [rows], or a 0/1 matrix.
+
+    >>> model = SparsePerceptron(n_inputs=1, n_outputs=1)
+    >>> model.weight[0, 0] = 1
+    >>> evaluate(model, [[1], [-1], [-1], [-1]], [1, 1, 0, 0]).balanced_accuracy
+    0.75
+    """
     rows = model._checked(x)
-    labels = as_labels(arranged_targets(model.encoder, y), rows.shape[0], model.n_outputs)
+    labels = as_labels(align_targets(model.encoder, y), rows.shape[0], model.n_outputs)
     return evaluate_examples(model, rows, labels.to(model.bias.device))
 
 

@@ -15,7 +15,7 @@ _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_TIME_SHARE = 0.05
 
 
-class Watchers(NamedTuple):
+class FitObservers(NamedTuple):
     progress: bool
     save: Callable[[], None] | None
     callback: Callable[[], object] | None
@@ -36,14 +36,14 @@ class SaveTimer:
 
 
 def run_fit(
-    run: FitRun, schedule: Schedule, examples: Examples, watchers: Watchers, lock: AbstractContextManager[object]
+    run: FitRun, schedule: Schedule, examples: Examples, observers: FitObservers, lock: AbstractContextManager[object]
 ) -> None:
     """`lock` is held during each chunk, so that other threads read the trainer only between two."""
-    save = watchers.save
+    save = observers.save
     try:
-        if save or watchers.callback:
+        if save or observers.callback:
             run.note_data(fingerprint(examples))
-        _watched_chunks(run, schedule, watchers, lock)
+        _observed_chunks(run, schedule, observers, lock)
     except DivergedError:
         run.cancel()
         save = None
@@ -57,10 +57,12 @@ def run_fit(
             save()
 
 
-def _watched_chunks(run: FitRun, schedule: Schedule, watchers: Watchers, lock: AbstractContextManager[object]) -> None:
-    every, timer, reported = watchers.callback_every, SaveTimer(), run.steps_done()
+def _observed_chunks(
+    run: FitRun, schedule: Schedule, observers: FitObservers, lock: AbstractContextManager[object]
+) -> None:
+    every, timer, reported = observers.callback_every, SaveTimer(), run.steps_done()
     remaining = chunks(run, schedule, every)
-    with progress_bar(watchers.progress, schedule.steps, schedule.count, reported) as bar:
+    with progress_bar(observers.progress, schedule.steps, schedule.count, reported) as bar:
         while True:
             with lock:
                 done = next(remaining, None)
@@ -68,9 +70,9 @@ def _watched_chunks(run: FitRun, schedule: Schedule, watchers: Watchers, lock: A
                 return
             bar.update(done - bar.n)
             is_due = not every or done // every > reported // every or done == schedule.steps
-            if watchers.callback and is_due:
+            if observers.callback and is_due:
                 reported = done
-                watchers.callback()
-            if watchers.save:
-                timer.save_if_due(watchers.save)
+                observers.callback()
+            if observers.save:
+                timer.save_if_due(observers.save)
             time.sleep(0)  # gives a thread that waits for the lock its turn

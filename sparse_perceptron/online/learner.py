@@ -99,11 +99,11 @@ class Learner(Protocol):
     def learn(self, examples: Examples, balance: str) -> None:
         """Learn a batch of a stream: all of it or, if anything is raised, none."""
 
-    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
-        """The same for a few unchecked rows, in microseconds. False if they must take the long way."""
+    def learn_raw(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
+        """The same for a few unchecked rows, in microseconds. False if they must take the checked path."""
 
-    def serve(self, x: object, *, all_scores: bool) -> FastScores | None:
-        """Scores and best classes by the state itself, for unchecked rows. None if they must take the long way."""
+    def fast_scores(self, x: object, *, all_scores: bool) -> FastScores | None:
+        """Scores and best classes by the state itself, for unchecked rows. None if they must take the checked path."""
 
     def model(self, encoder: Encoder) -> SparsePerceptron: ...
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..common.checks import choice, truth, whole
+from ..common.checks import check_bool, check_choice, check_int
 from ..common.options import BALANCES, COUNTS
 from ..rules import Rule
 
@@ -20,11 +20,11 @@ class Schedule:
     pocket: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "steps", whole("steps", self.steps, 0))
-        object.__setattr__(self, "batch_size", whole("batch_size", self.batch_size, 1, 2**20))
-        choice("balance", self.balance, BALANCES)
-        object.__setattr__(self, "pocket", truth("pocket", self.pocket))
-        choice("count", self.count, COUNTS)
+        object.__setattr__(self, "steps", check_int("steps", self.steps, 0))
+        object.__setattr__(self, "batch_size", check_int("batch_size", self.batch_size, 1, 2**20))
+        check_choice("balance", self.balance, BALANCES)
+        object.__setattr__(self, "pocket", check_bool("pocket", self.pocket))
+        check_choice("count", self.count, COUNTS)
 
     @property
     def steps_per_tick(self) -> int:
@@ -49,7 +49,7 @@ class Request:
         """`labels` are those of `Examples`, and `budget` is the most weights of an output."""
         balance = rule.traits.fit_balance if self.balance is None else self.balance
         steps = rule.traits.fit_steps(labels, budget, balance) if self.steps is None else self.steps
-        schedule = Schedule(whole("steps", steps, 0), balance, self.count, self.batch_size, self.pocket)
+        schedule = Schedule(check_int("steps", steps, 0), balance, self.count, self.batch_size, self.pocket)
         if schedule.pocket:
             require_pocket_rule([rule])
         if (schedule.count, schedule.batch_size) != ("examples", 1) and not rule.traits.takes_batches:

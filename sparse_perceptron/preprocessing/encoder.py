@@ -28,6 +28,7 @@ class Encoder:
         columns, reading, n_inputs: set by the package. They say how each column of a raw table becomes inputs, how
             the training file was read, and how many inputs there are. With `columns`, `input_names` names those.
 
+    >>> from sparse_perceptron import Trainer
     >>> Trainer(2, 1, encoder=Encoder(input_names=["age", "dose"])).model.input_names
     ['age', 'dose']
     """
@@ -76,7 +77,7 @@ def rescales(encoder: Encoder) -> bool:
     return encoder.input_cut is not None or encoder.input_mean is not None
 
 
-def named_after(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
+def with_frame_names(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
     """With the names of data frames, unless it has some already."""
     if encoder.input_names is None and (names := frame_names(x)):
         encoder = replace(encoder, input_names=names)
@@ -85,7 +86,7 @@ def named_after(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
     return encoder
 
 
-def arranged(encoder: Encoder, x: Inputs) -> Inputs:
+def align_columns(encoder: Encoder, x: Inputs) -> Inputs:
     """A data frame as the model's inputs. Anything else is taken to be those already."""
     if not is_frame(x):
         return x
@@ -115,5 +116,5 @@ def input_labels(encoder: Encoder, inputs: list[int]) -> list[str]:
     return [f"input {each + (encoder.reading.first_index or 0)}" for each in inputs]
 
 
-def arranged_targets(encoder: Encoder, y: Targets) -> Targets:
+def align_targets(encoder: Encoder, y: Targets) -> Targets:
     return in_order(y, encoder.class_names, "y") if len(frame_names(y) or []) > 1 else y

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import Inputs, as_rows, dense_blocks
-from .encoder import Encoder, arranged, rescales
+from .encoder import Encoder, align_columns, rescales
 
 _BLOCK_VALUES = 2**19
 
@@ -27,7 +27,7 @@ def with_scaling(encoder: Encoder, x: Inputs, *, binarize: bool, standardise: bo
 
 def encode(encoder: Encoder, x: Inputs, n_inputs: int) -> Inputs:
     """x as the weights see it, but for `input_scale`."""
-    x = arranged(encoder, x)
+    x = align_columns(encoder, x)
     if not rescales(encoder):
         return x
     rows, _ = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)

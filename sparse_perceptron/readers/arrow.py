@@ -8,7 +8,7 @@ import pyarrow.csv
 
 from ..preprocessing.numbers import MISSING
 from .grid import Grid
-from .pieces import Coded, Piece
+from .pieces import Coded, ParsedRows
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _LARGEST_BLOCK = 2**31 - 1
@@ -30,7 +30,7 @@ class ArrowParser:
             check_utf8=False,
         )
 
-    def parse(self, text: str) -> Piece | None:
+    def parse(self, text: str) -> ParsedRows | None:
         """None for rows that need a closer look: uneven ones, words among numbers, or quotes in odd places."""
         if self._is_quoted and '"' in text and self._has_padded_quote(text):
             return None
@@ -44,7 +44,7 @@ class ArrowParser:
             return None
         if not len(table) or "\n" in str(table.columns[-1][-1].as_py()):  # as after a quote that is left open
             return None
-        return Piece(len(table), [_column(column.combine_chunks()) for column in table.columns])
+        return ParsedRows(len(table), [_column(column.combine_chunks()) for column in table.columns])
 
     def _has_padded_quote(self, text: str) -> bool:
         """After spaces, a quote still opens a cell for us, but not for pyarrow."""

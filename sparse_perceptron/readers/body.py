@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..preprocessing import numbers
-from .grid import Grid, Row
+from .grid import Grid, TextRow
 from .header import Columns
-from .pieces import Coded, Piece, joined
+from .pieces import Coded, ParsedRows, joined
 from .source import RowError
-from .text import Block, end_of_rows
+from .text import TextBlock, end_of_rows
 
 _NO_MARK = "\x01"  # leaves every number with a mark to the strict reader
 _PIECE_SIZE = 2**22
@@ -37,7 +37,7 @@ class BodyParser:
 
             self._arrow = ArrowParser(grid, mark, as_text)
 
-    def parse(self, block: Block, start: int) -> pd.DataFrame:
+    def parse(self, block: TextBlock, start: int) -> pd.DataFrame:
         """From the character `start` on. The columns are named by their positions."""
         spans = list(self._spans(block.text, start))
         with ThreadPoolExecutor(min(len(spans), _MOST_THREADS, os.cpu_count() or 1)) as pool:
@@ -51,13 +51,13 @@ class BodyParser:
             start = end
         yield slice(start, len(text))
 
-    def _piece(self, block: Block, span: slice) -> Piece:
+    def _piece(self, block: TextBlock, span: slice) -> ParsedRows:
         piece = self._arrow and self._arrow.parse(block.text[span])
         if piece and not _has_blank_row(piece):
             return piece
-        return Piece.of(self._frame(block, span).iloc[:, : self._grid.width])
+        return ParsedRows.of(self._frame(block, span).iloc[:, : self._grid.width])
 
-    def _frame(self, block: Block, span: slice) -> pd.DataFrame:
+    def _frame(self, block: TextBlock, span: slice) -> pd.DataFrame:
         text = block.text[span]
         try:
             frame = self._by_pandas(text)
@@ -65,7 +65,7 @@ class BodyParser:
                 return frame
         except (pd.errors.ParserError, pd.errors.EmptyDataError):
             pass
-        rows = self._checked_rows(Block(text, block.first_line + block.text.count("\n", 0, span.start)))
+        rows = self._checked_rows(TextBlock(text, block.first_line + block.text.count("\n", 0, span.start)))
         width = self._grid.width + 1
         padded = [[*row.cells, *[np.nan] * width][:width] for row in rows]
         return pd.DataFrame(padded, columns=range(width), dtype=object)
@@ -108,9 +108,9 @@ class BodyParser:
             return False
         if '"' not in text and text.count(self._grid.delimiter) == len(frame) * (width - 1):
             return True
-        return all(self._last_used < len(row.cells) for row in self._grid.rows(Block(text, self._grid.start)))
+        return all(self._last_used < len(row.cells) for row in self._grid.rows(TextBlock(text, self._grid.start)))
 
-    def _checked_rows(self, body: Block) -> Iterator[Row]:
+    def _checked_rows(self, body: TextBlock) -> Iterator[TextRow]:
         grid, columns, row = self._grid, self._columns, None
         for row in grid.rows(body):
             if len(row.cells) <= self._last_used or any(map(str.strip, row.cells[grid.width :])):
@@ -125,7 +125,7 @@ class BodyParser:
             raise RowError(grid.source, row.number, "a quote is left open")
 
 
-def _has_blank_row(piece: Piece) -> bool:
+def _has_blank_row(piece: ParsedRows) -> bool:
     """One of nothing but delimiters, which is no row."""
     is_blank = np.ones(piece.n_rows, bool)
     for cells in reversed(piece.columns):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..common.notes import note
 from ..preprocessing.numbers import MISSING, is_number
 from .source import RowError
-from .text import Block
+from .text import TextBlock
 
 # With a head start or a handicap, since commas also occur inside numbers, and spaces inside labels.
 _DELIMITERS = {"\t": 0.25, ";": 0.25, "|": 0.25, ",": 0.0, " ": -0.2}
@@ -20,7 +20,7 @@ _MOST_SAMPLE_CELLS = 200_000
 _LONGEST_CELL = 2**24
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     number: int  # the line in the file, from 1
     cells: list[str]
 
@@ -50,9 +50,9 @@ class Grid:
         self.sample = self.sample[titles:]
         self.start = self.sample[0].number
 
-    def rows(self, block: Block | None = None, delimiter: str | None = None) -> Iterator[Row]:
+    def rows(self, block: TextBlock | None = None, delimiter: str | None = None) -> Iterator[TextRow]:
         """The rows that are not blank, of the grid's own text or of a later block."""
-        text, first_line = block or Block(self.text)
+        text, first_line = block or TextBlock(self.text)
         delimiter = delimiter or self.delimiter
         lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
         lines = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
@@ -62,7 +62,7 @@ class Grid:
         try:
             for cells in reader:
                 if number >= self.start and any(map(str.strip, cells)):
-                    yield Row(number, cells)
+                    yield TextRow(number, cells)
                 number = reader.line_num + first_line
         except csv.Error as error:
             raise RowError(self.source, number, f"{error}; is a quote left open?") from None
@@ -76,7 +76,7 @@ class Grid:
         cells = list(islice((cell for cell in self.column(column, start) if cell not in MISSING), 5))
         return 2 * sum(map(is_number, cells)) > len(cells) - 1 and any(map(is_number, cells))
 
-    def _first_rows(self, delimiter: str) -> list[Row]:
+    def _first_rows(self, delimiter: str) -> list[TextRow]:
         rows, cells = [], 0
         for row in islice(self.rows(delimiter=delimiter), _SAMPLE_ROWS):
             rows.append(row)
@@ -101,10 +101,10 @@ class Grid:
         return share + evenness / 2 + _DELIMITERS[delimiter] * (share > 0 or evenness == 1)
 
     def _count_titles(self) -> int:
-        def is_lone(row: Row) -> bool:
+        def is_lone(row: TextRow) -> bool:
             return len(row.filled) == 1 and bool(row.cells[0].strip())
 
-        def is_title(row: Row) -> bool:
+        def is_title(row: TextRow) -> bool:
             if row.cells[0].startswith("#") and len(row.filled) < self.width:
                 return True
             return not is_number(row.filled[0]) and ((is_lone(row) and self.width > 1) or len(row.filled) < full)
@@ -127,7 +127,7 @@ class Grid:
         return 2 * sum(cell not in MISSING and not is_number(cell) for cell in above) > len(above)
 
 
-def _usual_width(rows: list[Row]) -> int:
+def _usual_width(rows: list[TextRow]) -> int:
     return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
 
 

@@ -25,7 +25,12 @@ NAMES = ("mnist", *_TORCHVISION_CLASSES)
 
 
 class Dataset(NamedTuple):
-    """Images as the rows of `x`, in the type of their file, and their labels `y`."""
+    """Images as the rows of `x` [images, pixels], in the type of their file, and their labels `y` [images].
+
+    >>> x, y = load_dataset()[1]
+    >>> x.dtype, y[:3].tolist()
+    (torch.uint8, [7, 2, 1])
+    """
 
     x: "Tensor"
     y: "Tensor"
@@ -42,6 +47,10 @@ def load_dataset(name: str = "mnist", data_dir: PathLike | None = None) -> tuple
 
     If `data_dir` holds IDX files, gzipped or not, they are read, and `name` may be anything. Otherwise the
     relatives of MNIST are downloaded into it, or by default into ~/.cache/sparse-perceptron.
+
+    >>> train, test = load_dataset("mnist")
+    >>> tuple(train.x.shape), tuple(test.y.shape)
+    ((60000, 784), (10000,))
     """
     import torch
 

@@ -15,17 +15,17 @@ class Coded(NamedTuple):
     values: list[object]
 
 
-class Piece(NamedTuple):
+class ParsedRows(NamedTuple):
     n_rows: int
     columns: list[np.ndarray | Coded]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Piece":
+    def of(cls, frame: pd.DataFrame) -> "ParsedRows":
         columns = [cells.to_numpy() if is_numeric(cells.dtype) else _coded(cells) for _, cells in frame.items()]
         return cls(len(frame), columns)
 
 
-def joined(pieces: list[Piece], pool: Executor) -> pd.DataFrame:
+def joined(pieces: list[ParsedRows], pool: Executor) -> pd.DataFrame:
     """With all numbers in one array, since a frame pays for each array in every later step."""
     by_column = list(zip(*(piece.columns for piece in pieces), strict=True))
     numeric = [column for column, parts in enumerate(by_column) if not any(type(part) is Coded for part in parts)]
@@ -33,7 +33,7 @@ def joined(pieces: list[Piece], pool: Executor) -> pd.DataFrame:
     *tops, n_rows = accumulate((piece.n_rows for piece in pieces), initial=0)
     values = np.empty((len(numeric), n_rows))
 
-    def fill(top: int, piece: Piece) -> None:
+    def fill(top: int, piece: ParsedRows) -> None:
         for place, column in enumerate(numeric):
             values[place, top : top + piece.n_rows] = np.asarray(piece.columns[column])
 

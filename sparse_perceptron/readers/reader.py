@@ -13,7 +13,7 @@ from .foreign import refuse_by_start, refuse_by_text
 from .idx import is_idx, read_idx
 from .source import MAX_INPUTS, FileData, ReadOptions, Source
 from .svmlight import looks_like_svmlight, read_svmlight, within_width
-from .text import Block, text_blocks, whole_text
+from .text import TextBlock, text_blocks, whole_text
 
 _TABLE_OPTIONS = ("weight", "ignore", "use", "categorical", "text")
 _ARFF = re.compile(r"(?:\s*+%[^\n]*+)*+\s*+@relation", re.IGNORECASE)
@@ -37,13 +37,13 @@ def read_in_blocks(source: Source, options: ReadOptions, encoder: Encoder) -> It
     blocks = text_blocks(source, options.encoding, encoder.reading.encoding, fewest_lines=1)
     first = next(blocks)
     if _is_arff(first):
-        first = Block(first.text + "".join(block.text for block in blocks))
+        first = TextBlock(first.text + "".join(block.text for block in blocks))
     parse = text_parser(source, first, options, encoder)
     for block in chain([first], blocks):
         yield _sized(source, parse(block), encoder)
 
 
-def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> Iterator[Block]:
+def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> Iterator[TextBlock]:
     """Of a file to learn in one pass."""
     refusal = ValueError(f"`stream=True` reads CSV, TSV and svmlight; train on {source} without it")
     if _binary_format(source):
@@ -55,8 +55,8 @@ def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> It
 
 
 def text_parser(
-    source: Source, first: Block, options: ReadOptions, encoder: Encoder | None
-) -> Callable[[Block], FileData]:
+    source: Source, first: TextBlock, options: ReadOptions, encoder: Encoder | None
+) -> Callable[[TextBlock], FileData]:
     """What reads the first block and those after it."""
     refuse_by_text(source, first.text)
     is_named_svmlight = source.suffix in (".svm", ".svmlight", ".libsvm")
@@ -73,8 +73,8 @@ def text_parser(
     return lambda block: _with_encoding(reader.read(block), options)
 
 
-def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | None) -> Callable[[Block], FileData]:
-    def parse(block: Block) -> FileData:
+def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | None) -> Callable[[TextBlock], FileData]:
+    def parse(block: TextBlock) -> FileData:
         nonlocal encoder
         data = read_svmlight(source, block, encoder)
         if encoder is not None:  # what one block has settled holds for the next
@@ -88,7 +88,7 @@ def _with_encoding(data: FileData, options: ReadOptions) -> FileData:
     return replace(data, reading=replace(data.reading, encoding=options.encoding))
 
 
-def _is_arff(first: Block) -> bool:
+def _is_arff(first: TextBlock) -> bool:
     return bool(_ARFF.match(first.text[: 2**20]))
 
 
@@ -119,7 +119,7 @@ def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) 
         if kind == "Parquet":
             return table.table_of_frame(source, frames.read_parquet(source, content), options, encoder)
         text = frames.xlsx_as_csv(source, content)
-        return table.TableReader(source, text, options, encoder, ",").read(Block(text))
+        return table.TableReader(source, text, options, encoder, ",").read(TextBlock(text))
     if not all(member.endswith(".npy") for member in members):
         raise ValueError(f"{source} is a zip archive, but neither NPZ nor xlsx; unpack it")
     _refuse_table_options(source, options, "MATLAB" if kind == "MATLAB" else "NPZ")

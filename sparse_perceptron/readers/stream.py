@@ -13,7 +13,7 @@ from ..preprocessing.labels import NO_LABEL, are_distinct, is_matrix
 from .reader import stream_blocks, text_parser
 from .source import MAX_INPUTS, FileData, ReadOptions, RowError, Source
 from .task import classes_of, encoder_of, inputs_of, labels_of
-from .text import Block
+from .text import TextBlock
 
 _FEWEST_LINES = 100  # that a slow pipe must bring before its columns are judged
 _ADVICE = "; name all classes with `classes=`"
@@ -71,7 +71,7 @@ class RowStream:
             raise ValueError(f"{self._source} ends {skipped:,} rows before the place where its checkpoint stands")
 
     def _first_encoder(
-        self, first: Block, options: ReadOptions, classes: list[str] | None, *, any_width: bool
+        self, first: TextBlock, options: ReadOptions, classes: list[str] | None, *, any_width: bool
     ) -> Encoder:
         data = text_parser(self._source, first, options, None)(first)
         if classes is not None and (len(classes) < 2 or "" in classes or not are_distinct(classes)):
@@ -85,14 +85,14 @@ class RowStream:
         n_inputs = MAX_INPUTS if any_width else encoder.n_inputs + data.reading.first_index
         return replace(encoder, n_inputs=n_inputs, reading=replace(encoder.reading, first_index=0))
 
-    def _up_to_fault(self, block: Block) -> tuple[Batch | None, RowError | None]:
+    def _up_to_fault(self, block: TextBlock) -> tuple[Batch | None, RowError | None]:
         fault = None
         while block.text:
             try:
                 return self._batch(self._parse(block)), fault
             except RowError as error:
                 shorter = block.before(error.line)
-                block, fault = shorter if len(shorter.text) < len(block.text) else Block(""), error
+                block, fault = shorter if len(shorter.text) < len(block.text) else TextBlock(""), error
         return None, fault
 
     def _batch(self, data: FileData) -> Batch | None:

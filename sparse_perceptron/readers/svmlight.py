@@ -10,7 +10,7 @@ from ..common.notes import note
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.reading import Reading
 from .source import MAX_INPUTS, FileData, RowError, Source
-from .text import Block
+from .text import TextBlock
 
 _ROW = re.compile(r"[ \t]*([^\s:,;]\S*[ \t]+)?(qid:\d+[ \t]+)?(\d+:[^\s:,;]+([ \t]+|$))+")
 _ENTRY = re.compile(r"(qid|[0-9]+):[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -22,7 +22,7 @@ def looks_like_svmlight(text: str) -> bool:
     return bool(_ROW.fullmatch(" ".join(with_entries.split()[:4])))
 
 
-def read_svmlight(source: Source, block: Block, encoder: Encoder | None) -> FileData:
+def read_svmlight(source: Source, block: TextBlock, encoder: Encoder | None) -> FileData:
     from scipy import sparse
 
     from .svmlight_kernel import parse

@@ -23,23 +23,23 @@ class Parsed(NamedTuple):
 def parse(content: bytes, n_inputs: int) -> Parsed | int:
     """The rows, or the line of the first fault."""
     most_rows, most_entries = content.count(b"\n") + 1, content.count(b":")
-    room = Parsed(
+    parsed = Parsed(
         starts=np.zeros(most_rows + 1, np.int64),
         columns=np.empty(most_entries, np.int32),
         values=np.empty(most_entries),
         label_spans=np.empty((most_rows, 2), np.int64),
         lines=np.empty(most_rows, np.int64),
     )
-    rows = _parse(np.frombuffer(content + b"\n", np.uint8), n_inputs, room, _POWERS)
+    rows = _parse(np.frombuffer(content + b"\n", np.uint8), n_inputs, parsed, _POWERS)
     if rows < 0:
         return -1 - rows
-    entries = room.starts[rows]
+    entries = parsed.starts[rows]
     return Parsed(
-        room.starts[: rows + 1],
-        room.columns[:entries],
-        room.values[:entries],
-        room.label_spans[:rows],
-        room.lines[:rows],
+        parsed.starts[: rows + 1],
+        parsed.columns[:entries],
+        parsed.values[:entries],
+        parsed.label_spans[:rows],
+        parsed.lines[:rows],
     )
 
 

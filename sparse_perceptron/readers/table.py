@@ -16,10 +16,10 @@ from ..preprocessing.encoder import Encoder
 from ..preprocessing.errors import CellError
 from ..preprocessing.reading import Reading
 from .body import BodyParser
-from .grid import Grid, Row
+from .grid import Grid, TextRow
 from .header import Columns, chosen_column, find_columns
 from .source import FileData, ReadOptions, RowError, Source
-from .text import Block
+from .text import TextBlock
 
 _GUESSED_COLUMNS = 1000
 _CHOICES = ("ignore", "use", "categorical", "text")
@@ -41,7 +41,7 @@ class TableReader:
         self._mark = options.decimal or _decimal_mark(grid, columns, encoder)
         self._parser = BodyParser(grid, columns, self._mark, self._text_columns())
 
-    def read(self, block: Block) -> FileData:
+    def read(self, block: TextBlock) -> FileData:
         """The first block, or a later one."""
         is_first = block.first_line == 1
         if is_first and self._encoder is None and len(self._grid.sample) == self.columns.has_header:
@@ -102,15 +102,15 @@ class TableReader:
             as_text |= {column for column, known in pairs if known.kind != "number"}
         return as_text | {column for column in (*self.columns.blank, self.columns.label) if column is not None}
 
-    def _body_start(self, block: Block) -> int:
+    def _body_start(self, block: TextBlock) -> int:
         if block.first_line > 1:
             return 0
         rows = self._grid.sample[self.columns.has_header :]
         return len(block.before(rows[0].number).text if rows else block.text)
 
-    def _line_of(self, block: Block, position: int) -> int:
+    def _line_of(self, block: TextBlock, position: int) -> int:
         skipped = self.columns.has_header and block.first_line == 1
-        return next(islice(self._grid.rows(block), position + skipped, None), Row(block.first_line, [])).number
+        return next(islice(self._grid.rows(block), position + skipped, None), TextRow(block.first_line, [])).number
 
     def _labels(self, cells: pd.Series, line_of: Callable[[int], int]) -> np.ndarray:
         codes, spellings = pd.factorize(cells)

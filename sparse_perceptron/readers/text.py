@@ -21,20 +21,20 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-class Block(NamedTuple):
+class TextBlock(NamedTuple):
     text: str
     first_line: int = 1
 
-    def before(self, line: int) -> "Block":
+    def before(self, line: int) -> "TextBlock":
         return self._replace(text=self.text[: _end_of_lines(self.text, line - self.first_line)])
 
 
-def whole_text(source: Source, encoding: str | None, fallback: str | None) -> Block:
+def whole_text(source: Source, encoding: str | None, fallback: str | None) -> TextBlock:
     pieces = _decoded(source, _as_one_chunk(source), encoding, fallback)
-    return Block("".join(filter(None, pieces)).rstrip("\x1a"))  # a single piece is not copied
+    return TextBlock("".join(filter(None, pieces)).rstrip("\x1a"))  # a single piece is not copied
 
 
-def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewest_lines: int) -> Iterator[Block]:
+def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewest_lines: int) -> Iterator[TextBlock]:
     """The first block is the same from a file as from a pipe, unless the pipe falls silent after `fewest_lines`."""
     pending, line = "", 1
     for piece in _decoded(source, source.chunks(READ_SIZE), encoding, fallback):
@@ -49,10 +49,10 @@ def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewe
         if not end and len(pending) > _LONGEST_QUOTE:  # then that quote is just a character
             end = pending.rfind("\n", 0, limit) + 1
         if end:
-            yield Block(pending[:end], line)
+            yield TextBlock(pending[:end], line)
             line, pending = line + pending.count("\n", 0, end), pending[end:]
     if pending.rstrip("\x1a") or line == 1:
-        yield Block(pending.rstrip("\x1a"), line)
+        yield TextBlock(pending.rstrip("\x1a"), line)
 
 
 def _decoded(source: Source, chunks: Iterator[bytes], encoding: str | None, fallback: str | None) -> Iterator[str]:

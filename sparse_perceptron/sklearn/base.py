@@ -19,7 +19,7 @@ from ..data.arrays import Inputs, Targets
 from ..losses import Loss
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
-from ..trainer import Trainer, moved, served_scores
+from ..trainer import Trainer, copy_to, fast_scores
 
 Seed = int | np.random.RandomState | None
 
@@ -147,7 +147,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
             X = validate_data(self, X, accept_sparse="csr", reset=False)
         is_sparse = type(X) is not np.ndarray and sparse.issparse(X)
         if "coef_" not in vars(self) and (is_sparse or len(X) <= _FEW_ROWS):
-            scores = served_scores(self.trainer_, X)
+            scores = fast_scores(self.trainer_, X)
             if scores is not None:
                 return scores
         if not is_checked and not np.isfinite(X.data if is_sparse else X).all():
@@ -184,7 +184,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
                     f"{name} has changed since training began, and partial_fit cannot apply that to a model under "
                     "way; set it back, or start anew with fit or sklearn.base.clone"
                 )
-            self.trainer_ = moved(self.trainer_, self.device, self.backend, self.threads)
+            self.trainer_ = copy_to(self.trainer_, self.device, self.backend, self.threads)
             self._made_with.update({each: getattr(self, each) for each in _PLACEMENT})
 
     def _validated(self, X: Inputs, y: Targets, *, reset: bool) -> tuple[Inputs, np.ndarray]:

@@ -20,7 +20,8 @@ _CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory",
 class SparseLogisticRegression(TrainerClassifier):
     """Logistic regression with as many weights as you name, on columns as they come.
 
-    Classes get a softmax, and multi-label targets a sigmoid each. The first six parameters are those of `Constraints`.
+    Classes get a softmax, and multi-label targets a sigmoid each. The first six parameters are those of `Constraints`,
+    and `LogisticRule` has the objective. X is [rows, features].
 
     Args:
         class_weight: "balanced", or a weight for each class by its label. It multiplies `sample_weight`.
@@ -32,6 +33,10 @@ class SparseLogisticRegression(TrainerClassifier):
         classes_: the labels; for multi-label targets, the column numbers.
         coef_, intercept_: decision_function(X) = X @ coef_.T + intercept_. Two classes share one row.
         trainer_: the `Trainer`, whose `model` is the torch module.
+
+    >>> X, y = [[0, 5], [1, 5], [8, 5], [9, 5]], ["low", "low", "high", "high"]
+    >>> SparseLogisticRegression(nonzeros=1, random_state=0).fit(X, y).predict([[7, 5]]).tolist()
+    ['high']
     """
 
     _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "random_state")

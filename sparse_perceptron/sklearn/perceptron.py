@@ -25,6 +25,10 @@ class SparsePerceptronClassifier(TrainerClassifier):
         classes_: the labels; for multi-label targets, the column numbers.
         coef_, intercept_: decision_function(X) = X @ coef_.T + intercept_. Two classes share one row.
         trainer_: the `Trainer`, whose `model` is the torch module.
+
+    >>> X, y = [[1, 0], [0, 1]], ["left", "right"]
+    >>> SparsePerceptronClassifier(steps=500, random_state=0).fit(X, y).predict([[0, 2]]).tolist()
+    ['right']
     """
 
     _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "input_scale", "random_state")

@@ -45,18 +45,18 @@ _TYPES: dict[str, type] = {
     "shared_support": bool,
 }
 
-Row = dict[str, Any]
+ResultRow = dict[str, Any]
 
 
 class OtherDataError(ValueError):
     """The folder holds a sweep on other data."""
 
 
-def run_key(row: Row) -> tuple[Any, ...]:
+def run_key(row: ResultRow) -> tuple[Any, ...]:
     return tuple(row[column] for column in (*SETTING, "seed"))
 
 
-def open_folder(folder: Path, common: dict[str, Any]) -> list[Row]:
+def open_folder(folder: Path, common: dict[str, Any]) -> list[ResultRow]:
     """The finished rows, if they were made with the same `common` settings."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -74,7 +74,7 @@ def open_folder(folder: Path, common: dict[str, Any]) -> list[Row]:
     return rows
 
 
-def write_rows(folder: Path, rows: Iterable[Row]) -> None:
+def write_rows(folder: Path, rows: Iterable[ResultRow]) -> None:
     text = io.StringIO()
     # Sorted, so that the file does not depend on the order in which runs ended.
     ordered = sorted(rows, key=lambda row: [(value is not None, value) for value in run_key(row)])
@@ -86,7 +86,7 @@ def write_rows(folder: Path, rows: Iterable[Row]) -> None:
     write_atomically(folder / TABLE, text.getvalue().encode())
 
 
-def read_rows(path: Path) -> list[Row]:
+def read_rows(path: Path) -> list[ResultRow]:
     rows = []
     with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
         for number, cells in enumerate(csv.DictReader(file), 2):
@@ -99,7 +99,7 @@ def read_rows(path: Path) -> list[Row]:
     return rows
 
 
-def as_table(rows: Iterable[Row]) -> pd.DataFrame:
+def as_table(rows: Iterable[ResultRow]) -> pd.DataFrame:
     rows = list(rows)
     columns = _columns_for(rows)
     return pd.DataFrame(rows, columns=columns).astype({name: _TYPES[name] for name in columns})
@@ -133,7 +133,7 @@ def _require_same_settings(folder: Path, stored: dict[str, Any], wanted: dict[st
             )
 
 
-def _columns_for(rows: list[Row]) -> list[str]:
+def _columns_for(rows: list[ResultRow]) -> list[str]:
     """The columns of version 2 appear only where a row uses them."""
     uses_them = any(row[name] != off for row in rows for name, off in _OFF_IN_VERSION_1.items())
     return [name for name in _TYPES if uses_them or name not in _OFF_IN_VERSION_1]

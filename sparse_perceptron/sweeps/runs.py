@@ -15,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from .. import plots
-from ..common.checks import truth, whole
+from ..common.checks import check_bool, check_int
 from ..common.devices import resolve_device
 from ..common.files import PathLike
 from ..common.forks import default_threads
@@ -68,22 +68,27 @@ def sweep(
 ) -> pd.DataFrame:
     """Train every combination of the strengths, rules and seeds, and return a row for each.
 
-    `train` and `test` are pairs (x, y). `seeds` is a list, or a count from 0. Each row equals the run of a `Trainer`
+    `train` and `test` are pairs (x, y), as for `Trainer.fit`.
+    `seeds` is a list, or a count from 0. Each row equals the run of a `Trainer`
     with that seed. With `out`, rows are saved there as they finish, and those already there are not run again.
     `pocket` applies to the runs of the paper's rule.
     Under torchrun, or inside a process group, every rank must call this, and the ranks share the runs.
+
+    >>> data = [[1, 0, 1], [0, 1, 1]], [0, 1]
+    >>> sweep(data, data, gap=[0, 1], seeds=2, steps=100)["gap"].tolist()
+    [0.0, 0.0, 1.0, 1.0]
     """
     strengths = (threshold, margin, gap, inhibitory, keep, sparsity, nonzeros, shared_support)
     settings = _settings(dict(zip(results.STRENGTHS, strengths, strict=True)))
     rules = list(dict.fromkeys(map(as_rule, _listed("rule", rule))))
     if len({each.name for each in rules}) < len(rules):
         raise ValueError("a sweep takes each rule once; sweep other rates into another folder")
-    seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(whole("seeds", seeds)))
-    seed_list = list(dict.fromkeys(whole("seed", seed, 0, MAX_SEED) for seed in seed_list))
-    threads = default_threads() if threads is None else whole("threads", threads)
+    seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(check_int("seeds", seeds)))
+    seed_list = list(dict.fromkeys(check_int("seed", seed, 0, MAX_SEED) for seed in seed_list))
+    threads = default_threads() if threads is None else check_int("threads", threads)
     place = Place(_rank_device(device, backend), backend, threads)
     request = Request(
-        None if steps is None else whole("steps", steps), balance, count, batch_size, truth("pocket", pocket)
+        None if steps is None else check_int("steps", steps), balance, count, batch_size, check_bool("pocket", pocket)
     )
     if pocket:
         require_pocket_rule(rules)
@@ -138,13 +143,13 @@ def _batches(
 
 def _run_in_turns(
     batches: list[_Batch], group: ranks.Ranks, unit: str, *, progress: bool
-) -> Iterable[list[results.Row]]:
+) -> Iterable[list[results.ResultRow]]:
     """Each rank takes one batch. Yields the rows of all of them, turn by turn."""
 
     def steps(some: list[_Batch]) -> int:
         return sum(batch.worker.steps(batch.rule, run) for batch in some for run in batch.runs)
 
-    def take_own(turn: list[_Batch], before: int) -> list[results.Row]:
+    def take_own(turn: list[_Batch], before: int) -> list[results.ResultRow]:
         if group.rank >= len(turn):
             return []
         total = steps(turn)
@@ -156,10 +161,10 @@ def _run_in_turns(
             yield [row for rows in gathered for row in rows]
 
 
-def _run(batch: _Batch, report: Report) -> list[results.Row]:
+def _run(batch: _Batch, report: Report) -> list[results.ResultRow]:
     rows, problem = [], batch.worker.problem
     for run, (model, updates) in zip(batch.runs, batch.worker.train(batch.rule, batch.runs, report), strict=True):
-        row = _described(batch.rule, run)
+        row = _setting_of(batch.rule, run)
         for name, part in (("train", problem.train), ("test", problem.test)):
             evaluation = evaluate_examples(model, part.x, part.labels)
             row[f"{name}_balanced_accuracy"] = evaluation.balanced_accuracy
@@ -168,7 +173,7 @@ def _run(batch: _Batch, report: Report) -> list[results.Row]:
     return rows
 
 
-def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: ranks.Ranks) -> list[results.Row]:
+def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: ranks.Ranks) -> list[results.ResultRow]:
     if folder is None and group.size == 1:
         return []
     common: dict[str, Any] = {}
@@ -179,13 +184,13 @@ def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: rank
     return [] if folder is None else group.on_first(partial(results.open_folder, folder, common))
 
 
-def _described(rule: Rule, run: Run) -> results.Row:
+def _setting_of(rule: Rule, run: Run) -> results.ResultRow:
     strengths = {column: getattr(run.constraints, name) for name, column in results.STRENGTHS.items()}
     return {"rule": rule.name, **strengths, "seed": run.seed}
 
 
 def _key(rule: Rule, run: Run) -> tuple[Any, ...]:
-    return results.run_key(_described(rule, run))
+    return results.run_key(_setting_of(rule, run))
 
 
 def _listed(name: str, value: Any) -> list[Any]:

@@ -20,7 +20,7 @@ from ..online.perceptron.bank import Bank, BankRun, Run, fitted_scale
 from ..online.perceptron.diagnosis import Diagnosis
 from ..online.perceptron.pocket import Pocket, with_best_weights
 from ..online.schedule import Request, Schedule, schedule_settings
-from ..preprocessing.encoder import Encoder, arranged, arranged_targets, named_after
+from ..preprocessing.encoder import Encoder, align_columns, align_targets, with_frame_names
 from ..rules import PaperRule, Rule
 
 Labelled = tuple[Inputs, Targets]
@@ -68,10 +68,10 @@ def checked_problem(
     if not labels.numel() or not labels.isfinite().all():
         raise ValueError("y is empty, or contains NaN or infinity")
     sizes = count_inputs(x), labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
-    encoder = named_after(Encoder(), x, y)
+    encoder = with_frame_names(Encoder(), x, y)
 
     def examples(x: Inputs, y: Targets, weights: object) -> Examples:
-        x, y = arranged(encoder, x), arranged_targets(encoder, y)
+        x, y = align_columns(encoder, x), align_targets(encoder, y)
         return as_examples(x, y, *sizes, device, weights, keep_double=keep_double)
 
     return Problem(examples(x, y, sample_weight), examples(*test, None), *sizes)

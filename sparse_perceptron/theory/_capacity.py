@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..common.checks import real
+from ..common.checks import check_float
 from ..constraints import Constraints, as_constraints, per_input_lengths
 from ._distribution import WeightDistribution
 from ._replica import Branches, SaddlePoint, falling_root
@@ -20,6 +20,9 @@ class Capacity:
         sparsity: the fraction of weights that are zero there.
         gap: no weight lies strictly between 0 and this size. One per input if it differs between inputs.
         distribution: the weights, over all inputs.
+
+    >>> round(critical_capacity().capacity, 4)
+    2.0
     """
 
     capacity: float
@@ -29,7 +32,7 @@ class Capacity:
 
 
 def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 0.5, f_out: float = 0.5) -> Capacity:
-    """Solve the replica equations for random 0/1 patterns.
+    """Solve the replica equations for random 0/1 patterns, as in Baig and Stepanyants, arXiv:2409.04946.
 
     `f_in` is the chance that an input is 1 (one number, or one per input), and `f_out` the chance that the output
     should fire. With a gap or a sparsity, replica symmetry is an assumption, and the capacity may be too high.
@@ -45,7 +48,9 @@ def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 
     threshold = constraints.threshold or 0.0
     _check_threshold(branches, threshold)
     max_live = 1 - (constraints.sparsity or 0.0)
-    solution = SaddlePoint(branches, threshold, constraints.margin or 0.0, max_live, real("f_out", f_out, "(0, 1)"))
+    solution = SaddlePoint(
+        branches, threshold, constraints.margin or 0.0, max_live, check_float("f_out", f_out, "(0, 1)")
+    )
     distribution = WeightDistribution(branches, solution)
     gap = np.maximum(constraints.gap or 0.0, solution.cut / (solution.q * np.sqrt(rates * (1 - rates))))
     uniform = np.ptp(gap) == 0
@@ -61,7 +66,7 @@ def gap_for_sparsity(
     1.66
     """
     others = as_constraints(constraints)
-    sparsity = real("sparsity", sparsity, "[0, 1)")
+    sparsity = check_float("sparsity", sparsity, "[0, 1)")
     if others.gap is not None:
         raise ValueError("the gap is what is asked for, so leave it out of the constraints")
     least = critical_capacity(others, f_in, f_out).sparsity

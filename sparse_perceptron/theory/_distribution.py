@@ -11,6 +11,10 @@ class WeightDistribution:
 
     Attributes:
         atoms: mass by position, in ascending order of position.
+
+    >>> from sparse_perceptron import Constraints, theory
+    >>> list(theory.critical_capacity(Constraints(gap=2.5)).distribution.atoms)
+    [-2.5, 0.0, 2.5]
     """
 
     def __init__(self, branches: Branches, solution: SaddlePoint) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from ..common.checks import real, whole
+from ..common.checks import check_float, check_int
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints, InputLimits, as_constraints, resolve
 
@@ -32,6 +32,9 @@ class MarginSolution:
         status: "optimal", "time_limit", "infeasible", or "inexact" if the solver finished but its tolerances left
             margin and bound apart.
         stored: whether all patterns can be stored with more than the constraints' margin; None if undecided.
+
+    >>> max_margin([[1, 0], [1, 0]], [1, 0]).stored
+    False
     """
 
     weights: np.ndarray | None
@@ -48,8 +51,13 @@ def max_margin(
 
     `x` is [patterns, inputs] and is taken unscaled. `y` holds 0/1 or -1/+1. `seed` draws the signs for `inhibitory`
     and the mask for `keep`, as in `Trainer`.
+
+    >>> max_margin([[1, 0], [0, 1]], [1, 0]).weights.round(3).tolist()
+    [1.0, -1.0]
     """
-    return MarginProblem(x, y, as_constraints(constraints), seed).solve(real("time_limit", time_limit, "(0, inf)"))
+    return MarginProblem(x, y, as_constraints(constraints), seed).solve(
+        check_float("time_limit", time_limit, "(0, inf)")
+    )
 
 
 class MarginProblem:
@@ -58,7 +66,7 @@ class MarginProblem:
     def __init__(self, x: Any, y: Any, constraints: Constraints, seed: int) -> None:
         patterns, targets = _validated(x, y)
         self._n = n = patterns.shape[1]
-        self._limits: InputLimits = resolve(constraints, n, whole("seed", seed, 0, MAX_SEED))
+        self._limits: InputLimits = resolve(constraints, n, check_int("seed", seed, 0, MAX_SEED))
         # The solver's tolerances are absolute, so it works in units of the largest input. A power of two loses no bit.
         self._unit = 2.0 ** math.floor(math.log2(abs(patterns).max() or 1.0))
         self._fields = targets[:, None] * (patterns / self._unit) / math.sqrt(n)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..common.checks import real, whole
+from ..common.checks import check_float, check_int
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints, as_constraints
 from ._capacity import firing_rates
@@ -26,6 +26,9 @@ class FiniteCapacity:
         loads: for each sample, the longest prefix of its patterns that is stored, per input.
         weights: [samples, inputs], weights that store that prefix; NaN where not even one pattern is stored.
         undecided: how many problems the solver left open. They count as not stored, so the loads are then too low.
+
+    >>> finite_capacity(n_inputs=10, samples=3).weights.shape
+    (3, 10)
     """
 
     capacity: float
@@ -48,13 +51,16 @@ def finite_capacity(
     """Draw lists of random patterns, and bisect each for the longest prefix that can be stored.
 
     `time_limit` is in seconds for each single problem. With a gap or a sparsity, expect proofs up to about 20 inputs.
+
+    >>> 1 < finite_capacity(n_inputs=20, samples=9).capacity < 3
+    True
     """
-    constraints, n_inputs, rates = as_constraints(constraints), whole("n_inputs", n_inputs), firing_rates(f_in)
-    f_out, time_limit = real("f_out", f_out, "(0, 1)"), real("time_limit", time_limit, "(0, inf)")
+    constraints, n_inputs, rates = as_constraints(constraints), check_int("n_inputs", n_inputs), firing_rates(f_in)
+    f_out, time_limit = check_float("f_out", f_out, "(0, 1)"), check_float("time_limit", time_limit, "(0, inf)")
     if len(rates) not in (1, n_inputs):
         raise ValueError(f"f_in has {len(rates)} entries, but there are {n_inputs} inputs")
-    seed = whole("seed", seed, 0, MAX_SEED)
-    loads = np.zeros(whole("samples", samples))
+    seed = check_int("seed", seed, 0, MAX_SEED)
+    loads = np.zeros(check_int("samples", samples))
     weights = np.full((len(loads), n_inputs), np.nan)
     undecided = 0
     for sample in range(len(loads)):

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from ...common.jit import DirectCalls
-from ...data.raw import Plain
+from ...data.raw import RawRows
 from . import scoring
-from .bound_kernels import Bench
-from .kernel import Plan
-from .layout import Lesson
+from .bound_kernels import BoundKernels
+from .kernel import KernelSettings
+from .layout import ScaledRows
 from .scaling import BAD_ROWS, Mode
 from .slots import Slots
 
@@ -26,24 +26,24 @@ class LogisticBackend:
         self._scorer: DirectCalls | None = None
         self._scorer_version = 0  # of the slots that it is bound to
 
-    def bench(self, plan: Plan, mode: Mode, label_columns: int) -> Bench:
-        return Bench(self.slots, self._signs, plan, mode, label_columns, on_torch=self.name == "torch")
+    def kernels(self, settings: KernelSettings, mode: Mode, label_columns: int) -> BoundKernels:
+        return BoundKernels(self.slots, self._signs, settings, mode, label_columns, on_torch=self.name == "torch")
 
-    def stream(self, bench: Bench, rows: Plain, targets: np.ndarray, weights: np.ndarray) -> bool:
+    def stream(self, kernels: BoundKernels, rows: RawRows, targets: np.ndarray, weights: np.ndarray) -> bool:
         """Learn all rows or none. False if one of them is bad."""
-        self._bound(bench).begin_call(None)
+        self._bound(kernels).begin_call(None)
         try:
             first = 0
             while first < rows.n_rows:
-                count = self._gather(bench, rows, targets, weights, _OWN_ORDER, first)
+                count = self._gather(kernels, rows, targets, weights, _OWN_ORDER, first)
                 if count == BAD_ROWS:
                     self.slots.undo()
                     return False
-                count = bench.scale_block(None, count)
+                count = kernels.scale_block(None, count)
                 if count:
-                    bench.learn_block(None, count)
+                    kernels.learn_block(None, count)
                 else:
-                    bench.grow()
+                    kernels.grow()
                 first += count
         except BaseException:
             self.slots.undo()
@@ -51,8 +51,8 @@ class LogisticBackend:
         return True
 
     @contextmanager
-    def all_or_nothing(self, bench: Bench) -> Iterator[None]:
-        self._bound(bench).begin_call(None)
+    def all_or_nothing(self, kernels: BoundKernels) -> Iterator[None]:
+        self._bound(kernels).begin_call(None)
         try:
             yield
         except BaseException:
@@ -60,20 +60,24 @@ class LogisticBackend:
             raise
         self.slots.clock["old_slots"] = 0  # nothing more goes into the journal
 
-    def observe(self, bench: Bench, rows: Plain, targets: np.ndarray, weights: np.ndarray, order: np.ndarray) -> None:
+    def observe(
+        self, kernels: BoundKernels, rows: RawRows, targets: np.ndarray, weights: np.ndarray, order: np.ndarray
+    ) -> None:
         """Take checked rows into the moments, in this order."""
         first = 0
         while first < len(order):
-            count = self._gather(bench, rows, targets, weights, order, first)
+            count = self._gather(kernels, rows, targets, weights, order, first)
             assert count != BAD_ROWS
-            first += bench.scale_block(None, count)
+            first += kernels.scale_block(None, count)
 
-    def lesson(self, bench: Bench, rows: Plain, targets: np.ndarray, weights: np.ndarray, labels: np.ndarray) -> Lesson:
+    def scaled(
+        self, kernels: BoundKernels, rows: RawRows, targets: np.ndarray, weights: np.ndarray, labels: np.ndarray
+    ) -> ScaledRows:
         """All of these checked rows, standardised by the moments as they stand. The caller adds picks and gains."""
         inputs, clock, n_rows = self.slots.arrays.inputs[: self.slots.size], self.slots.clock, rows.n_rows
         counts = np.where(inputs["is_centred"], clock["observed"], inputs["count"])
         most_entries = int(inputs["count"].sum() + n_rows * clock["centred"] + len(inputs))
-        lesson = Lesson(
+        scaled = ScaledRows(
             starts=np.zeros(n_rows + 1, np.int64),
             slots=np.empty(min(most_entries, n_rows * len(inputs)), np.int32),
             values=np.empty(min(most_entries, n_rows * len(inputs)), np.float32),
@@ -84,41 +88,50 @@ class LogisticBackend:
         )
         first = 0
         while first < n_rows:
-            count = self._gather(bench, rows, targets, weights, _OWN_ORDER, first)
-            taught = bench.scale(None, lesson._replace(starts=lesson.starts[first:]), count)
-            if taught != count or self.slots.size != len(inputs):
+            count = self._gather(kernels, rows, targets, weights, _OWN_ORDER, first)
+            emitted = kernels.scale(None, scaled._replace(starts=scaled.starts[first:]), count)
+            if emitted != count or self.slots.size != len(inputs):
                 raise ValueError("the data differ from those that this fit began with")
             first += count
-        return lesson
+        return scaled
 
-    def advance(self, bench: Bench, lesson: Lesson) -> None:
+    def advance(self, kernels: BoundKernels, scaled: ScaledRows) -> None:
         if self.name == "torch":  # which is Python, and can be interrupted anywhere
-            with self.all_or_nothing(bench):
-                bench.learn(None, lesson, len(lesson.picks))
+            with self.all_or_nothing(kernels):
+                kernels.learn(None, scaled, len(scaled.picks))
         else:
-            self._bound(bench).learn(None, lesson, len(lesson.picks))
+            self._bound(kernels).learn(None, scaled, len(scaled.picks))
 
-    def serve(self, rows: Plain, is_unbounded: bool, scores: np.ndarray, classes: np.ndarray) -> bool:
+    def fast_scores(self, rows: RawRows, is_unbounded: bool, scores: np.ndarray, classes: np.ndarray) -> bool:
         slots = self.slots
         if self._scorer is None or self._scorer_version != slots.version:
             fixed = (slots.arrays, slots.table, slots.n_inputs, is_unbounded, np.empty(scores.shape[1]))
-            self._scorer, self._scorer_version = DirectCalls(scoring.serve, *fixed, any_strides=True), slots.version
+            self._scorer, self._scorer_version = (
+                DirectCalls(scoring.fast_scores, *fixed, any_strides=True),
+                slots.version,
+            )
         return self._scorer(rows.kind, rows.arrays, scores, classes)
 
-    def _bound(self, bench: Bench) -> Bench:
-        if bench.version != self.slots.version:
-            bench.bind()
-        return bench
+    def _bound(self, kernels: BoundKernels) -> BoundKernels:
+        if kernels.version != self.slots.version:
+            kernels.bind()
+        return kernels
 
     def _gather(
-        self, bench: Bench, rows: Plain, targets: np.ndarray, weights: np.ndarray, order: np.ndarray, first: int
+        self,
+        kernels: BoundKernels,
+        rows: RawRows,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        order: np.ndarray,
+        first: int,
     ) -> int:
         """At least one row, with room for its slots; or BAD_ROWS."""
         kind, arrays, n_rows = rows
-        while not (count := bench.gather((kind, targets.dtype), arrays, targets, weights, order, first)):
-            bench.grow()
+        while not (count := kernels.gather((kind, targets.dtype), arrays, targets, weights, order, first)):
+            kernels.grow()
         if count != BAD_ROWS:
-            entries = int(bench.block.starts[count])
+            entries = int(kernels.block.starts[count])
             self.slots.reserve(entries, expected=entries * (n_rows - first) // count)
-            self._bound(bench)
+            self._bound(kernels)
         return count

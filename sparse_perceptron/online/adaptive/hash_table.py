@@ -9,9 +9,9 @@ from ...common.sampling import INPUT_STRIDE, WORD
 NO_SLOT = -1
 
 
-def table_of(columns: np.ndarray, room: int) -> np.ndarray:
-    """int64 [a power of two], at most half full with `room` columns. An entry is 0, or (column + 1) << 32 | slot."""
-    table = np.zeros(1 << (2 * room).bit_length(), np.int64)
+def table_of(columns: np.ndarray, capacity: int) -> np.ndarray:
+    """int64 [a power of two], half full at `capacity` columns. An entry is 0, or (column + 1) << 32 | slot."""
+    table = np.zeros(1 << (2 * capacity).bit_length(), np.int64)
     _enter_all(table, np.ascontiguousarray(columns))
     return table
 

@@ -15,7 +15,7 @@ STORED_CLOCK = {
     "updates": "i8",
     "work": "i8",
     "allowed": "i8",
-    "energy": "f8",
+    "mean_square_norm": "f8",
     "stream_rows": "i8",  # these count stream rows that have a weight
     "stream_weight": "f8",
     "stream_right": "i8",
@@ -26,7 +26,7 @@ _DERIVED_CLOCK = (
     "slots",  # in use
     "centred",  # of those
     "longest",  # of the lists
-    "taught",  # numbers the rows, for `last_row`
+    "emitted",  # numbers the rows, for `last_row`
     "call",  # numbers the calls, for the journal
     "kept",  # slots in the journal
     "old_slots",  # from before this call
@@ -36,7 +36,7 @@ INPUT = np.dtype(
     [*STORED_INPUT.items(), ("is_centred", "u1"), ("sign", "i1"), ("last_row", "i8"), ("call", "i8")], True
 )
 
-BIAS, BIAS_SQUARES, CUT = range(3)
+BIAS, BIAS_SQUARES, ENTRY_THRESHOLD = range(3)
 POSITIVES, NEGATIVES, TRUE_POSITIVES, TRUE_NEGATIVES, LISTED, LIVE_COUNT = range(6)
 
 
@@ -49,11 +49,11 @@ class Arrays(NamedTuple):
     centred: np.ndarray  # int32: the slots that are centred
     inputs: np.ndarray  # INPUT [slots]
     cells: np.ndarray  # float32 [slots * 2 * width]: each slot's hidden weights, then its squares
-    standing: np.ndarray  # uint8 [slots * width]
-    listed: np.ndarray  # int32 [LISTED, outputs or 1]: the live slots and the challengers. A journal lists its slots.
+    status: np.ndarray  # uint8 [slots * width]
+    listed: np.ndarray  # int32 [LISTED, outputs or 1]: the live slots and the candidates. A journal lists its slots.
 
 
-class Lesson(NamedTuple):
+class ScaledRows(NamedTuple):
     """Standardised rows as a CSR matrix of slots, and the order in which to learn them."""
 
     starts: np.ndarray
@@ -67,7 +67,7 @@ class Lesson(NamedTuple):
 
 @kernel
 def begin_call(state: Arrays, journal: Arrays) -> None:
-    """From now on, `keep` copies each old slot into the journal before its first change."""
+    """From now on, `save_to_journal` copies each old slot into the journal before its first change."""
     clock = state.clock[0]
     clock.call += 1
     clock.kept, clock.old_slots = 0, clock.slots
@@ -82,7 +82,7 @@ def begin_call(state: Arrays, journal: Arrays) -> None:
 
 
 @inlined
-def keep(state: Arrays, journal: Arrays, slot: int) -> None:
+def save_to_journal(state: Arrays, journal: Arrays, slot: int) -> None:
     clock, width = state.clock[0], state.outputs.shape[1]
     if slot >= clock.old_slots or state.inputs[slot].call == clock.call:
         return
@@ -92,6 +92,6 @@ def keep(state: Arrays, journal: Arrays, slot: int) -> None:
     for offset in range(2 * width):
         journal.cells[np.uint64(2 * width * place + offset)] = state.cells[np.uint64(2 * width * slot + offset)]
     for offset in range(width):
-        journal.standing[np.uint64(width * place + offset)] = state.standing[np.uint64(width * slot + offset)]
+        journal.status[np.uint64(width * place + offset)] = state.status[np.uint64(width * slot + offset)]
     state.inputs[slot].call = clock.call
     clock.kept += 1

@@ -11,7 +11,7 @@ from ...common.options import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.sampling import Purpose, draw, sequence_key
 from ...constraints import Constraints, budget, given, require_a_weight, resolve
 from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, targets
-from ...data.raw import Plain, plain_rows, plain_targets, plain_weights
+from ...data.raw import RawRows, raw_rows, raw_targets, raw_weights
 from ...losses import Loss, SoftmaxLoss, classification_loss
 from ...model import SparsePerceptron
 from ...model.building import from_standardised
@@ -24,11 +24,11 @@ from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import definition
 from .backend import NO_WEIGHTS, LogisticBackend
-from .bound_kernels import Bench
+from .bound_kernels import BoundKernels
 from .definition import RAMP_START, Budget
-from .kernel import Plan
-from .layout import LISTED, Lesson
-from .sampler import Deck, passes
+from .kernel import KernelSettings
+from .layout import LISTED, ScaledRows
+from .sampler import EpochSampler, shuffled_epochs
 from .scaling import UNCONNECTED, Mode
 from .slots import Slots
 
@@ -53,8 +53,8 @@ class LogisticLearner:
         self._signs = _input_signs(setup.constraints, setup.n_inputs, setup.seed)
         self._slots = Slots(setup.n_inputs, setup.n_outputs, self._limits)
         self._backend = LogisticBackend(self._slots, self._signs, self.backend)
-        self._benches: dict[tuple[str, bool, int], Bench] = {}
-        self._room = np.empty((1, setup.n_outputs))
+        self._bound_kernels: dict[tuple[str, bool, int], BoundKernels] = {}
+        self._scratch = np.empty((1, setup.n_outputs))
 
     def progress(self) -> Progress:
         clock, n_outputs = self._slots.clock, self._setup.n_outputs
@@ -79,54 +79,56 @@ class LogisticLearner:
         loss = self._loss_after(examples, is_multilabel=examples.is_multilabel)
         fit = self.fit if schedule is None else Fit(schedule, self.backend, None)
         assert fit is not None
-        plan, labels = self._plan(fit.schedule.steps, loss), examples.labels.numpy()
-        rows, wanted, weights = self._plain(examples)
-        teaching = self._backend.bench(plan, Mode(teaches=True, is_softmax=plan.is_softmax), wanted.shape[1])
+        settings, labels = self._settings(fit.schedule.steps, loss), examples.labels.numpy()
+        rows, wanted, weights = self._as_raw(examples)
+        emitting = self._backend.kernels(settings, Mode(emits=True, is_softmax=settings.is_softmax), wanted.shape[1])
         before = self.loss, self.fit
         try:
-            with self._backend.all_or_nothing(teaching):
+            with self._backend.all_or_nothing(emitting):
                 if schedule is not None:
-                    self._begin_fit(plan, rows, wanted, weights)
-                lesson = self._backend.lesson(teaching, rows, wanted, weights, labels)
+                    self._begin_fit(settings, rows, wanted, weights)
+                scaled = self._backend.scaled(emitting, rows, wanted, weights, labels)
                 self.loss, self.fit = loss, fit._replace(backend=self.backend)
         except BaseException:
             self.loss, self.fit = before
             raise
         balances = fit.schedule.balance != "none"
-        deck = Deck(labels, examples.weights, plan.n_outputs, balances=balances, multilabel=loss.multilabel)
+        sampler = EpochSampler(
+            labels, examples.weights, settings.n_outputs, balances=balances, multilabel=loss.multilabel
+        )
         clock = self._slots.clock
         key = draw(sequence_key(self._setup.seed, Purpose.SHARED_ORDER), int(clock["examples"] - clock["done"]))
-        return _FitRun(self, self._backend, teaching, lesson, deck, key)
+        return _FitRun(self, self._backend, emitting, scaled, sampler, key)
 
     def learn(self, examples: Examples, balance: str) -> None:
         # A single row cannot tell whether a matrix is one-hot, so on a stream any matrix is multi-label.
         loss = self._loss_after(examples, is_multilabel=examples.is_matrix)
-        is_learned = self._stream(*self._plain(examples), balance, loss)
+        is_learned = self._stream(*self._as_raw(examples), balance, loss)
         assert is_learned
 
-    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
-        rows = plain_rows(x, self._setup.n_inputs)
+    def learn_raw(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
+        rows = raw_rows(x, self._setup.n_inputs)
         if rows is None or balance not in STREAM_BALANCES:
             return False
-        labels = plain_targets(y, rows.n_rows)
-        weights = NO_WEIGHTS if sample_weight is None else plain_weights(sample_weight, rows.n_rows)
+        labels = raw_targets(y, rows.n_rows)
+        weights = NO_WEIGHTS if sample_weight is None else raw_weights(sample_weight, rows.n_rows)
         if labels is None or weights is None:
             return False
         if labels.shape[1] != 1 and not (self.loss.multilabel and labels.shape[1] == self._setup.n_outputs):
             return False
         return self._stream(rows, labels, weights, balance, self.loss)
 
-    def serve(self, x: object, *, all_scores: bool) -> FastScores | None:
-        rows = plain_rows(x, self._setup.n_inputs)
+    def fast_scores(self, x: object, *, all_scores: bool) -> FastScores | None:
+        rows = raw_rows(x, self._setup.n_inputs)
         is_on_ramp = self.fit is not None and self._slots.clock["allowed"] > self._limits.size
         if rows is None or is_on_ramp:
             return None
-        result = FastScores.allocate(rows.n_rows, self._room, all_scores=all_scores)
-        return result if self._backend.serve(rows, self._limits.is_unbounded, *result) else None
+        result = FastScores.allocate(rows.n_rows, self._scratch, all_scores=all_scores)
+        return result if self._backend.fast_scores(rows, self._limits.is_unbounded, *result) else None
 
     def model(self, encoder: Encoder) -> SparsePerceptron:
         slots = self._slots.live_slots(self._limits)
-        weights, bias = definition.hand_out(self._slots.weights(slots), self._limits)
+        weights, bias = definition.final_weights(self._slots.weights(slots), self._limits)
         centres, scales = self._slots.scaling(slots)
         columns = self._slots.arrays.inputs["column"][slots]
         model = from_standardised(
@@ -164,9 +166,9 @@ class LogisticLearner:
             raise ValueError("this trainer has learned one class for each row, but y has rows with none or several")
         return self.loss
 
-    def _plan(self, steps: int | None, loss: Loss) -> Plan:
+    def _settings(self, steps: int | None, loss: Loss) -> KernelSettings:
         setup = self._setup
-        return Plan(
+        return KernelSettings(
             rates=definition.rates(self._rule, setup.n_inputs, steps),
             limits=self._limits,
             key=sequence_key(setup.seed, Purpose.SKIP),
@@ -175,37 +177,39 @@ class LogisticLearner:
             has_signs=bool(len(self._signs)),
         )
 
-    def _plain(self, examples: Examples) -> tuple[Plain, np.ndarray, np.ndarray]:
+    def _as_raw(self, examples: Examples) -> tuple[RawRows, np.ndarray, np.ndarray]:
         """Checked examples, in the form in which the kernels take unchecked ones."""
         x, labels, n_outputs = examples.x, examples.labels, self._setup.n_outputs
-        rows = plain_rows(x.as_scipy() if isinstance(x, SparseRows) else x, self._setup.n_inputs)
+        rows = raw_rows(x.as_scipy() if isinstance(x, SparseRows) else x, self._setup.n_inputs)
         assert rows is not None
         labels = targets(labels, n_outputs) if labels.shape[1] == n_outputs else labels.long()
         return rows, labels.numpy(), NO_WEIGHTS if examples.weights is None else examples.weights
 
-    def _stream(self, rows: Plain, labels: np.ndarray, weights: np.ndarray, balance: str, loss: Loss) -> bool:
+    def _stream(self, rows: RawRows, labels: np.ndarray, weights: np.ndarray, balance: str, loss: Loss) -> bool:
         key = (balance, loss.multilabel, labels.shape[1])
-        bench = self._benches.get(key)
-        if bench is None:
-            plan = self._plan(None, loss)
-            mode = Mode(observes=True, teaches=True, balances=balance == "rate", is_softmax=plan.is_softmax)
-            bench = self._benches[key] = self._backend.bench(plan, mode, labels.shape[1])
+        kernels = self._bound_kernels.get(key)
+        if kernels is None:
+            settings = self._settings(None, loss)
+            mode = Mode(observes=True, emits=True, balances=balance == "rate", is_softmax=settings.is_softmax)
+            kernels = self._bound_kernels[key] = self._backend.kernels(settings, mode, labels.shape[1])
         before, is_learned = (self.loss, self.fit), False
         try:
             self.loss, self.fit = loss, None
-            is_learned = self._backend.stream(bench, rows, labels, weights)
+            is_learned = self._backend.stream(kernels, rows, labels, weights)
         finally:
             if not is_learned:
                 self.loss, self.fit = before
         return is_learned
 
-    def _begin_fit(self, plan: Plan, rows: Plain, labels: np.ndarray, weights: np.ndarray) -> None:
+    def _begin_fit(self, settings: KernelSettings, rows: RawRows, labels: np.ndarray, weights: np.ndarray) -> None:
         """Observe all rows, shuffled, since a sorted column would look like one that drifts."""
-        observing = self._backend.bench(plan, Mode(observes=True, is_softmax=plan.is_softmax), labels.shape[1])
-        order = passes(sequence_key(self._setup.seed, Purpose.START), 0, rows.n_rows, rows.n_rows)
+        observing = self._backend.kernels(
+            settings, Mode(observes=True, is_softmax=settings.is_softmax), labels.shape[1]
+        )
+        order = shuffled_epochs(sequence_key(self._setup.seed, Purpose.START), 0, rows.n_rows, rows.n_rows)
         self._backend.observe(observing, rows, labels, weights, order)
         self._slots.clock["done"] = 0
-        if plan.rates.horizon and self._rule.ramp:
+        if settings.rates.horizon and self._rule.ramp:
             self._slots.widen(RAMP_START * self._limits.size)
 
 
@@ -214,15 +218,21 @@ class _FitRun:
     stops = ()
 
     def __init__(
-        self, learner: LogisticLearner, backend: LogisticBackend, bench: Bench, lesson: Lesson, deck: Deck, key: int
+        self,
+        learner: LogisticLearner,
+        backend: LogisticBackend,
+        kernels: BoundKernels,
+        scaled: ScaledRows,
+        sampler: EpochSampler,
+        key: int,
     ) -> None:
-        self._learner, self._backend, self._bench = learner, backend, bench
-        self._lesson, self._deck, self._key = lesson, deck, key
+        self._learner, self._backend, self._bench = learner, backend, kernels
+        self._scaled, self._sampler, self._key = scaled, sampler, key
 
     def advance(self, stop: int, ticks: int) -> None:
         done = self.steps_done()
-        picks, gains = self._deck.deal(self._key, done, min(ticks, stop - done))
-        self._backend.advance(self._bench, self._lesson._replace(picks=picks, gains=gains))
+        picks, gains = self._sampler.sample(self._key, done, min(ticks, stop - done))
+        self._backend.advance(self._bench, self._scaled._replace(picks=picks, gains=gains))
 
     def steps_done(self) -> int:
         return int(self._backend.slots.clock["done"])

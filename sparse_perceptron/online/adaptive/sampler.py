@@ -1,6 +1,6 @@
-"""The order of a logistic fit: passes through a deck of rows, shuffled anew for each pass.
+"""The order of a logistic fit: epochs over the rows, each shuffled anew.
 
-A row with a large weight lies in the deck several times, so that no step is much larger than a plain one.
+A row with a large weight comes several times in an epoch, so that no step is much larger than a plain one.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from .scaling import MAX_GAIN
 _LARGEST_GAIN = 3
 
 
-class Deck:
+class EpochSampler:
     def __init__(
         self, labels: np.ndarray, weights: np.ndarray | None, n_outputs: int, *, balances: bool, multilabel: bool
     ) -> None:
@@ -31,24 +31,24 @@ class Deck:
         self._rows = np.repeat(np.arange(len(weights)), copies)
         self._gains = (weights[self._rows] / copies[self._rows]).astype(np.float32)
 
-    def deal(self, key: int, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, key: int, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows of `count` steps from `first` on, and their gains as [steps, 1 or outputs]."""
-        cards = passes(key, first, count, len(self._rows))
-        rows, gains = self._rows[cards], self._gains[cards, None]
+        indices = shuffled_epochs(key, first, count, len(self._rows))
+        rows, gains = self._rows[indices], self._gains[indices, None]
         if self._side_gains is not None:
             gains = gains * np.where(self._labels[rows] == self._outputs, self._side_gains[1], self._side_gains[0])
         return rows, np.ascontiguousarray(gains, np.float32)
 
 
-def passes(key: int, first: int, count: int, size: int) -> np.ndarray:
+def shuffled_epochs(key: int, first: int, count: int, size: int) -> np.ndarray:
     """Part of an endless row of shuffles of 0 ... size - 1."""
     places = np.empty(count, np.int64)
-    _fill_passes(key, first, size, places)
+    _fill_epochs(key, first, size, places)
     return places
 
 
 @kernel
-def _fill_passes(key: int, first: int, size: int, places: np.ndarray) -> None:
+def _fill_epochs(key: int, first: int, size: int, places: np.ndarray) -> None:
     for step in range(len(places)):
         number, place = divmod(first + step, size)
         places[step] = shuffled(draw(key, number), place, size)

@@ -1,4 +1,4 @@
-"""Turns raw rows into a lesson, a block at a time. Nothing learned enters, so both back ends share it."""
+"""Standardises raw rows, a block at a time. Nothing learned enters, so both back ends share it."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ import numpy as np
 from ...common.checks import FLOAT32_MAX
 from ...common.jit import inlined, kernel
 from ...common.jit.simd import prefetch
-from ...data.raw import PlainArrays, pack_label, row_entry, row_span
+from ...data.raw import RawArrays, pack_label, row_entry, row_span
 from .hash_table import NO_SLOT, enter, place_of, prefetch_column, slot_at
-from .layout import NEGATIVES, POSITIVES, Arrays, Lesson, keep
+from .layout import NEGATIVES, POSITIVES, Arrays, ScaledRows, save_to_journal
 from .moments import CENTRED_ABOVE, FIRST_VALUES, UNCENTRED_BELOW, centre_and_scale, observe, standardised
 
 MAX_GAIN = 50.0
@@ -18,7 +18,7 @@ UNCONNECTED = 2  # in place of a sign
 _AHEAD = 12  # entries
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Checked rows without their zeros. `scale` turns the columns into slots."""
 
     starts: np.ndarray
@@ -30,18 +30,18 @@ class Block(NamedTuple):
 
 class Mode(NamedTuple):
     observes: bool = False  # take the rows into the moments
-    teaches: bool = False  # write them into the lesson; doing both makes a stream
+    emits: bool = False  # write them out, standardised; doing both makes a stream
     balances: bool = False
     is_softmax: bool = False
 
 
 @kernel
 def gather(
-    block: Block,
+    block: RowBlock,
     signs: np.ndarray,
     n_inputs: int,
     n_outputs: int,
-    x: PlainArrays,
+    x: RawArrays,
     y: np.ndarray,
     weights: np.ndarray,
     order: np.ndarray,
@@ -79,27 +79,27 @@ def scale(
     table: np.ndarray,
     signs: np.ndarray,
     n_outputs: int,
-    block: Block,
+    block: RowBlock,
     mode: Mode,
-    lesson: Lesson,
+    scaled: ScaledRows,
     count: int,
 ) -> int:
-    """Pass `count` rows of the block on to the lesson, and return how many fit. There must be room for new slots."""
-    clock, filled = state.clock[0], lesson.starts[0]
+    """Pass `count` rows of the block on to `scaled`, and return how many fit. There must be room for new slots."""
+    clock, filled = state.clock[0], scaled.starts[0]
     _find_slots(state, table, signs, block, block.starts[count])
     for row in range(count):
         begin, end = block.starts[row], block.starts[row + 1]
         has_weight = block.weights[row] > 0
-        if mode.teaches and filled + min(end - begin + clock.centred, clock.slots) > len(lesson.values):
+        if mode.emits and filled + min(end - begin + clock.centred, clock.slots) > len(scaled.values):
             return row
         if has_weight and mode.observes:
             _observe_row(state, journal, block, begin, end)
-        if has_weight and mode.teaches:
-            filled = _teach_row(state, block, begin, end, lesson, filled)
-        if mode.teaches:
-            lesson.starts[row + 1] = filled
-        if mode.observes and mode.teaches:
-            _weigh_row(state, n_outputs, block, row, lesson.gains, mode)
+        if has_weight and mode.emits:
+            filled = _emit_row(state, block, begin, end, scaled, filled)
+        if mode.emits:
+            scaled.starts[row + 1] = filled
+        if mode.observes and mode.emits:
+            _weigh_row(state, n_outputs, block, row, scaled.gains, mode)
     return count
 
 
@@ -110,7 +110,7 @@ def centres_and_scales(inputs: np.ndarray, observed: int, centres: np.ndarray, s
 
 
 @inlined
-def _find_slots(state: Arrays, table: np.ndarray, signs: np.ndarray, block: Block, n_entries: int) -> None:
+def _find_slots(state: Arrays, table: np.ndarray, signs: np.ndarray, block: RowBlock, n_entries: int) -> None:
     clock = state.clock[0]
     for entry in range(n_entries):
         prefetch_column(table, np.int64(block.columns[min(entry + _AHEAD, n_entries - 1)]))
@@ -127,19 +127,19 @@ def _find_slots(state: Arrays, table: np.ndarray, signs: np.ndarray, block: Bloc
 
 
 @inlined
-def _prefetch_input(state: Arrays, block: Block, entry: int) -> None:
+def _prefetch_input(state: Arrays, block: RowBlock, entry: int) -> None:
     slot = block.columns[np.uint64(min(entry + _AHEAD, len(block.columns) - 1))]
     prefetch(state.inputs, slot, 2)
 
 
 @inlined
-def _observe_row(state: Arrays, journal: Arrays, block: Block, begin: int, end: int) -> None:
+def _observe_row(state: Arrays, journal: Arrays, block: RowBlock, begin: int, end: int) -> None:
     clock = state.clock[0]
     clock.observed += 1
     for entry in range(begin, end):
         _prefetch_input(state, block, entry)
         slot = block.columns[np.uint64(entry)]
-        keep(state, journal, slot)
+        save_to_journal(state, journal, slot)
         record = state.inputs[np.uint64(slot)]
         observe(record, block.values[np.uint64(entry)])
         if not record.is_centred and record.count >= FIRST_VALUES and record.count > CENTRED_ABOVE * clock.observed:
@@ -149,7 +149,7 @@ def _observe_row(state: Arrays, journal: Arrays, block: Block, begin: int, end: 
     staying = 0
     for place in range(clock.centred):
         slot = state.centred[place]
-        keep(state, journal, slot)
+        save_to_journal(state, journal, slot)
         record = state.inputs[np.uint64(slot)]
         record.is_centred = record.count >= UNCENTRED_BELOW * clock.observed
         state.centred[staying] = slot
@@ -158,29 +158,29 @@ def _observe_row(state: Arrays, journal: Arrays, block: Block, begin: int, end: 
 
 
 @inlined
-def _teach_row(state: Arrays, block: Block, begin: int, end: int, lesson: Lesson, filled: int) -> int:
+def _emit_row(state: Arrays, block: RowBlock, begin: int, end: int, scaled: ScaledRows, filled: int) -> int:
     """The row's own entries, and then the centred columns that it lacks."""
     clock = state.clock[0]
-    clock.taught += 1
+    clock.emitted += 1
     for entry in range(begin, end):
         _prefetch_input(state, block, entry)
         slot = block.columns[np.uint64(entry)]
         record = state.inputs[np.uint64(slot)]
-        record.last_row = clock.taught
-        lesson.slots[np.uint64(filled)] = slot
-        lesson.values[np.uint64(filled)] = standardised(record, clock.observed, block.values[np.uint64(entry)])
+        record.last_row = clock.emitted
+        scaled.slots[np.uint64(filled)] = slot
+        scaled.values[np.uint64(filled)] = standardised(record, clock.observed, block.values[np.uint64(entry)])
         filled += 1
     for place in range(clock.centred):
         slot = state.centred[place]
         record = state.inputs[np.uint64(slot)]
-        if record.last_row != clock.taught:
-            lesson.slots[filled], lesson.values[filled] = slot, standardised(record, clock.observed, 0.0)
+        if record.last_row != clock.emitted:
+            scaled.slots[filled], scaled.values[filled] = slot, standardised(record, clock.observed, 0.0)
             filled += 1
     return filled
 
 
 @inlined
-def _weigh_row(state: Arrays, n_outputs: int, block: Block, row: int, gains: np.ndarray, mode: Mode) -> None:
+def _weigh_row(state: Arrays, n_outputs: int, block: RowBlock, row: int, gains: np.ndarray, mode: Mode) -> None:
     """A stream row's gain: its weight against the mean so far, times that of its class by the counts so far."""
     clock, labels, weight = state.clock[0], block.labels[row], block.weights[row]
     if weight > 0:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...common.checks import FLOAT32_MAX
 from ...common.jit import inlined, kernel
-from ...data.raw import PlainArrays, best_class, row_entry, row_span
+from ...data.raw import RawArrays, best_class, row_entry, row_span
 from .definition import LIVE
 from .hash_table import NO_SLOT, place_of, prefetch_column, slot_at
 from .layout import BIAS, Arrays
@@ -12,17 +12,17 @@ from .moments import centre_and_scale
 
 
 @kernel
-def serve(
+def fast_scores(
     state: Arrays,
     table: np.ndarray,
     n_inputs: int,
     is_unbounded: bool,
     intercepts: np.ndarray,
-    x: PlainArrays,
+    x: RawArrays,
     scores: np.ndarray,
     classes: np.ndarray,
 ) -> bool:
-    """As `numba_cpu.serving.serve`. `intercepts` is room for one value an output."""
+    """As the perceptrons' `fast_scores`. `intercepts` is room for one value an output."""
     clock = state.clock[0]
     for output in range(len(intercepts)):
         intercepts[output] = state.outputs[BIAS, output]
@@ -54,15 +54,15 @@ def serve(
 
 @inlined
 def _is_in_use(state: Arrays, slot: int) -> bool:
-    width, standings = state.outputs.shape[1], 0
+    width, statuses = state.outputs.shape[1], 0
     for output in range(width):
-        standings |= state.standing[np.uint64(width * slot + output)]
-    return standings & LIVE != 0
+        statuses |= state.status[np.uint64(width * slot + output)]
+    return statuses & LIVE != 0
 
 
 @inlined
 def _add_live(state: Arrays, is_unbounded: bool, slot: int, value: float, sums: np.ndarray) -> None:
     at = state.outputs.shape[1] * np.int64(slot)
     for output in range(len(sums)):
-        is_live = is_unbounded | (state.standing[np.uint64(at + output)] == LIVE)
+        is_live = is_unbounded | (state.status[np.uint64(at + output)] == LIVE)
         sums[output] += value * state.cells[np.uint64(2 * at + output)] * is_live

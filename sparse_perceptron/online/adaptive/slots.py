@@ -10,9 +10,21 @@ import torch
 from ...common.jit.alignment import aligned_zeros
 from ...common.jit.simd import WIDTH
 from ...common.storage import DamagedError, stored_like
+from ..definition import stored_name
 from .definition import LIVE, SILENT, Budget, LogisticWeights
 from .hash_table import table_of
-from .layout import BIAS, BIAS_SQUARES, CLOCK, CUT, INPUT, LISTED, LIVE_COUNT, STORED_CLOCK, STORED_INPUT, Arrays
+from .layout import (
+    BIAS,
+    BIAS_SQUARES,
+    CLOCK,
+    ENTRY_THRESHOLD,
+    INPUT,
+    LISTED,
+    LIVE_COUNT,
+    STORED_CLOCK,
+    STORED_INPUT,
+    Arrays,
+)
 from .scaling import centres_and_scales
 
 _FIRST_SLOTS = 1024
@@ -46,7 +58,7 @@ class Slots:
     def reserve(self, entries: int, expected: int = 0) -> None:
         """Make room for `entries` new inputs now. As many as `expected` may follow."""
         needed = min(self.size + entries, self.n_inputs)
-        if needed <= self._room:
+        if needed <= self._table_capacity:
             return
         arrays, journal, capacity = self.arrays, self.journal, len(self.arrays.inputs)
         if needed > capacity:
@@ -71,8 +83,8 @@ class Slots:
         self._relist()
         self._adopt(arrays, journal, self.size)
 
-    def keep_all(self) -> None:
-        """What `layout.keep` does, for every old slot."""
+    def save_all_to_journal(self) -> None:
+        """What `layout.save_to_journal` does, for every old slot."""
         clock = self.clock
         (slots,) = np.nonzero(self.arrays.inputs["call"][: clock["old_slots"]] != clock["call"])
         places = slice(clock["kept"], clock["kept"] + len(slots))
@@ -85,10 +97,10 @@ class Slots:
     def widen(self, allowed: int) -> None:
         """Let more weights be live, and any come in."""
         self.clock["allowed"] = allowed
-        self.arrays.outputs[CUT] = 0
+        self.arrays.outputs[ENTRY_THRESHOLD] = 0
 
     def live_slots(self, limits: Budget) -> np.ndarray:
-        """In order; it may hold challengers too."""
+        """In order; it may hold candidates too."""
         if limits.is_unbounded:
             return np.arange(self.size)
         listed, counts = self.arrays.listed[: self.clock["longest"]], self.arrays.tallies[LISTED, : self._n_lists]
@@ -102,42 +114,42 @@ class Slots:
 
     def weights(self, slots: np.ndarray) -> LogisticWeights:
         """A copy of some slots, as the rule's definition has them."""
-        _, cells, standing = self._by_slot(self.arrays)
+        _, cells, status = self._by_slot(self.arrays)
         outputs, clock = slice(self._n_outputs), self.clock
-        bias, bias_squares, cut = torch.from_numpy(self.arrays.outputs[:, outputs].copy())
+        bias, bias_squares, entry_threshold = torch.from_numpy(self.arrays.outputs[:, outputs].copy())
         return LogisticWeights(
             hidden=torch.from_numpy(cells[slots, 0, outputs]),
             squares=torch.from_numpy(cells[slots, 1, outputs]),
-            standing=torch.from_numpy(standing[slots, outputs]),
+            status=torch.from_numpy(status[slots, outputs]),
             bias=bias,
             bias_squares=bias_squares,
-            cut=cut[: self._n_lists].expand(self._n_outputs),
-            **{name: clock[name].item() for name in ("energy", "rows", "updates", "work", "allowed")},
+            entry_threshold=entry_threshold[: self._n_lists].expand(self._n_outputs),
+            **{name: clock[name].item() for name in ("mean_square_norm", "rows", "updates", "work", "allowed")},
         )
 
     def put(self, weights: LogisticWeights) -> None:
         """The reverse, for all slots."""
-        _, cells, standing = self._by_slot(self.arrays)
+        _, cells, status = self._by_slot(self.arrays)
         slots, outputs, values = slice(self.size), slice(self._n_outputs), self.arrays.outputs
         cells[slots, 0, outputs], cells[slots, 1, outputs] = weights.hidden, weights.squares
-        standing[slots, outputs] = weights.standing
+        status[slots, outputs] = weights.status
         values[BIAS, outputs], values[BIAS_SQUARES, outputs] = weights.bias, weights.bias_squares
-        values[CUT, : self._n_lists] = weights.cut[: self._n_lists]
-        for name in ("energy", "rows", "updates", "work", "allowed"):
+        values[ENTRY_THRESHOLD, : self._n_lists] = weights.entry_threshold[: self._n_lists]
+        for name in ("mean_square_norm", "rows", "updates", "work", "allowed"):
             self.clock[name] = getattr(weights, name)
         self._relist()
 
     def stored(self) -> dict[str, np.ndarray]:
         """Views, by their names in a checkpoint."""
-        inputs, cells, standing = (part[: self.size] for part in self._by_slot(self.arrays))
+        inputs, cells, status = (part[: self.size] for part in self._by_slot(self.arrays))
         outputs = slice(self._n_outputs)
         return {
-            **{f"clock.{name}": self.arrays.clock[name] for name in STORED_CLOCK},
+            **{stored_name("clock", name): self.arrays.clock[name] for name in STORED_CLOCK},
             **{f"inputs.{name}": inputs[name] for name in STORED_INPUT},
             "inputs.centred": self.arrays.centred[: self.clock["centred"]],
             "weights.hidden": cells[:, 0, outputs],
             "weights.squares": cells[:, 1, outputs],
-            "weights.standing": standing[:, outputs],
+            "weights.standing": status[:, outputs],
             "weights.outputs": self.arrays.outputs[:, outputs],
             "counters.tallies": self.arrays.tallies[:LISTED, outputs],
         }
@@ -165,18 +177,18 @@ class Slots:
         self._adopt(self.arrays, self.journal, self.size)
 
     def _relist(self) -> None:
-        standing = self._by_slot(self.arrays)[2][: self.size]
+        status = self._by_slot(self.arrays)[2][: self.size]
         for output in range(self._n_lists):
-            slots = np.flatnonzero(standing[:, output] != SILENT)
+            slots = np.flatnonzero(status[:, output] != SILENT)
             self.arrays.listed[: len(slots), output] = slots
             self.arrays.tallies[LISTED, output] = len(slots)
-            self.arrays.tallies[LIVE_COUNT, output] = np.count_nonzero(standing[slots, output] == LIVE)
+            self.arrays.tallies[LIVE_COUNT, output] = np.count_nonzero(status[slots, output] == LIVE)
         self.clock["longest"] = self.arrays.tallies[LISTED].max()
 
-    def _adopt(self, arrays: Arrays, journal: Arrays, room: int) -> None:
-        table = table_of(arrays.inputs["column"][: arrays.clock[0]["slots"]], room)
+    def _adopt(self, arrays: Arrays, journal: Arrays, table_capacity: int) -> None:
+        table = table_of(arrays.inputs["column"][: arrays.clock[0]["slots"]], table_capacity)
         # One assignment, which an interrupt cannot split.
-        self.arrays, self.journal, self.table, self._size, self._room, self.version = (
+        self.arrays, self.journal, self.table, self._size, self._table_capacity, self.version = (
             arrays,
             journal,
             table,
@@ -186,17 +198,17 @@ class Slots:
         )
 
     def _by_slot(self, arrays: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return arrays.inputs, arrays.cells.reshape(-1, 2, self.width), arrays.standing.reshape(-1, self.width)
+        return arrays.inputs, arrays.cells.reshape(-1, 2, self.width), arrays.status.reshape(-1, self.width)
 
     def _blank(self, capacity: int, n_lists: int) -> Arrays:
         return Arrays(
             clock=np.zeros(1, CLOCK),
-            outputs=aligned_zeros((CUT + 1, self.width), np.float32),
+            outputs=aligned_zeros((ENTRY_THRESHOLD + 1, self.width), np.float32),
             tallies=np.zeros((LIVE_COUNT + 1, self.width), np.int64),
             centred=np.zeros(capacity, np.int32),
             inputs=np.zeros(capacity, INPUT),
             cells=aligned_zeros((capacity * 2 * self.width,), np.float32),
-            standing=np.zeros(capacity * self.width, np.uint8),
+            status=np.zeros(capacity * self.width, np.uint8),
             listed=np.zeros((capacity, n_lists), np.int32),
         )
 

@@ -1,4 +1,4 @@
-"""Who is live: admitting challengers, and the contest of `rules.logistic.tidy`, on the lists alone."""
+"""Who is live: admitting candidates, and the reselection of `definition.project`, on the lists alone."""
 
 from typing import Any
 
@@ -9,27 +9,27 @@ from ...common.jit import inlined
 from ...common.jit.simd import prefetch
 from ...common.sampling import WORD
 from .definition import (
-    CHALLENGER,
-    CUT_FADING,
-    INCUMBENCY,
+    CANDIDATE,
+    HYSTERESIS,
     LIVE,
-    MIN_PACE,
+    MIN_RATE_FACTOR,
     MIN_WORK,
     RAMP_START,
     SILENT,
     SMALL_BUDGET,
-    SPARE_CHALLENGERS,
+    SPARE_CANDIDATES,
+    THRESHOLD_DECAY,
     WORK_PER_WEIGHT,
     Budget,
     LogisticRates,
 )
-from .layout import CUT, LISTED, LIVE_COUNT, Arrays, keep
+from .layout import ENTRY_THRESHOLD, LISTED, LIVE_COUNT, Arrays, save_to_journal
 
 _AHEAD = 8
 
 
 @inlined
-def merit_of(hidden: Any, size: Any, limits: Budget) -> Any:
+def saliency_of(hidden: Any, size: Any, limits: Budget) -> Any:
     """Of numbers or vectors. `size` is the root of 1 + squares."""
     return hidden * hidden * (size * size if limits.size <= SMALL_BUDGET else size)
 
@@ -38,7 +38,7 @@ def merit_of(hidden: Any, size: Any, limits: Budget) -> Any:
 def admit(state: Arrays, limits: Budget, slot: int, output: int) -> None:
     clock, tallies = state.clock[0], state.tallies
     has_room = tallies[LIVE_COUNT, output] < clock.allowed
-    _set_standing(state, limits, slot, output, LIVE if has_room else CHALLENGER)
+    _set_status(state, limits, slot, output, LIVE if has_room else CANDIDATE)
     state.listed[tallies[LISTED, output], output] = slot
     tallies[LIVE_COUNT, output] += has_room
     tallies[LISTED, output] += 1
@@ -46,64 +46,70 @@ def admit(state: Arrays, limits: Budget, slot: int, output: int) -> None:
 
 
 @inlined
-def is_contest_due(clock: Any) -> bool:
-    is_crowded = clock.longest > 2 * clock.allowed + SPARE_CHALLENGERS
+def is_reselection_due(clock: Any) -> bool:
+    is_crowded = clock.longest > 2 * clock.allowed + SPARE_CANDIDATES
     return is_crowded or clock.work > WORK_PER_WEIGHT * clock.allowed + MIN_WORK
 
 
 @inlined
-def contest(
-    state: Arrays, journal: Arrays, rates: LogisticRates, limits: Budget, pace: float, settling: bool, keys: np.ndarray
+def reselect_support(
+    state: Arrays,
+    journal: Arrays,
+    rates: LogisticRates,
+    limits: Budget,
+    rate_factor: float,
+    settling: bool,
+    keys: np.ndarray,
 ) -> None:
     """`keys` is room for the longest list."""
     clock = state.clock[0]
     to_go = 0.0 if settling or not rates.horizon else max(0.0, 1 - clock.done / rates.ramp)
     clock.allowed = min(clock.allowed, int(limits.size * RAMP_START ** (to_go * to_go)))
     clock.work = clock.longest = 0
-    head_start = float32((1 + INCUMBENCY / max(pace, MIN_PACE)) ** 2)
+    live_bonus = float32((1 + HYSTERESIS / max(rate_factor, MIN_RATE_FACTOR)) ** 2)
     for output in range(state.listed.shape[1]):
         count = state.tallies[LISTED, output]
-        with_merit = _rank(state, limits, output, head_start, keys)
-        winners = min(with_merit, clock.allowed)
-        if winners < count:
-            _partition(keys, count, winners)
-        if with_merit == clock.allowed:
-            state.outputs[CUT, output] *= float32(CUT_FADING)
+        n_salient = _rank(state, limits, output, live_bonus, keys)
+        n_kept = min(n_salient, clock.allowed)
+        if n_kept < count:
+            _partition(keys, count, n_kept)
+        if n_salient == clock.allowed:
+            state.outputs[ENTRY_THRESHOLD, output] *= float32(THRESHOLD_DECAY)
         else:
-            state.outputs[CUT, output] = np.int32(keys[winners] >> 32).view(float32) if winners < count else 0
+            state.outputs[ENTRY_THRESHOLD, output] = np.int32(keys[n_kept] >> 32).view(float32) if n_kept < count else 0
         for place in range(count):
-            slot, standing = WORD - (keys[place] & WORD), LIVE if place < winners else SILENT
+            slot, status = WORD - (keys[place] & WORD), LIVE if place < n_kept else SILENT
             state.listed[place, output] = slot
-            if state.standing[slot * state.outputs.shape[1] + output] != standing:
-                keep(state, journal, slot)
-                _set_standing(state, limits, slot, output, standing)
-        state.tallies[LISTED, output] = state.tallies[LIVE_COUNT, output] = winners
-        clock.longest = max(clock.longest, winners)
+            if state.status[slot * state.outputs.shape[1] + output] != status:
+                save_to_journal(state, journal, slot)
+                _set_status(state, limits, slot, output, status)
+        state.tallies[LISTED, output] = state.tallies[LIVE_COUNT, output] = n_kept
+        clock.longest = max(clock.longest, n_kept)
 
 
 @inlined
-def _rank(state: Arrays, limits: Budget, output: int, head_start: float, keys: np.ndarray) -> int:
-    """Keys that order by merit, and then by slot, so that no two tie. Returns how many have any merit."""
-    width, count, with_merit = state.outputs.shape[1], state.tallies[LISTED, output], 0
+def _rank(state: Arrays, limits: Budget, output: int, live_bonus: float, keys: np.ndarray) -> int:
+    """Keys that order by saliency, and then by slot, so that no two tie. Returns how many have any saliency."""
+    width, count, n_salient = state.outputs.shape[1], state.tallies[LISTED, output], 0
     for place in range(count):
         coming = 2 * width * np.int64(state.listed[min(place + _AHEAD, count - 1), output]) + output
         prefetch(state.cells, coming, 1)
         prefetch(state.cells, coming + width, 1)
-        slot, merit = np.int64(state.listed[place, output]), float32(0)
+        slot, saliency = np.int64(state.listed[place, output]), float32(0)
         for at in range(2 * width * slot + output, 2 * width * slot + (width if limits.is_shared else output + 1)):
-            merit += merit_of(state.cells[at], np.sqrt(float32(1) + state.cells[at + width]), limits)
-        if state.standing[width * slot + output] == LIVE:
-            merit *= head_start
-        keys[place] = np.int64(float32(merit).view(np.int32)) << 32 | (WORD - slot)
-        with_merit += int(merit > 0)
-    return with_merit
+            saliency += saliency_of(state.cells[at], np.sqrt(float32(1) + state.cells[at + width]), limits)
+        if state.status[width * slot + output] == LIVE:
+            saliency *= live_bonus
+        keys[place] = np.int64(float32(saliency).view(np.int32)) << 32 | (WORD - slot)
+        n_salient += int(saliency > 0)
+    return n_salient
 
 
 @inlined
-def _set_standing(state: Arrays, limits: Budget, slot: int, output: int, standing: int) -> None:
+def _set_status(state: Arrays, limits: Budget, slot: int, output: int, status: int) -> None:
     width = state.outputs.shape[1]
     for each in range(output, width if limits.is_shared else output + 1):
-        state.standing[width * slot + each] = standing
+        state.status[width * slot + each] = status
 
 
 @inlined

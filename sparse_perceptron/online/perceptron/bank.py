@@ -18,7 +18,7 @@ from ...model.linear import SparsePerceptron, on_device
 from ...preprocessing.encoder import Encoder
 from ...rules import Rule
 from ..schedule import Schedule
-from .contract import IN_ORDER, OWN_DRAWS, SHARED_DRAWS, Backend, Counters, Data, Job, Keys, Plan, State
+from .contract import IN_ORDER, OWN_DRAWS, SHARED_DRAWS, Backend, Counters, Data, Job, Keys, State, StepPlan
 from .definitions import PERCEPTRON_RULES
 from .pocket import Judge, Pocket, judging_steps
 from .pools import pools_of
@@ -69,7 +69,7 @@ class Bank:
         draws = OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
         order = IN_ORDER if stream else draws
         count_updates = schedule.count == "updates"
-        plan = Plan(
+        plan = StepPlan(
             order=order,
             weighted=schedule.balance == "rate",
             count_updates=count_updates,
@@ -94,7 +94,7 @@ class Bank:
 
     def models(self, state: State, encoder: Encoder, scale: float, loss: Loss) -> Iterator[SparsePerceptron]:
         """One for each run, within every constraint."""
-        for weight, bias in zip(*self._definition.hand_out(state.weights, self.limits), strict=True):
+        for weight, bias in zip(*self._definition.final_weights(state.weights, self.limits), strict=True):
             model = SparsePerceptron(self.n_inputs, self.n_outputs)
             model.encoder, model._loss = encoder, loss
             model.input_scale.fill_(scale)

@@ -22,7 +22,7 @@ class Counters(NamedTuple):
     examples: Tensor  # presented so far; the counter of all random sequences
     updates: Tensor
     done: Tensor  # steps of the current fit, or rows of the current stream batch
-    misses: Tensor  # see `tensor_ops.step`
+    misses: Tensor  # see `torch.step`
     converged: Tensor
     negatives: Tensor  # these four count stream rows only
     positives: Tensor
@@ -50,12 +50,12 @@ class Pools(NamedTuple):
     positives: Tensor
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     order: int
     weighted: bool  # balance="rate"
     count_updates: bool
     batch_size: int
-    period: int  # steps between two calls of the rule's `tidy`; 0 calls it after every update
+    period: int  # steps between two calls of the rule's `project`; 0 calls it after every update
 
 
 class Job(NamedTuple):
@@ -63,7 +63,7 @@ class Job(NamedTuple):
 
     rule: str
     rates: Any  # the rule's own tuple of numbers
-    plan: Plan
+    plan: StepPlan
     limits: Limits
     keys: Keys
     scale: Any  # a number; the torch back end makes it a tensor

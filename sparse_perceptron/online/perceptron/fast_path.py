@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...data.raw import plain_rows, plain_targets
+from ...data.raw import raw_rows, raw_targets
 from ...losses import Loss
 from ..learner import FastScores
 from .bank import MAX_SCALED_INPUT
@@ -13,10 +13,10 @@ from .numba import NumbaBackend
 _FEW_ROWS = 16
 
 
-class Shortcut:
-    """Gives the bits that the long way gives. It raises no error of its own: it declines, and the long way explains.
+class FastPath:
+    """Gives the bits of the checked path. It raises no error of its own: it declines, and the checked path explains.
 
-    `balance` is that of the stream that the back end is open for, or None if it is only to serve.
+    `balance` is that of the stream that the back end is open for, or None if it is only to score.
     """
 
     def __init__(self, backend: Backend, job: Job, balance: str | None, diagnosis: Diagnosis) -> None:
@@ -24,14 +24,14 @@ class Shortcut:
         self._backend, self._balance, self._diagnosis = backend, balance, diagnosis
         self._n_inputs, self._n_outputs = job.limits.gap.shape[-1], job.keys.order.shape[1]
         self._largest = MAX_SCALED_INPUT / job.scale / 2
-        self._room = np.empty((1, self._n_outputs))
+        self._scratch = np.empty((1, self._n_outputs))
 
     def learn(self, x: object, y: object, balance: str, loss: Loss) -> bool:
-        rows = plain_rows(x, self._n_inputs)
+        rows = raw_rows(x, self._n_inputs)
         if rows is None or balance != self._balance:
             return False
         n_rows, backend, diagnosis = rows.n_rows, self._backend, self._diagnosis
-        targets = plain_targets(y, n_rows)
+        targets = raw_targets(y, n_rows)
         if targets is None or not (targets.shape[1] == 1 or (loss.multilabel and targets.shape[1] == self._n_outputs)):
             return False
         peak = backend.stage(rows, targets)
@@ -51,14 +51,14 @@ class Shortcut:
         backend.undo()
         return False
 
-    def serve(self, x: object, all_scores: bool) -> FastScores | None:
-        rows = plain_rows(x, self._n_inputs)
+    def fast_scores(self, x: object, all_scores: bool) -> FastScores | None:
+        rows = raw_rows(x, self._n_inputs)
         if rows is None:
             return None
-        result = FastScores.allocate(rows.n_rows, self._room, all_scores=all_scores)
-        return result if self._backend.serve(rows, *result) else None
+        result = FastScores.allocate(rows.n_rows, self._scratch, all_scores=all_scores)
+        return result if self._backend.fast_scores(rows, *result) else None
 
 
 def is_few(x: object, n_inputs: int) -> bool:
-    rows = plain_rows(x, n_inputs)
+    rows = raw_rows(x, n_inputs)
     return rows is not None and rows.n_rows <= _FEW_ROWS

@@ -1,7 +1,7 @@
 """The latent rule as tensor ops: the definition that the kernels follow.
 
 The hidden weights learn with a hinge loss at margin 1, and their size is free. `unit` follows the mean magnitude w
-of the live weights, and the constraints are scaled by it. A model is handed out in units of w.
+of the live weights, and the constraints are scaled by it. The final weights are in units of w.
 """
 
 from typing import NamedTuple
@@ -12,22 +12,22 @@ from torch import Tensor
 from ...common.tuples import replaced
 from ...constraints import InputLimits
 from ...rules import LatentRule
-from ..definition import Moment
-from .protocol import NORM_TOLERANCE, Drive, Limits
+from ..definition import StepInfo
+from .protocol import NORM_TOLERANCE, BatchMeans, Limits
 from .sums import mean_size
 
-PERIOD = 128  # examples between two tidies; the kernels need a power of two
+PERIOD = 128  # examples between two projections; the kernels need a power of two
 EXAMPLES_PER_UPDATE = 8  # typical; converts the period where steps are updates or batches
 BIAS_RATE = 0.1
 RATE_INPUTS = 300  # with few inputs a full step is too noisy, so rates scale with N / (N + this)
-ENERGY_MEMORY = 1000  # updates
+NORM_MEMORY = 1000  # updates
 FULL_DECAY_UPDATES = 4  # with fewer in a period the decay fades out, so a solved problem stays solved
-INCUMBENCY = 0.15  # head start of a live weight; it grows as the pace falls, which freezes the support
+HYSTERESIS = 0.15  # favours a live weight; it grows as the rate falls, which freezes the support
 TIE_BREAK = 2.0**-20
 TIE_CYCLE = 1024
 TINY = 1e-30  # keeps the arithmetic away from slow subnormal numbers
 STREAM_MEMORY = 1000  # rows
-STREAM_MIN_PACE = 0.05  # a stream never stops adapting
+STREAM_MIN_RATE_FACTOR = 0.05  # a stream never stops adapting
 STREAM_RAMP_PER_INPUT = 2
 STREAM_MAX_RAMP = 20_000
 BISECTIONS = 40
@@ -41,58 +41,64 @@ class LatentWeights(NamedTuple):
     support: Tensor  # 1 where the sparsity lets a weight live
     unit: Tensor
     strength: Tensor  # of gap and sparsity, rising from 0 to 1
-    energy: Tensor  # the running mean of |x|^2
-    pending: Tensor  # updates since the last tidy
+    mean_square_norm: Tensor  # the running mean of |x|^2
+    pending: Tensor  # updates since the last projection
 
 
 class LatentRates(NamedTuple):
     beta: float
-    decay: float  # per period, at full pace
+    decay: float  # per period, at the full rate
     silent_decay: float
     ramp: float  # in steps
     horizon: int  # the steps of this fit, or 0 on a stream
 
 
-def learn(weights: LatentWeights, drive: Drive, rates: LatentRates, limits: Limits, moment: Moment) -> LatentWeights:
-    energy = weights.energy + (drive.energy - weights.energy) / (moment.updates + 1).clamp(max=ENERGY_MEMORY)
-    rate = rates.beta * _pace(rates, moment)
-    hidden = weights.hidden + (rate / energy.clamp(min=TINY))[..., None] * drive.inputs
+def learn(
+    weights: LatentWeights, means: BatchMeans, rates: LatentRates, limits: Limits, info: StepInfo
+) -> LatentWeights:
+    mean_square_norm = weights.mean_square_norm + (means.mean_square_norm - weights.mean_square_norm) / (
+        info.updates + 1
+    ).clamp(max=NORM_MEMORY)
+    rate = rates.beta * _rate_factor(rates, info)
+    hidden = weights.hidden + (rate / mean_square_norm.clamp(min=TINY))[..., None] * means.inputs
     hidden = hidden.clamp(limits.low, limits.high)
     return replaced(
         weights,
-        weight=_project(hidden, weights.support, limits.gap, weights.strength * weights.unit),
-        bias=weights.bias + (1 - limits.has_threshold) * BIAS_RATE * rate * drive.sign,
+        weight=_nearest_allowed(hidden, weights.support, limits.gap, weights.strength * weights.unit),
+        bias=weights.bias + (1 - limits.has_threshold) * BIAS_RATE * rate * means.sign,
         hidden=hidden,
-        energy=energy,
+        mean_square_norm=mean_square_norm,
         pending=weights.pending + 1,
     )
 
 
-def tidy(weights: LatentWeights, settling: Tensor, rates: LatentRates, limits: Limits, moment: Moment) -> LatentWeights:
-    pace = _pace(rates, moment)
-    position = _in_fit_or_stream(rates, moment.done, moment.examples)
+def project(
+    weights: LatentWeights, settling: Tensor, rates: LatentRates, limits: Limits, info: StepInfo
+) -> LatentWeights:
+    rate_factor = _rate_factor(rates, info)
+    position = _in_fit_or_stream(rates, info.done, info.examples)
     to_go = (1 - (position + 1) / rates.ramp).clamp(min=0)
     strength = torch.where(settling, 1, torch.maximum(weights.strength, 1 - to_go * to_go * to_go))
 
-    exposure = (pace * (weights.pending / FULL_DECAY_UPDATES).clamp(max=1))[..., None]
+    exposure = (rate_factor * (weights.pending / FULL_DECAY_UPDATES).clamp(max=1))[..., None]
     hidden = weights.hidden / (1 + exposure * torch.where(weights.weight != 0, rates.decay, rates.silent_decay))
     hidden = torch.where(hidden.abs() < TINY, 0, hidden)
 
     allowed = limits.quota + ((hidden.shape[-1] - limits.quota) * (1 - strength)).long()
-    support = _strongest(hidden.abs() * (1 + (INCUMBENCY / pace)[..., None] * weights.support), allowed)
+    support = _strongest(hidden.abs() * (1 + (HYSTERESIS / rate_factor)[..., None] * weights.support), allowed)
 
     # A wider gap changes the mean that it is measured by, so the unit follows with more damping.
-    mean = mean_size(_project(hidden, support, limits.gap, strength * weights.unit))
-    unit = weights.unit + (mean - weights.unit) / (1 + strength * limits.mean_gap / pace)
+    mean = mean_size(_nearest_allowed(hidden, support, limits.gap, strength * weights.unit))
+    unit = weights.unit + (mean - weights.unit) / (1 + strength * limits.mean_gap / rate_factor)
     return LatentWeights(
-        weight=_project(hidden, support, limits.gap, strength * unit),
+        weight=_nearest_allowed(hidden, support, limits.gap, strength * unit),
         bias=torch.where(limits.has_threshold > 0, -limits.threshold * unit, weights.bias),
         margin=torch.where(limits.has_margin > 0, limits.margin * unit, 1),
         hidden=hidden,
         support=support,
         unit=unit,
         strength=strength,
-        energy=weights.energy,
+        mean_square_norm=weights.mean_square_norm,
         pending=torch.zeros_like(unit),
     )
 
@@ -113,19 +119,19 @@ def start(rule: LatentRule, limits: Limits, keys: Tensor) -> LatentWeights:
         support=zeros + 1,
         unit=zero,
         strength=zero,
-        energy=zero,
+        mean_square_norm=zero,
         pending=zero,
     )
 
 
-def hand_out(weights: LatentWeights, limits: Limits) -> tuple[Tensor, Tensor]:
+def final_weights(weights: LatentWeights, limits: Limits) -> tuple[Tensor, Tensor]:
     """The live model if its constraints are at full strength, and else the hidden weights cut to fit them."""
     support, unit, ready = weights.support, weights.unit, settled(weights, limits)
     if not ready.all():
         cut = _strongest(weights.hidden.abs() * support, limits.quota.expand_as(unit))
         support = torch.where(weights.strength[..., None] == 1, support, cut)
         unit = torch.where(ready, unit, _consistent_unit(weights.hidden, support, limits.gap))
-    live = _project(weights.hidden, support, limits.gap, unit)
+    live = _nearest_allowed(weights.hidden, support, limits.gap, unit)
     unit = torch.where(unit > TINY, unit, 1)
     weight = live.sign() * torch.maximum(live.abs() / unit[..., None], limits.gap)
     return weight, torch.where(limits.has_threshold > 0, -limits.threshold, weights.bias / unit)
@@ -154,9 +160,9 @@ def tolerance(inputs: InputLimits) -> float:
     return NORM_TOLERANCE + float(inputs.gap.mean()) / len(inputs.gap)
 
 
-def _pace(rates: LatentRates, moment: Moment) -> Tensor:
-    on_stream = (1 + moment.examples.float() / STREAM_MEMORY).rsqrt().clamp(min=STREAM_MIN_PACE)
-    in_fit = (rates.horizon - moment.done).float() / rates.horizon
+def _rate_factor(rates: LatentRates, info: StepInfo) -> Tensor:
+    on_stream = (1 + info.examples.float() / STREAM_MEMORY).rsqrt().clamp(min=STREAM_MIN_RATE_FACTOR)
+    in_fit = (rates.horizon - info.done).float() / rates.horizon
     return _in_fit_or_stream(rates, in_fit, on_stream)
 
 
@@ -164,17 +170,17 @@ def _in_fit_or_stream(rates: LatentRates, in_fit: Tensor, on_stream: Tensor) -> 
     return torch.where(torch.as_tensor(rates.horizon > 0), in_fit, on_stream)
 
 
-def _project(hidden: Tensor, support: Tensor, gap: Tensor, unit: Tensor) -> Tensor:
+def _nearest_allowed(hidden: Tensor, support: Tensor, gap: Tensor, unit: Tensor) -> Tensor:
     size, edge = hidden.abs(), gap * unit[..., None]
     return torch.where(size > edge / 2, support * hidden.sign() * torch.maximum(size, edge), 0)
 
 
-def _strongest(merit: Tensor, count: Tensor) -> Tensor:
+def _strongest(saliency: Tensor, count: Tensor) -> Tensor:
     """1 for at most `count` inputs of each lane. A tiny tilt keeps copies of one input from tying."""
-    n_inputs = merit.shape[-1]
-    merit = merit * (1 + TIE_BREAK * (torch.arange(n_inputs, device=merit.device) % TIE_CYCLE).float())
-    best_left_out = merit.sort(descending=True).values.gather(-1, count.clamp(max=n_inputs - 1)[..., None])
-    return ((merit > best_left_out) | (count >= n_inputs)[..., None]).float()
+    n_inputs = saliency.shape[-1]
+    saliency = saliency * (1 + TIE_BREAK * (torch.arange(n_inputs, device=saliency.device) % TIE_CYCLE).float())
+    best_left_out = saliency.sort(descending=True).values.gather(-1, count.clamp(max=n_inputs - 1)[..., None])
+    return ((saliency > best_left_out) | (count >= n_inputs)[..., None]).float()
 
 
 def _consistent_unit(hidden: Tensor, support: Tensor, gap: Tensor) -> Tensor:
@@ -185,6 +191,6 @@ def _consistent_unit(hidden: Tensor, support: Tensor, gap: Tensor) -> Tensor:
     low, high = torch.zeros_like(gapless), 2 * gapless  # the gap at most doubles a weight
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        fits = mean_size(_project(hidden, support, gap, middle)) >= middle
+        fits = mean_size(_nearest_allowed(hidden, support, gap, middle)) >= middle
         low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
     return torch.where(gap.any(-1), low, gapless)

@@ -17,6 +17,7 @@ from ...preprocessing.encoder import Encoder
 from ...rules import refuse_sample_weight
 from ..checkpoints import fit_settings, read_fit
 from ..chunks import chunks
+from ..definition import stored_name
 from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import backends
@@ -27,7 +28,7 @@ from .pocket import Pocket, with_best_weights
 from .torch.state import TensorState
 
 if TYPE_CHECKING:
-    from .fast_path import Shortcut
+    from .fast_path import FastPath
 
 
 class _Stream(NamedTuple):
@@ -36,7 +37,7 @@ class _Stream(NamedTuple):
     batches: Hashable  # the kind that this back end can go on with
 
 
-class _Standing(NamedTuple):
+class _Status(NamedTuple):
     """It is replaced in one assignment, so that an interrupt cannot tear it."""
 
     holder: Backend | TensorState
@@ -46,7 +47,7 @@ class _Standing(NamedTuple):
     steps_offset: int = 0  # steps are this plus the counter `done`, or on a stream plus `examples`
     fit: Fit | None = None
     stream: _Stream | None = None
-    shortcut: "Shortcut | None" = None
+    fast_path: "FastPath | None" = None
     pocket: Pocket | None = None
 
 
@@ -58,7 +59,7 @@ class PerceptronLearner:
         self._bank = self._bank_on(resolve_device(setup.device, setup.backend))
         self._diagnosis = Diagnosis(scale_given=setup.input_scale is not None)
         expected = backends.preferred(setup.backend, self.device)
-        self._now = _Standing(TensorState(self._bank.start()), expected, setup.input_scale)
+        self._now = _Status(TensorState(self._bank.start()), expected, setup.input_scale)
 
     @property
     def device(self) -> torch.device:
@@ -111,14 +112,14 @@ class PerceptronLearner:
         self._diagnosis.look(examples, scale, stream=False)
         backend = self._open(job, state, examples.x)
         backend.feed(data)
-        self._now = _Standing(
+        self._now = _Status(
             holder=backend,
             backend=backend.name,
             input_scale=scale,
             loss=_loss_after(now.loss, examples),
             steps_offset=now.steps_offset,
             fit=now.fit._replace(backend=backend.name),
-            shortcut=self._shortcut(backend, job, None),
+            fast_path=self._fast_path(backend, job, None),
             pocket=now.pocket,
         )
         run = _FitRun(self, backend, now.fit.schedule, before)
@@ -149,19 +150,19 @@ class PerceptronLearner:
             self._now = before
             raise
 
-    def learn_plain(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
+    def learn_raw(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
         now = self._now
         if sample_weight is not None:
             return False
         if now.stream is None:
-            return self._begin_plain_stream(x, y, balance)
-        return now.shortcut is not None and now.shortcut.learn(x, y, balance, now.loss)
+            return self._begin_raw_stream(x, y, balance)
+        return now.fast_path is not None and now.fast_path.learn(x, y, balance, now.loss)
 
-    def serve(self, x: object, *, all_scores: bool) -> FastScores | None:
+    def fast_scores(self, x: object, *, all_scores: bool) -> FastScores | None:
         if self._now.pocket is not None:  # the state has the last weights
             return None
-        shortcut = self._now.shortcut or self._open_to_serve()
-        return None if shortcut is None else shortcut.serve(x, all_scores)
+        fast_path = self._now.fast_path or self._open_for_scoring()
+        return None if fast_path is None else fast_path.fast_scores(x, all_scores)
 
     def model(self, encoder: Encoder) -> SparsePerceptron:
         return self.model_of(with_best_weights(self.state, self._now.pocket), encoder)
@@ -173,7 +174,7 @@ class PerceptronLearner:
         now = self._at_rest()
         groups = now.holder.state._asdict() | ({} if now.pocket is None else {"pocket": now.pocket})
         arrays = {
-            f"{group}.{name}": tensor.cpu().numpy()
+            stored_name(group, name): tensor.cpu().numpy()
             for group, parts in groups.items()
             for name, tensor in parts._asdict().items()
         }
@@ -183,14 +184,15 @@ class PerceptronLearner:
         def read(group: str, like: Parts) -> Parts:
             named = zip(like._fields, like, strict=True)  # type: ignore[attr-defined]
             arrays = (
-                storage.stored_like(contents.arrays, f"{group}.{name}", part.cpu().numpy()) for name, part in named
+                storage.stored_like(contents.arrays, stored_name(group, name), part.cpu().numpy())
+                for name, part in named
             )
             return type(like)(*(torch.from_numpy(array).to(self.device) for array in arrays))
 
         state = State._make(read(group, like) for group, like in self.state._asdict().items())
         settings = contents.settings["trainer"]
         fit = read_fit(settings["fit"])
-        self._now = _Standing(
+        self._now = _Status(
             holder=TensorState(state),
             backend=self.backend,
             input_scale=settings["input_scale"],
@@ -200,8 +202,8 @@ class PerceptronLearner:
             pocket=read("pocket", Pocket.empty(state)) if fit and fit.schedule.pocket else None,
         )
 
-    def _streaming(self, schedule: Schedule, x: Rows) -> _Standing:
-        """The standing as it is if its back end can take this batch, and else one with a back end that can."""
+    def _streaming(self, schedule: Schedule, x: Rows) -> _Status:
+        """The status as it is if its back end can take this batch, and else one with a back end that can."""
         now = self._now
         takes_any_rows = self._stream_backend() != "triton"
         batches = (schedule.balance, None if takes_any_rows else getattr(x, "dtype", "sparse"))
@@ -210,17 +212,17 @@ class PerceptronLearner:
         job = self._bank.job(now.input_scale or 1.0, schedule, stream=True)
         state = begin(self.state)
         backend = self._open(job, state, x)
-        return _Standing(
+        return _Status(
             holder=backend,
             backend=backend.name,
             input_scale=job.scale,
             loss=now.loss,
             steps_offset=self.progress().steps - int(state.counters.examples.max()),
             stream=_Stream(job, backend, batches),
-            shortcut=self._shortcut(backend, job, schedule.balance),
+            fast_path=self._fast_path(backend, job, schedule.balance),
         )
 
-    def _begin_plain_stream(self, x: object, y: object, balance: str) -> bool:
+    def _begin_raw_stream(self, x: object, y: object, balance: str) -> bool:
         """So that the first call compiles what the later ones need, and nothing else."""
         if balance not in STREAM_BALANCES or self._stream_backend() != "numba":
             return False
@@ -229,17 +231,17 @@ class PerceptronLearner:
         if not is_few(x, self._setup.n_inputs):
             return False
         now = self._streaming(Schedule(0, balance), torch.empty(0))
-        is_learned = now.shortcut is not None and now.shortcut.learn(x, y, balance, now.loss)
+        is_learned = now.fast_path is not None and now.fast_path.learn(x, y, balance, now.loss)
         if is_learned:
             self._now = now
         return is_learned
 
-    def _at_rest(self) -> _Standing:
+    def _at_rest(self) -> _Status:
         """Apart from any back end, and with no trace of how a stream was cut."""
         now, state = self._now, self.state
         if now.stream is not None:
             now, state = now._replace(steps_offset=self.progress().steps), begin(state)
-        return now._replace(holder=TensorState(state), stream=None, shortcut=None)
+        return now._replace(holder=TensorState(state), stream=None, fast_path=None)
 
     def _stream_backend(self) -> str:
         return backends.preferred_for_stream(self._setup.backend, self.device, self._setup.n_outputs)
@@ -247,21 +249,21 @@ class PerceptronLearner:
     def _open(self, job: Job, state: State, x: Rows) -> Backend:
         return backends.open_backend(self._setup.backend, job, state, x, self._setup.threads)
 
-    def _open_to_serve(self) -> "Shortcut | None":
+    def _open_for_scoring(self) -> "FastPath | None":
         is_at_rest = type(self._now.holder) is TensorState
         if not is_at_rest or self._stream_backend() != "numba":
             return None
         job = self._bank.job(self._now.input_scale or 1.0, Schedule(0, "none"), stream=True)
         backend = self._open(job, self.state, torch.empty(0))
-        self._now = self._now._replace(holder=backend, shortcut=self._shortcut(backend, job, None))
-        return self._now.shortcut
+        self._now = self._now._replace(holder=backend, fast_path=self._fast_path(backend, job, None))
+        return self._now.fast_path
 
-    def _shortcut(self, backend: Backend, job: Job, balance: str | None) -> "Shortcut | None":
+    def _fast_path(self, backend: Backend, job: Job, balance: str | None) -> "FastPath | None":
         if backend.name != "numba":
             return None
-        from .fast_path import Shortcut
+        from .fast_path import FastPath
 
-        return Shortcut(backend, job, balance, self._diagnosis)
+        return FastPath(backend, job, balance, self._diagnosis)
 
     def _move_to(self, device: torch.device) -> None:
         now = self._at_rest()
@@ -279,7 +281,7 @@ def _loss_after(loss: Loss, examples: Examples) -> Loss:
 
 
 class _FitRun(BankRun):
-    def __init__(self, learner: PerceptronLearner, backend: Backend, schedule: Schedule, before: _Standing) -> None:
+    def __init__(self, learner: PerceptronLearner, backend: Backend, schedule: Schedule, before: _Status) -> None:
         super().__init__(backend, schedule)
         self._learner, self._before = learner, before
 

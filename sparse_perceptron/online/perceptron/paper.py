@@ -6,7 +6,7 @@
 4. step 2 again
 5. where 0 < |J| < gap: J = 0 with chance p_gap, and otherwise J = gap sgn(J)
 
-`learn` is steps 1 and 2, and `tidy` is the rest. `protocol` says what each function is for.
+`learn` is steps 1 and 2, and `project` is the rest. `protocol` says what each function is for.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from ...common.sampling import CHANCE_BITS, draw, input_chance
 from ...common.tuples import replaced
 from ...constraints import InputLimits
 from ...rules import PaperRule
-from ..definition import Moment
-from .protocol import NORM_TOLERANCE, Drive, Limits
+from ..definition import StepInfo
+from .protocol import NORM_TOLERANCE, BatchMeans, Limits
 from .sums import mean_size
 
 
@@ -36,19 +36,19 @@ class PaperRates(NamedTuple):
     pin_edges: int
 
 
-def learn(weights: PaperWeights, drive: Drive, rates: PaperRates, limits: Limits, moment: Moment) -> PaperWeights:
-    j = weights.weight + rates.beta * drive.inputs  # 1
+def learn(weights: PaperWeights, means: BatchMeans, rates: PaperRates, limits: Limits, info: StepInfo) -> PaperWeights:
+    j = weights.weight + rates.beta * means.inputs  # 1
     j = j.clamp(limits.low, limits.high)  # 2
     return replaced(weights, weight=j)
 
 
-def tidy(weights: PaperWeights, settling: Tensor, rates: PaperRates, limits: Limits, moment: Moment) -> PaperWeights:
+def project(weights: PaperWeights, settling: Tensor, rates: PaperRates, limits: Limits, info: StepInfo) -> PaperWeights:
     j = weights.weight
     pinned = (j.abs() == limits.gap) & (rates.pin_edges != 0)  # the authors' code spares these; the equation does not
     pull = rates.beta_w * j.sign() * (1 - mean_size(j)[..., None])
     j = torch.where(pinned, j, j + pull)  # 3
     j = j.clamp(limits.low, limits.high)  # 4
-    j = _leave_gap(j, limits.gap, draw(moment.key, moment.examples), rates.drop_below)  # 5
+    j = _leave_gap(j, limits.gap, draw(info.key, info.examples), rates.drop_below)  # 5
     return replaced(weights, weight=j)
 
 
@@ -63,7 +63,7 @@ def start(rule: PaperRule, limits: Limits, keys: Tensor) -> PaperWeights:
     return PaperWeights(weight=j, bias=zero - limits.threshold, margin=zero + limits.margin)
 
 
-def hand_out(weights: PaperWeights, limits: Limits) -> tuple[Tensor, Tensor]:
+def final_weights(weights: PaperWeights, limits: Limits) -> tuple[Tensor, Tensor]:
     return weights.weight, weights.bias
 
 

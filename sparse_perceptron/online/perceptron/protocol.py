@@ -26,20 +26,20 @@ class Limits(NamedTuple):
     quota: Tensor  # int64: the most live weights
 
 
-class Drive(NamedTuple):
+class BatchMeans(NamedTuple):
     """Means over the unlearned examples of a batch. The target t is +1 or -1."""
 
     inputs: Tensor  # gain * t * x
     sign: Tensor  # gain * t
-    energy: Tensor  # |x|^2
+    mean_square_norm: Tensor  # |x|^2
 
 
-class PerceptronDefinition(Definition[Settings, Weights, Rates, Limits, Drive], Protocol):
+class PerceptronDefinition(Definition[Settings, Weights, Rates, Limits, BatchMeans], Protocol):
     """What a rule adds whose outputs learn apart, from their mistakes. Every back end can run those.
 
     Its tensors lead with [runs, outputs]; each such pair is one perceptron, or "lane". Its `Weights` are float32, and
     begin with `weight`, `bias` and `margin`. The engine scores each example with the first two, calls `learn` if
-    t * score <= `margin`, and calls `tidy` every `period` steps. Neither may branch on a tensor, so that a step
+    t * score <= `margin`, and calls `project` every `period` steps. Neither may branch on a tensor, so that a step
     compiles whole.
     """
 
@@ -47,7 +47,7 @@ class PerceptronDefinition(Definition[Settings, Weights, Rates, Limits, Drive], 
         """The state before any example. `keys` has the key of a random sequence for each lane."""
 
     def period(self, batch_size: int, count_updates: bool) -> int:
-        """The steps between two calls of `tidy`: a power of two for single examples, or 0 for after each update."""
+        """The steps between two calls of `project`: a power of two for single examples, or 0 for after each update."""
 
     def settled(self, weights: Weights, limits: Limits) -> Tensor:
         """Whether a lane that has learned every example may stop."""

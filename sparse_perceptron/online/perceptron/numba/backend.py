@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ....common.jit import DirectCalls
 from ....common.threads import run_all
-from ....data.raw import Plain
+from ....data.raw import RawRows
 from ..contract import IN_ORDER, Counters, Data, Job, State, map_tensors
 from . import batches, examples, judging, latent, paper, scoring, streams, updates  # noqa: F401 (importing a rule registers its hooks)
 from .groups import grouped
 from .memory import LaneMemory
 from .rows import cut_into_pieces
 from .staging import Stage
-from .steps import Source, room_for_picks
+from .steps import PackedData, allocate_picks
 
 _THREAD_WORK = 2**23  # lanes * inputs * ticks below which threads cost more than they save
 _FIRST_WORK = 2**28
@@ -46,7 +46,7 @@ class NumbaBackend:
         self._rates = job.rates._make(np.float32(rate) if isinstance(rate, float) else rate for rate in job.rates)
         self._advance = self._loop_on(self._grouping.group_starts)
         self._stages: dict[Hashable, Stage] = {}
-        self._source: Source | None = None
+        self._packed_data: PackedData | None = None
         self._kind: Hashable = None
         self._is_short = True
         self._columns: np.ndarray | None = None
@@ -62,21 +62,23 @@ class NumbaBackend:
 
     def feed(self, data: Data | None) -> None:
         if data is None:
-            self._source = self._sample = None
+            self._packed_data = self._sample = None
             return
         work = data.x.shape[0] * self._work_per_tick
         self._is_short = self._job.plan.order == IN_ORDER and work < _THREAD_WORK
-        self._source = self._packed(data)
-        rows = self._source.rows
+        self._packed_data = self._packed(data)
+        rows = self._packed_data.rows
         self._kind = (rows.pieces.dtype, rows.pieces.ndim)
         self._columns = None if isinstance(data.x, Tensor) else rows.columns
-        self._advance.prepare(self._kind, self._source, 0, 0)  # so that no chunk is timed with the compiler
+        self._advance.prepare(self._kind, self._packed_data, 0, 0)  # so that no chunk is timed with the compiler
 
     def advance(self, stop: int, ticks: int) -> None:
         if self._is_short or len(self._grouping.task_starts) == 2:
-            self._advance(self._kind, self._source, stop, ticks)
+            self._advance(self._kind, self._packed_data, stop, ticks)
         else:
-            run_all([partial(task, self._kind, self._source, stop, ticks) for task in self._by_load()], self._threads)
+            run_all(
+                [partial(task, self._kind, self._packed_data, stop, ticks) for task in self._by_load()], self._threads
+            )
 
     def count_right(self, sample: Data) -> Tensor:
         if self._sample is None or self._sample.data is not sample:
@@ -104,8 +106,8 @@ class NumbaBackend:
     def undo(self) -> None:
         self._memory.undo()
 
-    def stage(self, rows: Plain, targets: np.ndarray) -> float:
-        """Like `feed`, for a few plain rows of a stream. Returns max |x|, or NaN if they cannot be taken this way."""
+    def stage(self, rows: RawRows, targets: np.ndarray) -> float:
+        """Like `feed`, for a few raw rows of a stream. Returns max |x|, or NaN if they cannot be taken this way."""
         kind, arrays, n_rows = rows
         if n_rows > 1 and n_rows * self._work_per_tick >= _THREAD_WORK:
             return np.nan
@@ -114,28 +116,28 @@ class NumbaBackend:
         if stage is None:
             stage = self._stages[key] = Stage(arrays, key[1], self._n_inputs, self._n_outputs, self._job.scale)
         peak = stage.pack(targets.dtype, arrays, targets)
-        self._source, self._kind, self._is_short = stage.source, stage.kind, True
+        self._packed_data, self._kind, self._is_short = stage.data, stage.kind, True
         self._columns = stage.columns(n_rows) if type(arrays) is tuple and peak >= 0 else None
         return peak
 
-    def serve(self, rows: Plain, scores: np.ndarray, classes: np.ndarray) -> bool:
+    def fast_scores(self, rows: RawRows, scores: np.ndarray, classes: np.ndarray) -> bool:
         """Fill in what the model of the first run says, straight from the state. False if a value or index is bad."""
-        return self._serve(rows.kind, rows.arrays, scores, classes)
+        return self._scorer(rows.kind, rows.arrays, scores, classes)
 
     @cached_property
-    def _serve(self) -> DirectCalls:
+    def _scorer(self) -> DirectCalls:
         self._scratch = np.empty(self._memory.vectors.shape[2], np.float32)
         fixed = (self._memory.lanes, self._rates, float(np.float32(self._job.scale)), self._scratch.ctypes.data)
-        return DirectCalls(scoring.serve, *fixed, any_strides=True)
+        return DirectCalls(scoring.fast_scores, *fixed, any_strides=True)
 
     @cached_property
     def _tasks(self) -> list[DirectCalls]:
         starts = self._grouping.group_starts
         return [self._loop_on(starts[first : end + 1]) for first, end in pairwise(self._grouping.task_starts)]
 
-    def _packed(self, data: Data) -> Source:
+    def _packed(self, data: Data) -> PackedData:
         rows = cut_into_pieces(data.x, self._job.scale, self._threads)
-        return Source(rows, data.labels.numpy(), map_tensors(Tensor.numpy, data.pools))
+        return PackedData(rows, data.labels.numpy(), map_tensors(Tensor.numpy, data.pools))
 
     def _by_load(self) -> list[DirectCalls]:
         """The tasks that update most come first, so that the threads finish together."""
@@ -145,9 +147,9 @@ class NumbaBackend:
 
     def _loop_on(self, group_starts: np.ndarray) -> DirectCalls:
         plan, lanes = self._job.plan, self._memory.lanes[group_starts[0] : group_starts[-1]]
-        starts, rest = group_starts - group_starts[0], (self._rates, plan, room_for_picks())
+        starts, rest = group_starts - group_starts[0], (self._rates, plan, allocate_picks())
         if plan.batch_size > 1:
-            failures = batches.Failures.room(np.diff(starts).max(), plan.batch_size)
+            failures = batches.Failures.allocate(np.diff(starts).max(), plan.batch_size)
             return DirectCalls(batches.advance, lanes, starts, *rest, failures)
         if plan.order == IN_ORDER:
             return DirectCalls(streams.advance, lanes, starts, *rest)

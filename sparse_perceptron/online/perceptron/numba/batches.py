@@ -7,9 +7,21 @@ import numpy as np
 from ....common.jit import inlined, kernel
 from ....common.jit.pieces import prefetch_row
 from ....common.jit.simd import on_stack
-from ..contract import Plan
-from .hooks import Rates, learn_batch, tidy
-from .steps import PICKS, SUMS, Source, count_step, judge, look_ahead, moment_of, pick_rows, push_of, sum_rows, walk_to
+from ..contract import StepPlan
+from .hooks import Rates, learn_batch, project
+from .steps import (
+    PICKS,
+    SUMS,
+    PackedData,
+    classify,
+    count_step,
+    look_ahead,
+    pick_rows,
+    signed_gain_of,
+    step_info,
+    sum_rows,
+    walk_to,
+)
 
 
 class Failures(NamedTuple):
@@ -17,10 +29,10 @@ class Failures(NamedTuple):
 
     counts: np.ndarray
     rows: np.ndarray  # [lanes of a group, batch]
-    pushes: np.ndarray
+    signed_gains: np.ndarray
 
     @classmethod
-    def room(cls, n_lanes: int, batch_size: int) -> "Failures":
+    def allocate(cls, n_lanes: int, batch_size: int) -> "Failures":
         shape = (n_lanes, batch_size)
         return cls(np.zeros(n_lanes, np.int64), np.empty(shape, np.int64), np.empty(shape, np.float32))
 
@@ -30,10 +42,10 @@ def advance(
     lanes: np.ndarray,
     group_starts: np.ndarray,
     rates: Rates,
-    plan: Plan,
+    plan: StepPlan,
     picks: np.ndarray,
     failures: Failures,
-    source: Source,
+    data: PackedData,
     stop: int,
     ticks: int,
 ) -> None:
@@ -44,32 +56,32 @@ def advance(
             if leader.done >= stop or leader.converged:
                 break
             size = plan.batch_size if plan.count_updates else min(plan.batch_size, stop - leader.done)
-            _find_failures(failures, members, plan, picks, source, size)
+            _find_failures(failures, members, plan, picks, data, size)
             for member in range(len(members)):
                 lane, count = members[member], failures.counts[member]
-                moment = moment_of(lane, 0)
-                learning, tidying, settling = count_step(rates, lane, plan, len(source.labels), size, count > 0)
+                info = step_info(lane, 0)
+                learning, projecting, settling = count_step(rates, lane, plan, len(data.labels), size, count > 0)
                 if learning:
-                    failed, pushes = failures.rows[member, :count], failures.pushes[member, :count]
-                    learn_batch(rates, lane, moment, source.rows, failed, pushes)
-                if tidying:
-                    tidy(rates, lane, moment, settling)
-                lane.is_served = False
+                    failed, signed_gains = failures.rows[member, :count], failures.signed_gains[member, :count]
+                    learn_batch(rates, lane, info, data.rows, failed, signed_gains)
+                if projecting:
+                    project(rates, lane, info, settling)
+                lane.is_prepared = False
 
 
 @inlined
 def _find_failures(
-    failures: Failures, members: np.ndarray, plan: Plan, picks: np.ndarray, source: Source, size: int
+    failures: Failures, members: np.ndarray, plan: StepPlan, picks: np.ndarray, data: PackedData, size: int
 ) -> None:
     sums = on_stack(SUMS, np.float32)
-    rows, n_rows, leader = source.rows, len(source.labels), members[0]
+    rows, n_rows, leader = data.rows, len(data.labels), members[0]
     for member in range(len(members)):
         failures.counts[member] = 0
     for top in range(0, size, PICKS):
         count = min(PICKS, size - top)
-        pick_rows(picks, count, source, plan.order, leader, top)
+        pick_rows(picks, count, data, plan.order, leader, top)
         for place in range(count):
-            pick, coming = picks[place], look_ahead(picks, place, source, plan.order)
+            pick, coming = picks[place], look_ahead(picks, place, data, plan.order)
             if leader.misses >= n_rows:
                 walk_to(pick, rows, (leader.misses + top + place) % n_rows)
             else:
@@ -77,8 +89,8 @@ def _find_failures(
             sum_rows(sums, leader, len(members), rows, pick, coming)
             for member in range(len(members)):
                 lane, slot = members[member], failures.counts[member]
-                wanted, _, fails = judge(lane, sums[member] * rows.scale, source.labels, pick)
+                wanted, _, fails = classify(lane, sums[member] * rows.scale, data.labels, pick)
                 if fails:
-                    push = push_of(wanted, plan.weighted, source.pools.positives[lane.output], n_rows)
-                    failures.rows[member, slot], failures.pushes[member, slot] = pick.row, push
+                    signed_gain = signed_gain_of(wanted, plan.weighted, data.pools.positives[lane.output], n_rows)
+                    failures.rows[member, slot], failures.signed_gains[member, slot] = pick.row, signed_gain
                     failures.counts[member] += 1

@@ -31,7 +31,7 @@ def grouped(job: Job, threads: int) -> Grouping:
     groups = []
     for stream in streams:
         parts = -(-len(stream) // most)
-        groups += [stream[part::parts] for part in range(parts)]  # dealt like cards, which evens out the work
+        groups += [stream[part::parts] for part in range(parts)]  # interleaved, which evens out the work
     n_tasks = 1 if threads == 1 else min(len(groups), _TASKS_PER_THREAD * threads)
     tasks = [groups[task::n_tasks] for task in range(n_tasks)]
     groups = [group for task in tasks for group in task]

@@ -7,7 +7,7 @@ import numpy as np
 from numba.extending import overload
 
 from ....common.jit import INLINE_OPTIONS
-from ...definition import Moment
+from ...definition import StepInfo
 from .lanes import Address, Lane
 from .rows import PieceRows
 
@@ -15,17 +15,17 @@ Rates = Any  # the rule's own tuple
 BETWEEN_EXAMPLES = False  # as `settling`, since a hook takes no keywords
 
 
-def learn(rates: Rates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: np.float32) -> None:
-    """Take in `row`, whose target times its gain is `push`."""
+def learn(rates: Rates, lane: Lane, info: StepInfo, rows: PieceRows, row: int, signed_gain: np.float32) -> None:
+    """Take in `row`, whose target times its gain is `signed_gain`."""
 
 
 def learn_batch(
-    rates: Rates, lane: Lane, moment: Moment, rows: PieceRows, failed: np.ndarray, pushes: np.ndarray
+    rates: Rates, lane: Lane, info: StepInfo, rows: PieceRows, failed: np.ndarray, signed_gains: np.ndarray
 ) -> None:
     """Take in the mean of the `failed` rows. The signs are enforced only once all are added."""
 
 
-def tidy(rates: Rates, lane: Lane, moment: Moment, settling: bool) -> None:
+def project(rates: Rates, lane: Lane, info: StepInfo, settling: bool) -> None:
     """The work on all of a lane's weights."""
 
 
@@ -34,16 +34,16 @@ def settled(rates: Rates, lane: Lane) -> bool:
     raise NotImplementedError
 
 
-def prepare_serving(rates: Rates, lane: Lane, scratch: Address) -> None:
+def prepare_final(rates: Rates, lane: Lane, scratch: Address) -> None:
     """Note down what the next two need to know about all of a lane's weights."""
 
 
-def served_weight(rates: Rates, lane: Lane, column: int) -> np.float32:
-    """One weight of what `hand_out` would give."""
+def final_weight(rates: Rates, lane: Lane, column: int) -> np.float32:
+    """One weight of what `final_weights` would give."""
     raise NotImplementedError
 
 
-def served_bias(rates: Rates, lane: Lane) -> np.float32:
+def final_bias(rates: Rates, lane: Lane) -> np.float32:
     """The bias of that."""
     raise NotImplementedError
 

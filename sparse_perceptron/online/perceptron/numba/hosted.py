@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..contract import Data, Job, State, map_tensors
 from .backend import NumbaBackend
-from .steps import Source
+from .steps import PackedData
 
 
 class HostedBackend(NumbaBackend):
@@ -24,5 +24,5 @@ class HostedBackend(NumbaBackend):
     def feed(self, data: Data | None) -> None:
         super().feed(None if data is None else map_tensors(Tensor.cpu, data))
 
-    def _packed(self, data: Data) -> Source:
+    def _packed(self, data: Data) -> PackedData:
         return super()._packed(map_tensors(Tensor.cpu, data))

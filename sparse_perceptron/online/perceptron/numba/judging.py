@@ -4,24 +4,24 @@ import numpy as np
 
 from ....common.jit import inlined, kernel
 from ....common.jit.simd import count_of, load, load_words, on_stack, store, zeros_of
-from .steps import AHEAD, BLOCK_LANES, Source, sum_block
+from .steps import AHEAD, BLOCK_LANES, PackedData, sum_block
 
 _TILE_ROWS = 512  # they stay in the cache while all lanes see them
 _PLACES = 8  # of a vector that holds a block of lanes
 
 
 @kernel
-def count_right(source: Source, lanes: np.ndarray, right: np.ndarray) -> None:
+def count_right(data: PackedData, lanes: np.ndarray, right: np.ndarray) -> None:
     """Adds to `right`, which is [lanes, 2]: the true negatives, and then the true positives."""
-    for top in range(0, len(source.labels), _TILE_ROWS):
-        end = min(top + _TILE_ROWS, len(source.labels))
+    for top in range(0, len(data.labels), _TILE_ROWS):
+        end = min(top + _TILE_ROWS, len(data.labels))
         for first in range(0, len(lanes), BLOCK_LANES):
-            _count_block(source, top, end, lanes[first : first + BLOCK_LANES], right[first:])
+            _count_block(data, top, end, lanes[first : first + BLOCK_LANES], right[first:])
 
 
 @inlined
-def _count_block(source: Source, top: int, end: int, lanes: np.ndarray, right: np.ndarray) -> None:
-    rows, labels, zero = source.rows, source.labels, zeros_of(_PLACES)
+def _count_block(data: PackedData, top: int, end: int, lanes: np.ndarray, right: np.ndarray) -> None:
+    rows, labels, zero = data.rows, data.labels, zeros_of(_PLACES)
     sums, biases = on_stack(_PLACES, np.float32), on_stack(_PLACES, np.float32)
     outputs, words = on_stack(_PLACES, np.uint32), on_stack(_PLACES, np.uint32)
     for place in range(_PLACES):

@@ -27,13 +27,13 @@ _FIXED = {
     "n_inputs": "i8",
     "length": "i8",  # of a vector
     "stride": "i8",  # of all its vectors, which lie together; then come those of the next lane
-    "spare": "i8",  # the address of room for a copy of them
+    "backup": "i8",  # the address of room for a copy of them
 }
 _NOTES = {
-    "is_spared": "?",  # whether `undo` needs no further copy
-    "is_served": "?",  # whether the next two are up to date
-    "served_cut": "f4",  # these describe the model that would be handed out
-    "served_unit": "f4",
+    "is_backed_up": "?",  # whether `undo` needs no further copy
+    "is_prepared": "?",  # whether the next two are up to date
+    "final_threshold": "f4",  # these describe the final weights
+    "final_unit": "f4",
 }
 
 

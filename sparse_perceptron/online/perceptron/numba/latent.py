@@ -1,4 +1,4 @@
-"""The latent rule for one lane; `rules.latent` is the definition."""
+"""The latent rule for one lane; `perceptron.latent` is the definition."""
 
 import numpy as np
 from numpy import float32
@@ -22,21 +22,21 @@ from ....common.jit.simd import (
     zeros,
     zeros_for,
 )
-from ...definition import Moment
+from ...definition import StepInfo
 from ..latent import (
     BIAS_RATE,
     BISECTIONS,
-    ENERGY_MEMORY,
     FULL_DECAY_UPDATES,
-    INCUMBENCY,
+    HYSTERESIS,
+    NORM_MEMORY,
     STREAM_MEMORY,
-    STREAM_MIN_PACE,
+    STREAM_MIN_RATE_FACTOR,
     TIE_BREAK,
     TIE_CYCLE,
     TINY,
     LatentRates,
 )
-from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
+from .hooks import final_bias, final_weight, implements, learn, learn_batch, prepare_final, project, settled
 from .lanes import Address, Lane
 from .rows import PieceRows, add_row, clipped, mean_size
 
@@ -45,33 +45,35 @@ _INFINITY_BITS = 0x7F800000
 
 
 @implements(learn, LatentRates)
-def _learn(rates: LatentRates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: float32) -> None:
-    rate = _begin_update(rates, lane, moment, _energy(rows, row), push)
-    _move(lane, rows, row, rate * push / max(lane.energy, float32(TINY)) * rows.scale)
+def _learn(rates: LatentRates, lane: Lane, info: StepInfo, rows: PieceRows, row: int, signed_gain: float32) -> None:
+    rate = _begin_update(rates, lane, info, _square_norm(rows, row), signed_gain)
+    _move(lane, rows, row, rate * signed_gain / max(lane.mean_square_norm, float32(TINY)) * rows.scale)
 
 
 @implements(learn_batch, LatentRates)
 def _learn_batch(
-    rates: LatentRates, lane: Lane, moment: Moment, rows: PieceRows, failed: np.ndarray, pushes: np.ndarray
+    rates: LatentRates, lane: Lane, info: StepInfo, rows: PieceRows, failed: np.ndarray, signed_gains: np.ndarray
 ) -> None:
-    share, energy, push = _ONE / float32(len(failed)), float32(0), float32(0)
+    share, mean_square_norm, signed_gain = _ONE / float32(len(failed)), float32(0), float32(0)
     for place in range(len(failed)):
-        energy += share * _energy(rows, failed[place])
-        push += share * pushes[place]
-    rate = _begin_update(rates, lane, moment, energy, push)
-    step = share * rate / max(lane.energy, float32(TINY)) * rows.scale
+        mean_square_norm += share * _square_norm(rows, failed[place])
+        signed_gain += share * signed_gains[place]
+    rate = _begin_update(rates, lane, info, mean_square_norm, signed_gain)
+    step = share * rate / max(lane.mean_square_norm, float32(TINY)) * rows.scale
     for place in range(len(failed)):
-        add_row(lane.hidden, rows, failed[place], step * pushes[place])
+        add_row(lane.hidden, rows, failed[place], step * signed_gains[place])
     for row in failed:
         _move(lane, rows, row, float32(0))
 
 
 @inlined
-def _begin_update(rates: LatentRates, lane: Lane, moment: Moment, energy: float32, push: float32) -> float32:
+def _begin_update(
+    rates: LatentRates, lane: Lane, info: StepInfo, mean_square_norm: float32, signed_gain: float32
+) -> float32:
     """Updates the scalars, and returns the rate."""
-    lane.energy += (energy - lane.energy) / float32(min(moment.updates + 1, ENERGY_MEMORY))
-    rate = rates.beta * _pace(rates, moment)
-    lane.bias += (_ONE - lane.limits.has_threshold) * float32(BIAS_RATE) * (rate * push)
+    lane.mean_square_norm += (mean_square_norm - lane.mean_square_norm) / float32(min(info.updates + 1, NORM_MEMORY))
+    rate = rates.beta * _rate_factor(rates, info)
+    lane.bias += (_ONE - lane.limits.has_threshold) * float32(BIAS_RATE) * (rate * signed_gain)
     lane.pending += _ONE
     return rate
 
@@ -85,26 +87,26 @@ def _move(lane: Lane, rows: PieceRows, row: int, step: float32) -> None:
             x, column = piece_of(rows, block, ahead)
             hidden = load(lane.hidden, column, x) + step * x
             hidden = clipped(hidden, lane, column) if is_bounded else hidden
-            projected = _project(hidden, load(lane.support, column, x), load(lane.limits.gap, column, x) * unit)
+            projected = _nearest_allowed(hidden, load(lane.support, column, x), load(lane.limits.gap, column, x) * unit)
             store(lane.hidden, column, hidden)
             store(lane.weight, column, projected)
 
 
-@implements(tidy, LatentRates)
-def _tidy(rates: LatentRates, lane: Lane, moment: Moment, settling: bool) -> None:
-    limits, pace = lane.limits, _pace(rates, moment)
-    to_go = max(_ONE - float32((moment.done if rates.horizon else moment.examples) + 1) / rates.ramp, float32(0))
+@implements(project, LatentRates)
+def _project(rates: LatentRates, lane: Lane, info: StepInfo, settling: bool) -> None:
+    limits, rate_factor = lane.limits, _rate_factor(rates, info)
+    to_go = max(_ONE - float32((info.done if rates.horizon else info.examples) + 1) / rates.ramp, float32(0))
     strength = _ONE if settling else max(lane.strength, _ONE - to_go * to_go * to_go)
-    _decay(rates, lane, pace * min(lane.pending / float32(FULL_DECAY_UPDATES), _ONE))
+    _decay(rates, lane, rate_factor * min(lane.pending / float32(FULL_DECAY_UPDATES), _ONE))
     allowed = limits.quota + np.int64(float32(lane.n_inputs - limits.quota) * (_ONE - strength))
     if allowed < lane.n_inputs:
-        _keep_strongest(lane, float32(INCUMBENCY) / pace, allowed)
+        _keep_strongest(lane, float32(HYSTERESIS) / rate_factor, allowed)
 
     unit = lane.unit
-    _project_lane(lane, strength * unit)
-    unit += (mean_size(lane) - unit) / (_ONE + strength * limits.mean_gap / pace)
+    _refresh_weights(lane, strength * unit)
+    unit += (mean_size(lane) - unit) / (_ONE + strength * limits.mean_gap / rate_factor)
     if limits.mean_gap > 0:
-        _project_lane(lane, strength * unit)
+        _refresh_weights(lane, strength * unit)
     if limits.has_threshold:
         lane.bias = -limits.threshold * unit
     if limits.has_margin:
@@ -118,14 +120,14 @@ def _settled(rates: LatentRates, lane: Lane) -> bool:
 
 
 @inlined
-def _pace(rates: LatentRates, moment: Moment) -> float32:
+def _rate_factor(rates: LatentRates, info: StepInfo) -> float32:
     if rates.horizon:
-        return float32(rates.horizon - moment.done) / float32(rates.horizon)
-    return max(_ONE / np.sqrt(_ONE + float32(moment.examples) / float32(STREAM_MEMORY)), float32(STREAM_MIN_PACE))
+        return float32(rates.horizon - info.done) / float32(rates.horizon)
+    return max(_ONE / np.sqrt(_ONE + float32(info.examples) / float32(STREAM_MEMORY)), float32(STREAM_MIN_RATE_FACTOR))
 
 
 @inlined
-def _energy(rows: PieceRows, row: int) -> float32:
+def _square_norm(rows: PieceRows, row: int) -> float32:
     squares = zeros_for(rows.pieces)
     for block in range(rows.spans[row, 0], rows.spans[row, 1], block_size(rows)):
         for ahead in range(block_size(rows)):
@@ -135,15 +137,17 @@ def _energy(rows: PieceRows, row: int) -> float32:
 
 
 @inlined
-def _project(hidden: Floats, support: Floats, edge: Floats) -> Floats:
+def _nearest_allowed(hidden: Floats, support: Floats, edge: Floats) -> Floats:
     return where(size(hidden) > edge * 0.5, support * times_sign(maximum(size(hidden), edge), hidden), 0.0)
 
 
 @inlined
-def _project_lane(lane: Lane, unit: float32) -> None:
+def _refresh_weights(lane: Lane, unit: float32) -> None:
     weight, hidden, support, gaps, zero = lane.weight, lane.hidden, lane.support, lane.limits.gap, zeros()
     for at in range(0, lane.length, WIDTH):
-        store(weight, at, _project(load(hidden, at, zero), load(support, at, zero), load(gaps, at, zero) * unit))
+        store(
+            weight, at, _nearest_allowed(load(hidden, at, zero), load(support, at, zero), load(gaps, at, zero) * unit)
+        )
 
 
 @inlined
@@ -156,33 +160,36 @@ def _decay(rates: LatentRates, lane: Lane, exposure: float32) -> None:
 
 
 @inlined
-def _keep_strongest(lane: Lane, head_start: float32, allowed: int) -> None:
-    """`support` holds the merits meanwhile."""
+def _keep_strongest(lane: Lane, live_bonus: float32, allowed: int) -> None:
+    """`support` holds the saliencies meanwhile."""
     hidden, support, zero, inputs = lane.hidden, lane.support, zeros(), positions()
     for at in range(0, lane.length, WIDTH):
-        merit = size(load(hidden, at, zero)) * (load(support, at, zero) * head_start + 1.0)
-        store(support, at, _tilted(merit, inputs))
+        saliency = size(load(hidden, at, zero)) * (load(support, at, zero) * live_bonus + 1.0)
+        store(support, at, _tilted(saliency, inputs))
         inputs = inputs + WIDTH
     _mark_best(support, lane.length, allowed)
 
 
 @inlined
-def _tilted(merit: Floats, inputs: Floats) -> Floats:
-    return merit * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0)
+def _tilted(saliency: Floats, inputs: Floats) -> Floats:
+    return saliency * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0)
 
 
 @inlined
-def _mark_best(merits: Address, length: int, allowed: int) -> float32:
-    """Turns the `allowed` largest merits into 1 and the rest into 0, and returns the cut between them.
+def _mark_best(saliencies: Address, length: int, allowed: int) -> float32:
+    """Turns the `allowed` largest saliencies into 1 and the rest into 0, and returns the threshold between them.
 
-    It bisects on the bits of the merits, which are ordered as their values are.
+    It bisects on the bits of the saliencies, which are ordered as their values are.
     """
     low, high, zero = -1, _INFINITY_BITS, zeros()
     while high - low > 1:
         middle = (low + high) // 2
-        cut, above = np.int32(middle).view(np.float32), positions() & 0
+        threshold, above = np.int32(middle).view(np.float32), positions() & 0
         for at in range(0, length, 2 * WIDTH):
-            above = above + (count_of(load(merits, at, zero) > cut) + count_of(load(merits, at + WIDTH, zero) > cut))
+            above = above + (
+                count_of(load(saliencies, at, zero) > threshold)
+                + count_of(load(saliencies, at + WIDTH, zero) > threshold)
+            )
         count = total(to_floats(above))
         if count > allowed:
             low = middle
@@ -190,27 +197,27 @@ def _mark_best(merits: Address, length: int, allowed: int) -> float32:
             high = middle
             if count == allowed:
                 break
-    cut = np.int32(high).view(np.float32)
+    threshold = np.int32(high).view(np.float32)
     for at in range(0, length, WIDTH):
-        store(merits, at, where(load(merits, at, zero) > cut, 1.0, 0.0))
-    return cut
+        store(saliencies, at, where(load(saliencies, at, zero) > threshold, 1.0, 0.0))
+    return threshold
 
 
-@implements(prepare_serving, LatentRates)
-def _prepare_serving(rates: LatentRates, lane: Lane, scratch: Address) -> None:
-    lane.served_cut, lane.served_unit = -1, lane.unit
+@implements(prepare_final, LatentRates)
+def _prepare_final(rates: LatentRates, lane: Lane, scratch: Address) -> None:
+    lane.final_threshold, lane.final_unit = -1, lane.unit
     if settled(rates, lane):
         return
     is_cut = lane.strength != 1 and lane.limits.quota < lane.n_inputs
     zero, inputs = zeros(), positions()
     for at in range(0, lane.length, WIDTH):
         support = load(lane.support, at, zero)
-        merit = _tilted(size(load(lane.hidden, at, zero)) * support, inputs)
-        store(scratch, at, merit if is_cut else support)
+        saliency = _tilted(size(load(lane.hidden, at, zero)) * support, inputs)
+        store(scratch, at, saliency if is_cut else support)
         inputs = inputs + WIDTH
     if is_cut:
-        lane.served_cut = _mark_best(scratch, lane.length, lane.limits.quota)
-    lane.served_unit = _consistent_unit(lane, scratch)
+        lane.final_threshold = _mark_best(scratch, lane.length, lane.limits.quota)
+    lane.final_unit = _consistent_unit(lane, scratch)
 
 
 @inlined
@@ -235,22 +242,22 @@ def _projected_mean(lane: Lane, support: Address, unit: float32) -> float32:
     sums = zero = zeros()
     for at in range(0, lane.length, WIDTH):
         edge = load(lane.limits.gap, at, zero) * unit
-        sums = sums + size(_project(load(lane.hidden, at, zero), load(support, at, zero), edge))
+        sums = sums + size(_nearest_allowed(load(lane.hidden, at, zero), load(support, at, zero), edge))
     return total(sums) / float32(lane.n_inputs)
 
 
-@implements(served_weight, LatentRates)
-def _served_weight(rates: LatentRates, lane: Lane, column: int) -> float32:
-    hidden, gap, unit = value_at(lane.hidden, column), value_at(lane.limits.gap, column), lane.served_unit
-    merit = abs(hidden) * (float32(column & (TIE_CYCLE - 1)) * float32(TIE_BREAK) + _ONE)
+@implements(final_weight, LatentRates)
+def _final_weight(rates: LatentRates, lane: Lane, column: int) -> float32:
+    hidden, gap, unit = value_at(lane.hidden, column), value_at(lane.limits.gap, column), lane.final_unit
+    saliency = abs(hidden) * (float32(column & (TIE_CYCLE - 1)) * float32(TIE_BREAK) + _ONE)
     edge = gap * unit
-    is_live = (value_at(lane.support, column) != 0) & (merit > lane.served_cut) & (abs(hidden) > edge * _HALF)
+    is_live = (value_at(lane.support, column) != 0) & (saliency > lane.final_threshold) & (abs(hidden) > edge * _HALF)
     weight = max(max(abs(hidden), edge) / (unit if unit > TINY else _ONE), gap)
     return np.copysign(weight, hidden) * float32(is_live)
 
 
-@implements(served_bias, LatentRates)
-def _served_bias(rates: LatentRates, lane: Lane) -> float32:
+@implements(final_bias, LatentRates)
+def _final_bias(rates: LatentRates, lane: Lane) -> float32:
     if lane.limits.has_threshold:
         return -lane.limits.threshold
-    return lane.bias / (lane.served_unit if lane.served_unit > TINY else _ONE)
+    return lane.bias / (lane.final_unit if lane.final_unit > TINY else _ONE)

@@ -51,15 +51,15 @@ class LaneMemory:
         suits_known_stride = len(self._vector_names) == 1 and KNOWN_STRIDE / 2 < self._length <= KNOWN_STRIDE
         shape = (len(order), len(self._vector_names), KNOWN_STRIDE if suits_known_stride else self._length)
         self._arena = _Arena.of(lane, shape)
-        self._spare = _Arena.of(lane, shape)  # its pages exist only once they are written
+        self._backup = _Arena.of(lane, shape)  # its pages exist only once they are written
         _, self.lanes, self.vectors = self._arena
         self._limit_vectors = aligned_zeros((len(job.limits.gap), len(VECTOR_LIMITS), shape[2]), np.float32)
         self._describe_lanes(job, order)
         for name, given in (state.weights._asdict() | state.counters._asdict()).items():
             self._field(name)[self._places] = by_lane(given)
-        self._is_spared = self.lanes["is_spared"]
-        self._is_spared.fill(True)
-        self._spare_columns: tuple[np.ndarray, np.ndarray] | None = None
+        self._is_backed_up = self.lanes["is_backed_up"]
+        self._is_backed_up.fill(True)
+        self._backup_columns: tuple[np.ndarray, np.ndarray] | None = None
         self._was_marked = False
         self._scalars = as_strided(self.lanes[scalar_names[0]], (len(order), len(scalar_names)), (lane.itemsize, 4))
         self._all_finite = DirectCalls(_all_finite, self._scalars)
@@ -73,37 +73,37 @@ class LaneMemory:
     def mark(self, columns: np.ndarray | None) -> None:
         """Prepare for `undo`. `columns` are those that the coming rows use, or None for all.
 
-        Learning changes only those. So of a wide state only they are copied, and the kernel spares a whole lane when
-        it comes to tidy it.
+        Learning changes only those. So of a wide state only they are copied, and the kernel backs up a whole lane
+        before it projects that.
         """
         self._was_marked = True
         if columns is None or self.vectors.nbytes <= _ALWAYS_COPIED_BYTES or 8 * len(columns) > self._n_inputs:
-            if self._spare_columns is not None:
-                self._is_spared.fill(True)
-                self._spare_columns = None
-            self._spare.whole[...] = self._arena.whole
+            if self._backup_columns is not None:
+                self._is_backed_up.fill(True)
+                self._backup_columns = None
+            self._backup.whole[...] = self._arena.whole
         else:
-            self._spare_columns = columns.copy(), self.vectors.take(columns, 2)
-            self._is_spared.fill(False)
-            self._spare.whole[: self.lanes.nbytes] = self._arena.whole[: self.lanes.nbytes]
+            self._backup_columns = columns.copy(), self.vectors.take(columns, 2)
+            self._is_backed_up.fill(False)
+            self._backup.whole[: self.lanes.nbytes] = self._arena.whole[: self.lanes.nbytes]
 
     def undo(self) -> None:
-        for lane in np.flatnonzero(self._is_spared):
-            self.vectors[lane] = self._spare.vectors[lane]
-        if self._spare_columns is not None:
-            columns, values = self._spare_columns
+        for lane in np.flatnonzero(self._is_backed_up):
+            self.vectors[lane] = self._backup.vectors[lane]
+        if self._backup_columns is not None:
+            columns, values = self._backup_columns
             self.vectors[:, :, columns] = values
-        self.lanes[...] = self._spare.lanes
+        self.lanes[...] = self._backup.lanes
 
     def is_finite(self) -> bool:
         """Looks only at what can have changed since the mark."""
         if not self._was_marked:  # a fit asks too rarely to be worth compiling for
             return all(math.isfinite(end) for part in (self._scalars, self.vectors) for end in (part.min(), part.max()))
-        if self._spare_columns is None:
+        if self._backup_columns is None:
             return self._all_finite(None, self.vectors)
-        tidied = [self.vectors[lane : lane + 1] for lane in np.flatnonzero(self._is_spared)]
-        learned = self.vectors.take(self._spare_columns[0], 2)
-        return all(self._all_finite(None, part) for part in (learned, *tidied))
+        projected_lanes = [self.vectors[lane : lane + 1] for lane in np.flatnonzero(self._is_backed_up)]
+        learned = self.vectors.take(self._backup_columns[0], 2)
+        return all(self._all_finite(None, part) for part in (learned, *projected_lanes))
 
     def _describe_lanes(self, job: Job, order: np.ndarray) -> None:
         """Fills in all that never changes."""
@@ -111,7 +111,7 @@ class LaneMemory:
         run, lanes["output"] = np.divmod(order, self._lanes_shape[1])
         lanes["order_key"], lanes["gap_key"] = by_lane(job.keys.order)[order], by_lane(job.keys.gap)[order]
         lanes["n_inputs"], lanes["length"], lanes["stride"] = self._n_inputs, self._length, self.vectors[0].size
-        lanes["spare"] = addresses(self._spare.vectors)
+        lanes["backup"] = addresses(self._backup.vectors)
         for field, name in enumerate(self._vector_names):
             lanes[name] = addresses(self.vectors[:, field])
         for name, limit in job.limits._asdict().items():

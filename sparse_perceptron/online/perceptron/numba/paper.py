@@ -1,4 +1,4 @@
-"""The paper's rule for one lane; `rules.paper` is the definition."""
+"""The paper's rule for one lane; `perceptron.paper` is the definition."""
 
 import numpy as np
 
@@ -24,9 +24,9 @@ from ....common.jit.simd import (
     zeros,
 )
 from ....common.sampling import CHANCE_BITS, INPUT_STRIDE, draw, scramble
-from ...definition import Moment
+from ...definition import StepInfo
 from ..paper import PaperRates
-from .hooks import implements, learn, learn_batch, prepare_serving, served_bias, served_weight, settled, tidy
+from .hooks import final_bias, final_weight, implements, learn, learn_batch, prepare_final, project, settled
 from .lanes import Address, Lane
 from .rows import PADDING, PieceRows, add_row, clipped, mean_size
 
@@ -37,8 +37,8 @@ _NOTHING = np.float32(-0.0 if WIDTH == 16 else 0.0)
 
 
 @implements(learn, PaperRates)
-def _learn(rates: PaperRates, lane: Lane, moment: Moment, rows: PieceRows, row: int, push: np.float32) -> None:
-    weight, rate = lane.weight, rates.beta * push * rows.scale
+def _learn(rates: PaperRates, lane: Lane, info: StepInfo, rows: PieceRows, row: int, signed_gain: np.float32) -> None:
+    weight, rate = lane.weight, rates.beta * signed_gain * rows.scale
     if not lane.limits.has_bounds:
         add_row(weight, rows, row, rate)
         return
@@ -50,22 +50,22 @@ def _learn(rates: PaperRates, lane: Lane, moment: Moment, rows: PieceRows, row: 
 
 @implements(learn_batch, PaperRates)
 def _learn_batch(
-    rates: PaperRates, lane: Lane, moment: Moment, rows: PieceRows, failed: np.ndarray, pushes: np.ndarray
+    rates: PaperRates, lane: Lane, info: StepInfo, rows: PieceRows, failed: np.ndarray, signed_gains: np.ndarray
 ) -> None:
     for place in range(len(failed)):
-        rate = rates.beta * pushes[place] / np.float32(len(failed))
+        rate = rates.beta * signed_gains[place] / np.float32(len(failed))
         add_row(lane.weight, rows, failed[place], rate * rows.scale)
     if lane.limits.has_bounds:
         for row in failed:  # a push of 0 only clips
-            learn(rates, lane, moment, rows, row, np.float32(0))
+            learn(rates, lane, info, rows, row, np.float32(0))
 
 
-@implements(tidy, PaperRates)
-def _tidy(rates: PaperRates, lane: Lane, moment: Moment, settling: bool) -> None:
+@implements(project, PaperRates)
+def _project(rates: PaperRates, lane: Lane, info: StepInfo, settling: bool) -> None:
     """Half of the vectors or more have no weight inside the gap, and need no random numbers."""
     weight, gaps = vectors = lane.weight, lane.limits.gap
     zero, marks = zeros(), on_stack(MARKS, np.uint16)
-    pull, word = rates.beta_w * (np.float32(1) - mean_size(lane)), draw(moment.key, moment.examples)
+    pull, word = rates.beta_w * (np.float32(1) - mean_size(lane)), draw(info.key, info.examples)
     for first in range(0, lane.n_inputs, _BLOCK_VECTORS * WIDTH):
         count = min(_BLOCK_VECTORS, (lane.n_inputs - first + WIDTH - 1) // WIDTH)
         # Constant flags give the common case a shorter loop of its own.
@@ -119,16 +119,16 @@ def _settled(rates: PaperRates, lane: Lane) -> bool:
     return abs(mean_size(lane) - np.float32(1)) <= lane.limits.tolerance
 
 
-@implements(prepare_serving, PaperRates)
-def _prepare_serving(rates: PaperRates, lane: Lane, scratch: Address) -> None:
-    """The weights are served as they are."""
+@implements(prepare_final, PaperRates)
+def _prepare_final(rates: PaperRates, lane: Lane, scratch: Address) -> None:
+    """The weights are final as they are."""
 
 
-@implements(served_weight, PaperRates)
-def _served_weight(rates: PaperRates, lane: Lane, column: int) -> np.float32:
+@implements(final_weight, PaperRates)
+def _final_weight(rates: PaperRates, lane: Lane, column: int) -> np.float32:
     return value_at(lane.weight, column)
 
 
-@implements(served_bias, PaperRates)
-def _served_bias(rates: PaperRates, lane: Lane) -> np.float32:
+@implements(final_bias, PaperRates)
+def _final_bias(rates: PaperRates, lane: Lane) -> np.float32:
     return lane.bias

@@ -33,7 +33,7 @@ def cut_into_pieces(x: Rows, scale: float, threads: int) -> PieceRows:
         spans, values = np.stack([x.starts[:-1], x.starts[1:]], axis=1), x.values.numpy() * np.float32(scale)
         return PieceRows(spans, x.columns.contiguous().numpy(), values, np.float32(1))
     dense = x.numpy()
-    rows, factor = room_for_dense(len(dense), dense.shape[1], dense.dtype, scale)
+    rows, factor = allocate_dense(len(dense), dense.shape[1], dense.dtype, scale)
     cut = DirectCalls(_cut_rows, rows, factor, dense).prepare(None, 0, 0)
     n_parts = min(threads, dense.size // _THREAD_VALUES)
     if n_parts < 2:
@@ -44,7 +44,7 @@ def cut_into_pieces(x: Rows, scale: float, threads: int) -> PieceRows:
     return rows
 
 
-def room_for_dense(n_rows: int, n_inputs: int, dtype: np.dtype, scale: float) -> tuple[PieceRows, np.float32]:
+def allocate_dense(n_rows: int, n_inputs: int, dtype: np.dtype, scale: float) -> tuple[PieceRows, np.float32]:
     """Also the factor to give to `cut_row`."""
     column_type = np.uint16 if n_inputs <= 2**16 else np.int32
     block = np.dtype([("columns", column_type, BLOCK_PIECES), ("pieces", dtype, (BLOCK_PIECES, WIDTH))])

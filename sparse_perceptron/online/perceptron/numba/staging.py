@@ -1,4 +1,4 @@
-"""Checks and packs a few plain rows in one call, into room that is used again and again.
+"""Checks and packs a few raw rows in one call, into room that is used again and again.
 
 The pieces are those that `rows.cut_into_pieces` makes, so that the way by which a row comes changes no bit.
 """
@@ -7,10 +7,10 @@ import numpy as np
 
 from ....common.checks import FLOAT32_MAX
 from ....common.jit import DirectCalls, inlined, kernel
-from ....data.raw import Csr, PlainArrays, pack_label, row_entry, row_span
+from ....data.raw import Csr, RawArrays, pack_label, row_entry, row_span
 from ..contract import Pools
-from .rows import PieceRows, cut_row, room_for_dense
-from .steps import Source
+from .rows import PieceRows, allocate_dense, cut_row
+from .steps import PackedData
 
 _MOST_ROWS = 256
 _MOST_VALUES = 2**17
@@ -19,11 +19,11 @@ _MOST_VALUES = 2**17
 class Stage:
     """Room for rows of the type of `like`, with `label_columns` columns of labels."""
 
-    def __init__(self, like: PlainArrays, label_columns: int, n_inputs: int, n_outputs: int, scale: float) -> None:
+    def __init__(self, like: RawArrays, label_columns: int, n_inputs: int, n_outputs: int, scale: float) -> None:
         labels = np.zeros((_MOST_ROWS, label_columns), np.int32)
         if isinstance(like, np.ndarray):
             row = np.empty(n_inputs, np.uint8 if like.dtype == np.uint8 else np.float32)
-            rows, factor = room_for_dense(max(1, min(_MOST_ROWS, _MOST_VALUES // n_inputs)), n_inputs, row.dtype, scale)
+            rows, factor = allocate_dense(max(1, min(_MOST_ROWS, _MOST_VALUES // n_inputs)), n_inputs, row.dtype, scale)
             self.pack = DirectCalls(_pack_dense, rows, labels, n_outputs, factor, row, any_strides=True)
         else:
             spans = np.zeros((_MOST_ROWS, 2), np.int64)
@@ -32,11 +32,11 @@ class Stage:
                 _pack_sparse, rows, labels, n_outputs, np.float32(scale), n_inputs, any_strides=True
             )
         unused = np.zeros(n_outputs, np.int64)
-        self.source = Source(rows, labels, Pools(labels, unused, unused))  # type: ignore[arg-type]
+        self.data = PackedData(rows, labels, Pools(labels, unused, unused))  # type: ignore[arg-type]
         self.kind = (rows.pieces.dtype, rows.pieces.ndim)
 
     def columns(self, n_rows: int) -> np.ndarray:
-        rows = self.source.rows
+        rows = self.data.rows
         return rows.columns[: rows.spans[n_rows - 1, 1]]
 
 
@@ -46,7 +46,7 @@ def _pack_dense(
     labels: np.ndarray,
     n_outputs: int,
     factor: np.float32,
-    room: np.ndarray,
+    scratch: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
 ) -> float:
@@ -54,11 +54,11 @@ def _pack_dense(
         return np.nan
     peak, is_finite, piece = np.float32(0), True, 0
     for row in range(len(x)):
-        for column in range(len(room)):
-            room[column] = value = x[row, column]
+        for column in range(len(scratch)):
+            scratch[column] = value = x[row, column]
             is_finite &= abs(value) <= FLOAT32_MAX
             peak = max(peak, abs(np.float32(value)))
-        piece = cut_row(rows, row, piece, factor, room)
+        piece = cut_row(rows, row, piece, factor, scratch)
     return float(peak) if is_finite else np.nan
 
 

@@ -1,4 +1,4 @@
-"""What the four loops share: picking rows, judging them, and counting. `tensor_ops.step` is the definition."""
+"""What the four loops share: picking rows, judging them, and counting. `torch.step` is the definition."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ from ....common.jit import inlined
 from ....common.jit.pieces import dot_lanes
 from ....common.jit.simd import WIDTH, Pointer, Words, count_of, on_stack, positions, prefetch, store
 from ....common.sampling import WORD, below, mix
-from ...definition import Moment
-from ..contract import OWN_DRAWS, Plan, Pools
+from ...definition import StepInfo
+from ..contract import OWN_DRAWS, Pools, StepPlan
 from .hooks import Rates, settled
 from .lanes import KNOWN_STRIDE, Lane
 from .rows import PieceRows
@@ -28,20 +28,20 @@ Pick = Any
 Span = tuple[int, int, int]  # as `dot_lanes` takes it
 
 
-class Source(NamedTuple):
+class PackedData(NamedTuple):
     rows: PieceRows
     labels: np.ndarray
     pools: Pools
 
 
-def room_for_picks() -> np.ndarray:
+def allocate_picks() -> np.ndarray:
     return np.zeros(PICKS + _LOOKAHEAD, _PICK)
 
 
 @inlined
-def pick_rows(picks: np.ndarray, count: int, source: Source, order: int, lane: Lane, skipped: int) -> None:
+def pick_rows(picks: np.ndarray, count: int, data: PackedData, order: int, lane: Lane, skipped: int) -> None:
     """Draw the lane's next `count` rows after `skipped` more. `look_ahead` must then be called for each place."""
-    pools, n_rows = source.pools, len(source.labels)
+    pools, n_rows = data.pools, len(data.labels)
     first, positives = pools.first[lane.output], pools.positives[lane.output]
     listing = n_rows * min(lane.output, len(pools.order) - 1)
     words = on_stack(_WORDS, np.uint32)
@@ -59,31 +59,31 @@ def pick_rows(picks: np.ndarray, count: int, source: Source, order: int, lane: L
         for place in range(count + _LOOKAHEAD):
             picks[place].row = below(int(np.int64(words[place])), n_rows)
     for place in range(2 * AHEAD):
-        _find_row(picks[place], source, order)
+        _find_row(picks[place], data, order)
     for place in range(AHEAD):
-        _find_span(picks[place], source.rows)
+        _find_span(picks[place], data.rows)
 
 
 @inlined
-def look_ahead(picks: np.ndarray, place: int, source: Source, order: int) -> Pick:
+def look_ahead(picks: np.ndarray, place: int, data: PackedData, order: int) -> Pick:
     """Takes each lookup of the coming rows one step on, so that none waits for memory. Returns the row to fetch."""
     drawn, coming = picks[np.uint64(place + 3 * AHEAD)].row, picks[np.uint64(place + AHEAD)]
     if order == OWN_DRAWS:
-        prefetch(source.pools.order, drawn, 1)
+        prefetch(data.pools.order, drawn, 1)
     else:
-        prefetch(source.labels, drawn * source.labels.shape[1], 1)
-    _find_row(picks[np.uint64(place + 2 * AHEAD)], source, order)
-    _find_span(coming, source.rows)
+        prefetch(data.labels, drawn * data.labels.shape[1], 1)
+    _find_row(picks[np.uint64(place + 2 * AHEAD)], data, order)
+    _find_span(coming, data.rows)
     return coming
 
 
 @inlined
-def _find_row(pick: Pick, source: Source, order: int) -> None:
+def _find_row(pick: Pick, data: PackedData, order: int) -> None:
     if order == OWN_DRAWS:
-        pick.row = source.pools.order.flat[pick.row]  # type: ignore[attr-defined]
+        pick.row = data.pools.order.flat[pick.row]  # type: ignore[attr-defined]
     else:
-        pick.label = source.labels[np.uint64(pick.row), 0] if source.labels.shape[1] == 1 else UNKNOWN
-    prefetch(source.rows.spans, 2 * pick.row, 1)
+        pick.label = data.labels[np.uint64(pick.row), 0] if data.labels.shape[1] == 1 else UNKNOWN
+    prefetch(data.rows.spans, 2 * pick.row, 1)
 
 
 @inlined
@@ -136,7 +136,7 @@ def sum_block(sums: Pointer, leader: Lane, first: int, end: int, rows: PieceRows
 
 
 @inlined
-def judge(lane: Lane, product: np.float32, labels: np.ndarray, pick: Pick) -> tuple[bool, bool, bool]:
+def classify(lane: Lane, product: np.float32, labels: np.ndarray, pick: Pick) -> tuple[bool, bool, bool]:
     """Whether the lane should fire for the row, whether it does, and whether it has yet to learn it."""
     label = pick.label
     if label == UNKNOWN:
@@ -147,7 +147,7 @@ def judge(lane: Lane, product: np.float32, labels: np.ndarray, pick: Pick) -> tu
 
 
 @inlined
-def push_of(wanted: bool, is_weighted: bool, positives: int, n_rows: int) -> np.float32:
+def signed_gain_of(wanted: bool, is_weighted: bool, positives: int, n_rows: int) -> np.float32:
     """The target times its gain."""
     target = np.float32(2 * wanted - 1)
     if not is_weighted:
@@ -156,13 +156,15 @@ def push_of(wanted: bool, is_weighted: bool, positives: int, n_rows: int) -> np.
 
 
 @inlined
-def moment_of(lane: Lane, ahead: int) -> Moment:
-    return Moment(lane.examples + ahead, lane.updates, lane.done + ahead, lane.gap_key)
+def step_info(lane: Lane, ahead: int) -> StepInfo:
+    return StepInfo(lane.examples + ahead, lane.updates, lane.done + ahead, lane.gap_key)
 
 
 @inlined
-def count_step(rates: Rates, lane: Lane, plan: Plan, n_rows: int, size: int, fails: bool) -> tuple[bool, bool, bool]:
-    """Count a step of `size` examples. Returns whether to learn them, whether to tidy, and whether that settles."""
+def count_step(
+    rates: Rates, lane: Lane, plan: StepPlan, n_rows: int, size: int, fails: bool
+) -> tuple[bool, bool, bool]:
+    """Count a step of `size` examples. Returns whether to learn them, whether to project, and whether that settles."""
     learning, settling, clock, steps = fails, False, lane.examples, size
     if plan.count_updates:
         walking = lane.misses >= n_rows

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ....common.sampling import below, draw
-from ...definition import Moment
+from ...definition import StepInfo
 from ..contract import SHARED_DRAWS, Data, Job, State, map_tensors
-from ..protocol import Drive, PerceptronDefinition
+from ..protocol import BatchMeans, PerceptronDefinition
 from .step import gain_of, where_lanes
 
 _PICKED_LABELS = 2**16
@@ -52,7 +52,9 @@ def _advance_run(rule: PerceptronDefinition, job: Job, data: Data, state: State,
     no_lane = torch.zeros_like(updates, dtype=torch.bool)
     for top in range(0, total, stretch):
         picked = _picked(job, data, state, examples + top, min(stretch, total - top))
-        for batch, (rows, signs, pushes) in enumerate(zip(*(part.split(size, -1) for part in picked), strict=True)):
+        for batch, (rows, signs, signed_gains) in enumerate(
+            zip(*(part.split(size, -1) for part in picked), strict=True)
+        ):
             x = data.x.index_select(0, rows).float().mul_(job.scale)
             scores = torch.addmm(weights.bias.T, weights.weight[0], x.T)
             failed = scores.mul_(signs) <= weights.margin.T
@@ -61,17 +63,17 @@ def _advance_run(rule: PerceptronDefinition, job: Job, data: Data, state: State,
             is_due = (clock + len(rows)) // period > clock // period if period else is_failed
             if not (is_failed or is_due):
                 continue
-            moment = Moment(counters.examples + shown, updates, counters.done + shown, job.keys.gap)
+            info = StepInfo(counters.examples + shown, updates, counters.done + shown, job.keys.gap)
             learned, updating = weights, failed.any(1)[None]
             if is_failed:
-                learned = rule.learn(weights, _drive(x, failed, pushes), job.rates, job.limits, moment)
+                learned = rule.learn(weights, _batch_means(x, failed, signed_gains), job.rates, job.limits, info)
                 updates = updates + updating
             if period:
                 weights = where_lanes(updating, learned, weights)
                 if is_due:
-                    weights = rule.tidy(weights, no_lane, job.rates, job.limits, moment)
+                    weights = rule.project(weights, no_lane, job.rates, job.limits, info)
             else:
-                weights = where_lanes(updating, rule.tidy(learned, no_lane, job.rates, job.limits, moment), weights)
+                weights = where_lanes(updating, rule.project(learned, no_lane, job.rates, job.limits, info), weights)
     return State(
         weights, counters._replace(examples=counters.examples + total, updates=updates, done=counters.done + total)
     )
@@ -85,9 +87,11 @@ def _picked(job: Job, data: Data, state: State, first: int, count: int) -> tuple
     return rows, signs, signs * gain_of(job, data, state.counters, wanted)
 
 
-def _drive(x: Tensor, failed: Tensor, pushes: Tensor) -> Drive:
+def _batch_means(x: Tensor, failed: Tensor, signed_gains: Tensor) -> BatchMeans:
     share = failed.float()
     if len(x) > 1:
         share /= share.sum(1, keepdim=True).clamp_(min=1)
-    push = share * pushes
-    return Drive((push @ x)[None], push.sum(1)[None], (share @ torch.linalg.vector_norm(x, dim=1).square_())[None])
+    signed_gain = share * signed_gains
+    return BatchMeans(
+        (signed_gain @ x)[None], signed_gain.sum(1)[None], (share @ torch.linalg.vector_norm(x, dim=1).square_())[None]
+    )

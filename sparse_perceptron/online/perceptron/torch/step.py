@@ -3,7 +3,7 @@
 When updates are counted, `misses` drives the search for an example that is not learned. Below the number of rows M
 it counts draws that were already learned. From M to 2M it walks through all rows; a failure there only sends the
 lane back to drawing, so the pick stays uniform. At 2M all is learned: the lane has converged if its rule calls it
-settled, and otherwise tidies, which counts as an update, and walks again.
+settled, and otherwise projects, which counts as an update, and walks again.
 """
 
 from typing import Any
@@ -14,9 +14,9 @@ from torch import Tensor
 from ....common.sampling import below, draw
 from ....common.tuples import replaced
 from ....data.arrays import Rows, SparseRows
-from ...definition import Moment
+from ...definition import StepInfo
 from ..contract import IN_ORDER, MAX_STREAM_GAIN, OWN_DRAWS, Counters, Data, Job, State
-from ..protocol import Drive, PerceptronDefinition
+from ..protocol import BatchMeans, PerceptronDefinition
 from ..sums import input_sum
 
 
@@ -52,15 +52,15 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
         updating = updating & ~walking
 
     share = failed.float() / failed.sum(-1, keepdim=True).clamp(min=1)
-    push = torch.where(wanted, share, -share) * gain_of(job, data, counters, wanted)
-    drive = Drive((push[..., None] * x).sum(2), push.sum(-1), (share * input_sum(x * x)).sum(-1))
-    moment = Moment(counters.examples, counters.updates, counters.done, job.keys.gap)
-    weights = where_lanes(updating, rule.learn(weights, drive, job.rates, job.limits, moment), weights)
+    signed_gain = torch.where(wanted, share, -share) * gain_of(job, data, counters, wanted)
+    means = BatchMeans((signed_gain[..., None] * x).sum(2), signed_gain.sum(-1), (share * input_sum(x * x)).sum(-1))
+    info = StepInfo(counters.examples, counters.updates, counters.done, job.keys.gap)
+    weights = where_lanes(updating, rule.learn(weights, means, job.rates, job.limits, info), weights)
 
     updates, examples = (updating | settling).long(), shown.sum(-1)
     clock, steps = (counters.updates, updates) if plan.count_updates else (counters.examples, examples)
     due = (clock + steps) // plan.period > clock // plan.period if plan.period else updating
-    weights = where_lanes(due | settling, rule.tidy(weights, settling, job.rates, job.limits, moment), weights)
+    weights = where_lanes(due | settling, rule.project(weights, settling, job.rates, job.limits, info), weights)
     counters = replaced(
         counters, examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )

@@ -21,7 +21,7 @@ _WIDEST_ROOMY = 1024  # inputs
 _MOST_WARPS, _THREAD_REGISTERS = 8, 255  # together, the registers of a block
 _FEWEST_PAIRED_LANES = 1024  # fewer would leave parts of a large GPU idle
 _RULES = {"paper": paper, "latent": latent}
-_HOOKS = ("load", "store", "learn", "tidy", "settled")
+_HOOKS = ("load", "store", "learn", "project", "settled")
 
 
 class TritonBackend(TensorState):
@@ -35,9 +35,11 @@ class TritonBackend(TensorState):
         # Numbers in a tuple would be compiled in, or given a width, according to their value.
         self._rates = job.rates._make(scalar_tensor(rate, self._device) for rate in job.rates)
         self._is_bounded = bool(job.limits.has_bounds.any())
-        self._teams = _teams(job).to(self._device)
+        self._program_lanes = _program_lanes(job).to(self._device)
         self._block = max(tiles.PIECE, triton.next_power_of_2(job.limits.gap.shape[-1]))
-        self._boards = torch.empty(*self._teams.shape, self._block, dtype=torch.float32, device=self._device)
+        self._weight_buffers = torch.empty(
+            *self._program_lanes.shape, self._block, dtype=torch.float32, device=self._device
+        )
         self.first_ticks = 2**12 if self._device.type == "cuda" else 2
 
     @property
@@ -55,7 +57,7 @@ class TritonBackend(TensorState):
         state = self._state if self._device.type == "cuda" else _copy(self._state)
         # Triton launches on the current stream of the current device.
         with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
-            loop.advance[(len(self._teams),)](**self.arguments(state, stop, ticks))
+            loop.advance[(len(self._program_lanes),)](**self.arguments(state, stop, ticks))
         self._state = state
 
     def count_right(self, sample: Data) -> Tensor:
@@ -78,8 +80,8 @@ class TritonBackend(TensorState):
             "limits": map_tensors(Tensor.contiguous, job.limits),
             "keys": job.keys,
             "pools": data.pools,
-            "teams": self._teams,
-            "boards": self._boards,
+            "program_lanes": self._program_lanes,
+            "weight_buffers": self._weight_buffers,
             "x_pointer": data.x,
             "labels": data.labels,
             "scale": job.scale,
@@ -92,7 +94,7 @@ class TritonBackend(TensorState):
             "n_inputs": n_inputs,
             "block": block,
             "tile_rows": tile_rows,
-            "team_size": self._teams.shape[1],
+            "lanes_per_program": self._program_lanes.shape[1],
             "packed": packed,
             "is_bounded": self._is_bounded,
             "is_periodic": job.plan.period > 0,
@@ -107,7 +109,7 @@ class TritonBackend(TensorState):
         }
 
 
-def _teams(job: Job) -> Tensor:
+def _program_lanes(job: Job) -> Tensor:
     """The lanes of each program. Runs of one seed see the same rows, so in a large sweep two share their loads."""
     lanes = torch.arange(job.keys.order.numel()).view(job.keys.order.shape)
     has_room = job.rule == "paper" and job.limits.gap.shape[-1] <= _WIDEST_ROOMY  # two latent lanes would spill

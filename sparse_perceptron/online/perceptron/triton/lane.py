@@ -22,13 +22,13 @@ class Lane(NamedTuple):
     high: Any
     is_bounded: Any  # a constant: whether any run has a use for those two
     gap_key: Any
-    board: Any  # room in global memory, through which all warps see all weights
+    weight_buffer: Any  # room in global memory, through which all warps see all weights
 
 
 @triton.jit
 def open_lane(
     index: tl.tensor,
-    board: tl.tensor,
+    weight_buffer: tl.tensor,
     n_outputs: tl.tensor,
     limits: Limits,
     keys: Keys,
@@ -41,7 +41,7 @@ def open_lane(
     gap, gap_key = tl.load(limits.gap + limit, exists, 0.0), tl.load(keys.gap + index).to(tl.uint32)
     low, high = tl.load(limits.low + limit, exists, 0.0), tl.load(limits.high + limit, exists, 0.0)
     width = tl.full((), n_inputs, tl.int32)
-    return Lane(index, run, inputs, exists, width, gap, low, high, is_bounded, gap_key, board)
+    return Lane(index, run, inputs, exists, width, gap, low, high, is_bounded, gap_key, weight_buffer)
 
 
 @triton.jit

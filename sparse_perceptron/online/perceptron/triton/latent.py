@@ -1,20 +1,20 @@
-"""The latent rule for one lane; `rules.latent` is the definition."""
+"""The latent rule for one lane; `perceptron.latent` is the definition."""
 
 import triton
 import triton.language as tl
 
-from ...definition import Moment
+from ...definition import StepInfo
 from .. import latent
 from ..latent import LatentRates, LatentWeights
 from ..protocol import Limits
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 
 _BIAS_RATE = tl.constexpr(latent.BIAS_RATE)
-_ENERGY_MEMORY = tl.constexpr(latent.ENERGY_MEMORY)
+_NORM_MEMORY = tl.constexpr(latent.NORM_MEMORY)
 _FULL_DECAY_UPDATES = tl.constexpr(latent.FULL_DECAY_UPDATES)
-_INCUMBENCY = tl.constexpr(latent.INCUMBENCY)
+_HYSTERESIS = tl.constexpr(latent.HYSTERESIS)
 _STREAM_MEMORY = tl.constexpr(latent.STREAM_MEMORY)
-_STREAM_MIN_PACE = tl.constexpr(latent.STREAM_MIN_PACE)
+_STREAM_MIN_RATE_FACTOR = tl.constexpr(latent.STREAM_MIN_RATE_FACTOR)
 _TIE_BREAK = tl.constexpr(latent.TIE_BREAK)
 _TIE_CYCLE = tl.constexpr(latent.TIE_CYCLE)
 _TINY = tl.constexpr(latent.TINY)
@@ -31,7 +31,7 @@ def load(stored: LatentWeights, rates: LatentRates, lane: Lane) -> tl.tuple:
         load_row(stored.support, lane),
         tl.load(stored.unit + lane.index),
         tl.load(stored.strength + lane.index),
-        tl.load(stored.energy + lane.index),
+        tl.load(stored.mean_square_norm + lane.index),
         tl.load(stored.pending + lane.index),
     )
     decay, silent_decay = tl.load(rates.decay), tl.load(rates.silent_decay)
@@ -47,7 +47,7 @@ def store(stored: LatentWeights, lane: Lane, weights: LatentWeights) -> None:
     store_row(stored.support, lane, weights.support)
     tl.store(stored.unit + lane.index, weights.unit)
     tl.store(stored.strength + lane.index, weights.strength)
-    tl.store(stored.energy + lane.index, weights.energy)
+    tl.store(stored.mean_square_norm + lane.index, weights.mean_square_norm)
     tl.store(stored.pending + lane.index, weights.pending)
 
 
@@ -57,15 +57,15 @@ def learn(
     rates: LatentRates,
     limits: Limits,
     lane: Lane,
-    moment: Moment,
+    info: StepInfo,
     x: tl.tensor,
-    push: tl.tensor,
+    signed_gain: tl.tensor,
 ) -> LatentWeights:
-    memory = tl.minimum(moment.updates + 1, _ENERGY_MEMORY).to(tl.float32)
-    energy = weights.energy + (tl.sum(x * x) - weights.energy) / memory
-    rate = rates.beta * _pace(rates, moment) * push
-    hidden = clip(weights.hidden + rate / tl.maximum(energy, _TINY) * x, lane)
-    weight = _project(hidden, weights.support, lane.gap * (weights.strength * weights.unit))
+    memory = tl.minimum(info.updates + 1, _NORM_MEMORY).to(tl.float32)
+    mean_square_norm = weights.mean_square_norm + (tl.sum(x * x) - weights.mean_square_norm) / memory
+    rate = rates.beta * _rate_factor(rates, info) * signed_gain
+    hidden = clip(weights.hidden + rate / tl.maximum(mean_square_norm, _TINY) * x, lane)
+    weight = _nearest_allowed(hidden, weights.support, lane.gap * (weights.strength * weights.unit))
     bias = weights.bias + (1 - tl.load(limits.has_threshold + lane.run)) * _BIAS_RATE * rate
     return LatentWeights(
         weight,
@@ -75,21 +75,21 @@ def learn(
         weights.support,
         weights.unit,
         weights.strength,
-        energy,
+        mean_square_norm,
         weights.pending + 1,
     )
 
 
 @triton.jit
-def tidy(
-    weights: LatentWeights, rates: LatentRates, limits: Limits, lane: Lane, moment: Moment, settling: tl.tensor
+def project(
+    weights: LatentWeights, rates: LatentRates, limits: Limits, lane: Lane, info: StepInfo, settling: tl.tensor
 ) -> LatentWeights:
-    pace = _pace(rates, moment)
-    position = tl.where(rates.horizon > 0, moment.done, moment.examples)
+    rate_factor = _rate_factor(rates, info)
+    position = tl.where(rates.horizon > 0, info.done, info.examples)
     to_go = tl.maximum(1 - (position + 1).to(tl.float32) / rates.ramp, 0.0)
     strength = tl.where(settling, 1.0, tl.maximum(weights.strength, 1 - to_go * to_go * to_go))
 
-    exposure = pace * tl.minimum(weights.pending / _FULL_DECAY_UPDATES, 1.0)
+    exposure = rate_factor * tl.minimum(weights.pending / _FULL_DECAY_UPDATES, 1.0)
     live, silent = 1 / (1 + exposure * rates.decay), 1 / (1 + exposure * rates.silent_decay)
     hidden = weights.hidden * tl.where(weights.weight != 0, live, silent)
     hidden = tl.where(tl.abs(hidden) < _TINY, 0.0, hidden)
@@ -97,16 +97,18 @@ def tidy(
     support, quota = weights.support, tl.load(limits.quota + lane.run).to(tl.int32)
     allowed = quota + ((lane.n_inputs - quota).to(tl.float32) * (1 - strength)).to(tl.int32)
     if allowed < lane.n_inputs:
-        support = _strongest(tl.abs(hidden) * (1 + _INCUMBENCY / pace * support), allowed, lane)
+        support = _strongest(tl.abs(hidden) * (1 + _HYSTERESIS / rate_factor * support), allowed, lane)
 
-    mean = mean_size(_project(hidden, support, lane.gap * (strength * weights.unit)), lane)
-    unit = weights.unit + (mean - weights.unit) / (1 + strength * tl.load(limits.mean_gap + lane.run) / pace)
+    mean = mean_size(_nearest_allowed(hidden, support, lane.gap * (strength * weights.unit)), lane)
+    unit = weights.unit + (mean - weights.unit) / (1 + strength * tl.load(limits.mean_gap + lane.run) / rate_factor)
     bias = tl.where(
         tl.load(limits.has_threshold + lane.run) > 0, -tl.load(limits.threshold + lane.run) * unit, weights.bias
     )
     margin = tl.where(tl.load(limits.has_margin + lane.run) > 0, tl.load(limits.margin + lane.run) * unit, 1.0)
-    weight = _project(hidden, support, lane.gap * (strength * unit))
-    return LatentWeights(weight, bias, margin, hidden, support, unit, strength, weights.energy, tl.zeros_like(unit))
+    weight = _nearest_allowed(hidden, support, lane.gap * (strength * unit))
+    return LatentWeights(
+        weight, bias, margin, hidden, support, unit, strength, weights.mean_square_norm, tl.zeros_like(unit)
+    )
 
 
 @triton.jit
@@ -116,21 +118,21 @@ def settled(weights: LatentWeights, limits: Limits, lane: Lane) -> tl.tensor:
 
 
 @triton.jit
-def _pace(rates: LatentRates, moment: Moment) -> tl.tensor:
-    on_stream = tl.maximum(1 / tl.sqrt(1 + moment.examples.to(tl.float32) / _STREAM_MEMORY), _STREAM_MIN_PACE)
-    in_fit = (rates.horizon - moment.done).to(tl.float32) / tl.maximum(rates.horizon, 1).to(tl.float32)
+def _rate_factor(rates: LatentRates, info: StepInfo) -> tl.tensor:
+    on_stream = tl.maximum(1 / tl.sqrt(1 + info.examples.to(tl.float32) / _STREAM_MEMORY), _STREAM_MIN_RATE_FACTOR)
+    in_fit = (rates.horizon - info.done).to(tl.float32) / tl.maximum(rates.horizon, 1).to(tl.float32)
     return tl.where(rates.horizon > 0, in_fit, on_stream)
 
 
 @triton.jit
-def _project(hidden: tl.tensor, support: tl.tensor, edge: tl.tensor) -> tl.tensor:
+def _nearest_allowed(hidden: tl.tensor, support: tl.tensor, edge: tl.tensor) -> tl.tensor:
     return tl.where(tl.abs(hidden) > edge * 0.5, support * times_sign(tl.maximum(tl.abs(hidden), edge), hidden), 0.0)
 
 
 @triton.jit
-def _strongest(merit: tl.tensor, allowed: tl.tensor, lane: Lane) -> tl.tensor:
-    """Bisects on the bits of the merits, which are ordered as their values are."""
-    bits = (merit * (1 + _TIE_BREAK * (lane.inputs % _TIE_CYCLE).to(tl.float32))).to(tl.int32, bitcast=True)
+def _strongest(saliency: tl.tensor, allowed: tl.tensor, lane: Lane) -> tl.tensor:
+    """Bisects on the bits of the saliencies, which are ordered as their values are."""
+    bits = (saliency * (1 + _TIE_BREAK * (lane.inputs % _TIE_CYCLE).to(tl.float32))).to(tl.int32, bitcast=True)
     low, high = tl.full((), -1, tl.int32), tl.full((), _INFINITY_BITS, tl.int32)
     while high - low > 1:
         middle = low + ((high - low) >> 1)

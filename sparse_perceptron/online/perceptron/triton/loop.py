@@ -14,8 +14,8 @@ from ..contract import Counters, Keys, Pools
 from ..protocol import Limits
 from . import tiles
 from .lane import Lane, open_lane
-from .steps import Task, Tile, learn_tile
-from .tiles import Source
+from .steps import Tile, TileConstants, learn_tile
+from .tiles import RowPointers
 
 _LONGEST_STRETCH = tl.constexpr(2**30)
 _COUNTED_STRETCH = tl.constexpr(512)  # one that counts updates may end early, and then idles through its rest
@@ -30,8 +30,8 @@ def advance(
     limits: Limits,
     keys: Keys,
     pools: Pools,
-    teams: tl.tensor,
-    boards: tl.tensor,
+    program_lanes: tl.tensor,
+    weight_buffers: tl.tensor,
     x_pointer: tl.tensor,
     labels: tl.tensor,
     scale: tl.float32,
@@ -44,7 +44,7 @@ def advance(
     n_inputs: tl.constexpr,
     block: tl.constexpr,
     tile_rows: tl.constexpr,
-    team_size: tl.constexpr,
+    lanes_per_program: tl.constexpr,
     packed: tl.constexpr,
     is_bounded: tl.constexpr,
     is_periodic: tl.constexpr,
@@ -54,29 +54,43 @@ def advance(
     load: tl.constexpr,
     store: tl.constexpr,
     learn: tl.constexpr,
-    tidy: tl.constexpr,
+    project: tl.constexpr,
     settled: tl.constexpr,
 ) -> None:
-    """`teams` lists the one or two lanes of each program, which see the same rows."""
-    place = tl.program_id(0).to(tl.int64) * team_size
+    """`program_lanes` lists the one or two lanes of each program, which see the same rows."""
+    place = tl.program_id(0).to(tl.int64) * lanes_per_program
     lane = open_lane(
-        tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block, is_bounded
+        tl.load(program_lanes + place),
+        weight_buffers + place * block,
+        n_outputs,
+        limits,
+        keys,
+        n_inputs,
+        block,
+        is_bounded,
     )
     weights, rates = load(stored, stored_rates, lane)
     counters = _load_counters(stored_counters, lane)
     tiles.publish(lane, weights.weight)
-    if team_size == 2:
+    if lanes_per_program == 2:
         place += 1
-        mate = open_lane(
-            tl.load(teams + place), boards + place * block, n_outputs, limits, keys, n_inputs, block, is_bounded
+        second = open_lane(
+            tl.load(program_lanes + place),
+            weight_buffers + place * block,
+            n_outputs,
+            limits,
+            keys,
+            n_inputs,
+            block,
+            is_bounded,
         )
-        mate_weights, rates = load(stored, stored_rates, mate)
-        mate_counters = _load_counters(stored_counters, mate)
-        tiles.publish(mate, mate_weights.weight)
+        second_weights, rates = load(stored, stored_rates, second)
+        second_counters = _load_counters(stored_counters, second)
+        tiles.publish(second, second_weights.weight)
 
     output = lane.index % n_outputs
     column = tl.minimum(output, label_columns - 1)
-    source = Source(
+    source = RowPointers(
         x_pointer,
         scale,
         n_rows,
@@ -112,27 +126,37 @@ def advance(
             coming, coming_wanted = tiles.fetch(source, rows_after, n_inputs, block, packed), wanted_after
             rows_after, wanted_after = _pick_ahead(source, start, shown + 2 * tile_rows + slots, order, count_updates)
 
-            task = Task(source, rates, limits, period if is_periodic else 0, stop)
+            constants = TileConstants(source, rates, limits, period if is_periodic else 0, stop)
             weights, counters = learn_tile(
-                lane, weights, counters, tile, task, order, weighted, count_updates, learn, tidy, settled
+                lane, weights, counters, tile, constants, order, weighted, count_updates, learn, project, settled
             )
-            if team_size == 2:
-                mate_weights, mate_counters = learn_tile(
-                    mate, mate_weights, mate_counters, tile, task, order, weighted, count_updates, learn, tidy, settled
+            if lanes_per_program == 2:
+                second_weights, second_counters = learn_tile(
+                    second,
+                    second_weights,
+                    second_counters,
+                    tile,
+                    constants,
+                    order,
+                    weighted,
+                    count_updates,
+                    learn,
+                    project,
+                    settled,
                 )
 
     # All threads read the scalars at the top and one writes them here. If no step ran, only this orders the two.
     tl.debug_barrier()
     store(stored, lane, weights)
     _store_counters(stored_counters, lane, counters)
-    if team_size == 2:
-        store(stored, mate, mate_weights)
-        _store_counters(stored_counters, mate, mate_counters)
+    if lanes_per_program == 2:
+        store(stored, second, second_weights)
+        _store_counters(stored_counters, second, second_counters)
 
 
 @triton.jit
 def _pick_ahead(
-    source: Source, start: Counters, ahead: tl.tensor, order: tl.constexpr, count_updates: tl.constexpr
+    source: RowPointers, start: Counters, ahead: tl.tensor, order: tl.constexpr, count_updates: tl.constexpr
 ) -> tl.tuple:
     rows, wanted = tiles.pick(source, start.examples + ahead, start.done + ahead, order)
     if count_updates:

@@ -1,9 +1,9 @@
-"""The paper's rule for one lane; `rules.paper` is the definition."""
+"""The paper's rule for one lane; `perceptron.paper` is the definition."""
 
 import triton
 import triton.language as tl
 
-from ...definition import Moment
+from ...definition import StepInfo
 from ..paper import PaperRates, PaperWeights
 from ..protocol import Limits
 from .hashing import draw, input_chance
@@ -24,19 +24,25 @@ def store(stored: PaperWeights, lane: Lane, weights: PaperWeights) -> None:
 
 @triton.jit
 def learn(
-    weights: PaperWeights, rates: PaperRates, limits: Limits, lane: Lane, moment: Moment, x: tl.tensor, push: tl.tensor
+    weights: PaperWeights,
+    rates: PaperRates,
+    limits: Limits,
+    lane: Lane,
+    info: StepInfo,
+    x: tl.tensor,
+    signed_gain: tl.tensor,
 ) -> PaperWeights:
-    return PaperWeights(clip(weights.weight + rates.beta * push * x, lane), weights.bias, weights.margin)
+    return PaperWeights(clip(weights.weight + rates.beta * signed_gain * x, lane), weights.bias, weights.margin)
 
 
 @triton.jit
-def tidy(
-    weights: PaperWeights, rates: PaperRates, limits: Limits, lane: Lane, moment: Moment, settling: tl.tensor
+def project(
+    weights: PaperWeights, rates: PaperRates, limits: Limits, lane: Lane, info: StepInfo, settling: tl.tensor
 ) -> PaperWeights:
     j = weights.weight
     moving = (j != 0) & (tl.abs(j) != lane.gap * tl.cast(rates.pin_edges, tl.float32))
     j = clip(tl.where(moving, j + times_sign(rates.beta_w * (1 - mean_size(j, lane)), j), j), lane)
-    lifted = (input_chance(draw(moment.key, moment.examples), lane.inputs) >= tl.cast(rates.drop_below, tl.int32)) & (
+    lifted = (input_chance(draw(info.key, info.examples), lane.inputs) >= tl.cast(rates.drop_below, tl.int32)) & (
         j != 0
     )
     j = tl.where(tl.abs(j) < lane.gap, tl.where(lifted, times_sign(lane.gap, j), 0.0), j)

@@ -1,17 +1,17 @@
-"""One lane's steps through one tile: those of `tensor_ops.step`, but rows that change nothing are only counted."""
+"""One lane's steps through one tile: those of `torch.step`, but rows that change nothing are only counted."""
 
 from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
-from ...definition import Moment
+from ...definition import StepInfo
 from .. import contract
 from ..contract import Counters
 from ..protocol import Limits
 from . import tiles
 from .lane import Lane
-from .tiles import IN_ORDER, Source
+from .tiles import IN_ORDER, RowPointers
 
 _MAX_STREAM_GAIN = tl.constexpr(float(contract.MAX_STREAM_GAIN))
 
@@ -24,10 +24,10 @@ class Tile(NamedTuple):
     size: Any  # how many of them are to be shown
 
 
-class Task(NamedTuple):
+class TileConstants(NamedTuple):
     """What is the same for every tile."""
 
-    source: Source
+    source: RowPointers
     rates: Any
     limits: Limits
     period: Any
@@ -40,16 +40,16 @@ def learn_tile(
     weights: tl.tuple,
     counters: Counters,
     tile: Tile,
-    task: Task,
+    constants: TileConstants,
     order: tl.constexpr,
     weighted: tl.constexpr,
     count_updates: tl.constexpr,
     learn: tl.constexpr,
-    tidy: tl.constexpr,
+    project: tl.constexpr,
     settled: tl.constexpr,
 ) -> tl.tuple:
     """Score all rows, take the step of the first that needs one, and score the rest again."""
-    source, rates, limits, period, stop = task
+    source, rates, limits, period, stop = constants
     examples, updates, done = counters.examples, counters.updates, counters.done
     misses, converged = counters.misses, counters.converged
     tallies = (counters.negatives, counters.positives, counters.true_negatives, counters.true_positives)
@@ -74,8 +74,8 @@ def learn_tile(
         slot = event >> 1
         if slot < size:
             updating, settling = (event & 1) == 1, tl.full((), 0, tl.int1)
-            moment = Moment(examples + slot, updates, done if count_updates else done + slot, lane.gap_key)
-            is_step, clock = tl.full((), 1, tl.int1), moment.examples
+            info = StepInfo(examples + slot, updates, done if count_updates else done + slot, lane.gap_key)
+            is_step, clock = tl.full((), 1, tl.int1), info.examples
             if count_updates:
                 misses = tl.where(updating, 0, misses + 1)
                 updating = updating & (walking == 0)
@@ -87,13 +87,13 @@ def learn_tile(
                 done += is_step
                 size = tl.where(walking | (done >= stop), slot + 1, size)
             if updating:
-                row, wanted = tiles.pick(source, moment.examples, moment.done, order)
-                push = tl.where(wanted, 1.0, -1.0)
+                row, wanted = tiles.pick(source, info.examples, info.done, order)
+                signed_gain = tl.where(wanted, 1.0, -1.0)
                 if weighted:
-                    push *= _gain(wanted, source, tallies, order)
-                weights = learn(weights, rates, limits, lane, moment, _row(source, row, lane), push)
+                    signed_gain *= _gain(wanted, source, tallies, order)
+                weights = learn(weights, rates, limits, lane, info, _row(source, row, lane), signed_gain)
             if settling | tl.where(period > 0, is_step & ((clock + 1) & (period - 1) == 0), updating):
-                weights = tidy(weights, rates, limits, lane, moment, settling)
+                weights = project(weights, rates, limits, lane, info, settling)
             tiles.publish(lane, weights.weight)
             updates += updating | settling
             slot += 1
@@ -104,7 +104,7 @@ def learn_tile(
 
 
 @triton.jit
-def _row(source: Source, row: tl.tensor, lane: Lane) -> tl.tensor:
+def _row(source: RowPointers, row: tl.tensor, lane: Lane) -> tl.tensor:
     # Four bytes a thread, like the floats: wider loads would have to be reshuffled through shared memory.
     values = tl.load(tl.max_contiguous(source.x + row * lane.n_inputs + lane.inputs, 4), lane.exists, 0)
     return values.to(tl.float32) * source.scale
@@ -120,7 +120,7 @@ def _tallied(tallies: tl.tuple, shown: tl.tensor, wanted: tl.tensor, scores: tl.
 
 
 @triton.jit
-def _gain(wanted: tl.tensor, source: Source, tallies: tl.tuple, order: tl.constexpr) -> tl.tensor:
+def _gain(wanted: tl.tensor, source: RowPointers, tallies: tl.tuple, order: tl.constexpr) -> tl.tensor:
     if order == IN_ORDER:
         negatives, positives = tallies[0], tallies[1]
     else:

@@ -23,7 +23,7 @@ _BYTES_TO_FLOATS = tl.constexpr(" ".join(f"prmt.b32 ${k}, $4, 0x4B000000, 0x744{
 _FLOAT_OFFSET = tl.constexpr(2.0**23)
 
 
-class Source(NamedTuple):
+class RowPointers(NamedTuple):
     """Where the lanes of a program find their rows."""
 
     x: Any
@@ -39,7 +39,7 @@ class Source(NamedTuple):
 
 
 @triton.jit
-def pick(source: Source, examples: tl.tensor, done: tl.tensor, order: tl.constexpr) -> tl.tuple:
+def pick(source: RowPointers, examples: tl.tensor, done: tl.tensor, order: tl.constexpr) -> tl.tuple:
     """The rows of these examples, and whether the lane should fire for them."""
     if order == OWN_DRAWS:
         word = draw(source.key, examples)
@@ -58,13 +58,13 @@ def pick(source: Source, examples: tl.tensor, done: tl.tensor, order: tl.constex
 
 
 @triton.jit
-def is_wanted(source: Source, rows: tl.tensor) -> tl.tensor:
+def is_wanted(source: RowPointers, rows: tl.tensor) -> tl.tensor:
     return tl.load(source.labels + rows * source.label_columns) == source.output
 
 
 @triton.jit
 def fetch(
-    source: Source, rows: tl.tensor, n_inputs: tl.constexpr, block: tl.constexpr, packed: tl.constexpr
+    source: RowPointers, rows: tl.tensor, n_inputs: tl.constexpr, block: tl.constexpr, packed: tl.constexpr
 ) -> tl.tensor:
     """Leaves the values as they come, since their first use waits for them. `packed` takes four bytes as one word."""
     pieces = tl.arange(0, block // _PIECE)[:, None, None]
@@ -82,7 +82,7 @@ def fetch(
 
 
 @triton.jit
-def unpack(source: Source, fetched: tl.tensor, packed: tl.constexpr) -> tl.tuple:
+def unpack(source: RowPointers, fetched: tl.tensor, packed: tl.constexpr) -> tl.tuple:
     """The tile, and the scale that its sums still lack. Floats get theirs first, as their raw sums could overflow."""
     if packed:
         a, b, c, d = tl.inline_asm_elementwise(
@@ -99,7 +99,7 @@ def unpack(source: Source, fetched: tl.tensor, packed: tl.constexpr) -> tl.tuple
 @triton.jit
 def publish(lane: Lane, weight: tl.tensor) -> None:
     """Scoring needs all weights in each warp. Through shared memory, Triton would spend four barriers on each tile."""
-    tl.store(lane.board + lane.inputs, weight)
+    tl.store(lane.weight_buffer + lane.inputs, weight)
     tl.debug_barrier()
 
 
@@ -109,7 +109,7 @@ def sums(tile: tl.tensor, lane: Lane) -> tl.tensor:
     pieces: tl.constexpr = tile.shape[0]
     copies: tl.constexpr = _ROW_WARPS if tile.shape[1] > _ROW_WARPS else tile.shape[1]
     inputs = tl.arange(0, pieces)[:, None, None] * _PIECE + tl.arange(0, _PIECE)[None, None, :]
-    weight = tl.load(lane.board + tl.broadcast_to(inputs, (pieces, copies, _PIECE)))
+    weight = tl.load(lane.weight_buffer + tl.broadcast_to(inputs, (pieces, copies, _PIECE)))
     weight = tl.broadcast_to(weight[:, None, :, :], (pieces, tile.shape[1] // copies, copies, _PIECE))
     x, w = _by_place(tile), _by_place(tl.reshape(weight, tile.shape))
     quads = x[0] * w[0]
