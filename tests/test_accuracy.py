@@ -16,7 +16,7 @@ REFERENCE = {0: (0.929, 0), 1.1: (0.925, 0.593), 2.5: (0.916, 0.774), 4.8: (0.89
 
 
 def test_the_papers_rule_on_mnist(mnist):
-    means = sweep(*mnist, gap=list(REFERENCE), seeds=2).groupby("gap").mean(numeric_only=True)
+    means = sweep(*mnist, gap=list(REFERENCE), seeds=10).groupby("gap").mean(numeric_only=True)
     np.testing.assert_allclose(means[["test_balanced_accuracy", "sparsity"]], list(REFERENCE.values()), atol=0.02)
     np.testing.assert_allclose(means["mean_weight"], 1, atol=0.03)
 
@@ -32,8 +32,8 @@ def test_the_pocket_reaches_the_papers_figures(mnist):
     ids=str,
 )
 def test_the_latent_rule_on_mnist(mnist, strengths, least):
-    table = sweep(*mnist, **strengths, rule="latent", seeds=1)
-    assert (table["test_balanced_accuracy"] >= least).all()
+    table = sweep(*mnist, **strengths, rule="latent", seeds=2)
+    assert (table["test_balanced_accuracy"] >= np.repeat(least, 2)).all()
     np.testing.assert_allclose(table["mean_weight"], 1, atol=0.02)
 
 

@@ -36,7 +36,7 @@ def test_it_is_the_trainer_with_text_labels():
 
 def test_grid_search_over_a_pipeline():
     grid = {"sparseperceptronclassifier__sparsity": [0.9, 0.5]}
-    search = GridSearchCV(make_pipeline(StandardScaler(), classifier()), grid, cv=3).fit(WINE.data, NAMES)
+    search = GridSearchCV(make_pipeline(StandardScaler(), classifier()), grid, cv=3, n_jobs=2).fit(WINE.data, NAMES)
     assert list(search.best_params_.values()) == [0.5]
     assert search.best_score_ > 0.9
 

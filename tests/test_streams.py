@@ -24,7 +24,7 @@ from sparse_perceptron.common.threads import run_all
 from sparse_perceptron.online import chunks
 from sparse_perceptron.online.perceptron.learner import PerceptronLearner
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
-from sparse_perceptron.trainer import served_scores
+from sparse_perceptron.trainer import fast_scores
 
 X, Y = problem(300, 43, 4)
 WIDE = sparse.random_array((300, 2**15), density=1e-3, format="csr", rng=0)
@@ -169,7 +169,7 @@ def test_predict_says_what_the_model_says(data, rule, n, outputs, seed):
     trainer = Trainer(n, outputs, constraints, rule, seed, "cpu")
     for top, bottom in ((0, 1), (1, 2), (2, 130), (130, 131), (131, 260)):
         scores = trainer.partial_fit(x[top:bottom], y[top:bottom]).model(x).numpy()
-        np.testing.assert_allclose(served_scores(trainer, x), scores, atol=1e-4 * abs(scores).max())
+        np.testing.assert_allclose(fast_scores(trainer, x), scores, atol=1e-4 * abs(scores).max())
         assert (trainer.predict(x) == trainer.model.predict(x)).float().mean() > 0.99
 
 

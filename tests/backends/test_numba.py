@@ -31,7 +31,11 @@ sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *sys.argv[3:]]))
 def test_the_other_width_passes_the_oracle_tests(tmp_path):
     """LLVM splits vectors that the processor lacks."""
     features, width = ("+avx512f", "16") if WIDTH == 8 else ("", "8")
-    tests = [Path(__file__).with_name("test_oracle.py"), "-k", "(numba and examples and not mini) or in_blocks"]
+    tests = [
+        Path(__file__).with_name("test_oracle.py"),
+        "-k",
+        "numba and (each_schedule or printed or real_period) or in_blocks",
+    ]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", OTHER_WIDTH, features, width, *tests], env=environment, check=True)
 

@@ -1,12 +1,10 @@
 """Every back end against the plain oracle, compared after each step."""
 
-import itertools
-
 import numpy as np
 import pytest
 from oracle import LatentOracle, PaperOracle
 from scipy import sparse
-from support import EVERYWHERE, NUMBA, RULES, SIMULATED, TORCH, problem
+from support import EVERYWHERE, NUMBA, RULES, TORCH, problem
 
 from sparse_perceptron import Constraints, PaperRule, Trainer
 from sparse_perceptron.online.perceptron import latent
@@ -69,15 +67,12 @@ def assert_fits_agree(trainer, oracles, x, y, steps, x_given=None, **schedule):
     assert trainer.updates.sum() > 0
 
 
-def stream_cases():
-    """Each size compiles a Triton kernel with bounds and one without, so the simulator gets all cases at one size."""
-    for rule, case, n, where in itertools.product(RULES, constraint_cases(1), [1, 784, 785], EVERYWHERE):
-        is_spared = where is SIMULATED and n != 785 and (n, case) not in [(1, "all"), (784, "gap")]
-        if not is_spared and (rule == "latent" or "l0" not in case):
-            yield pytest.param(rule, case, n, *where.values, marks=where.marks, id=f"{rule}-{case}-{n}-{where.id}")
-
-
-@pytest.mark.parametrize(("rule", "case", "n", "where"), list(stream_cases()))
+@pytest.mark.parametrize("where", EVERYWHERE)
+@pytest.mark.parametrize("n", [1, 3, 784, 785])
+@pytest.mark.parametrize(
+    ("rule", "case"),
+    [(rule, case) for rule in RULES for case in constraint_cases(1) if rule == "latent" or "l0" not in case],
+)
 def test_each_constraint_on_a_stream(rule, case, n, where):
     x, y = problem(20, n, 2, seed=n)
     trainer, oracles = pair(n, 2, Constraints(**constraint_cases(n)[case]), rule, where)
@@ -91,9 +86,8 @@ def test_each_constraint_on_a_stream(rule, case, n, where):
 
 
 @pytest.mark.parametrize("where", EVERYWHERE)
-@pytest.mark.parametrize(
-    ("balance", "count"), [*itertools.product(["sample", "rate"], ["examples", "updates"]), ("none", "examples")]
-)
+@pytest.mark.parametrize("count", ["examples", "updates"])
+@pytest.mark.parametrize("balance", ["sample", "rate", "none"])
 @pytest.mark.parametrize("rule", RULES)
 def test_each_schedule(rule, balance, count, where):
     constraints = Constraints(**constraint_cases(21)["l0-all" if rule == "latent" else "all"])
@@ -157,9 +151,7 @@ def test_the_real_period_in_long_chunks(monkeypatch, rule, balance, count, where
     for holder in (latent, LatentOracle):
         monkeypatch.setattr(holder, "PERIOD", REAL_PERIOD)
     x, y = problem(30, 21, 3)
-    inhibitory = 0.3 if where["backend"] == "triton" else None  # whose kernels with bounds are compiled already
-    constraints = Constraints(sparsity=0.5 if rule == "latent" else None, gap=1, inhibitory=inhibitory)
-    trainer, oracles = pair(21, 3, constraints, rule, where)
+    trainer, oracles = pair(21, 3, Constraints(sparsity=0.5 if rule == "latent" else None, gap=1), rule, where)
     steps = 400 if count == "examples" else 60
     trainer.fit(x, y, steps, balance, count=count)
     for oracle in oracles:

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import sparse
-from support import HAS_CUDA, needs_cuda, needs_triton, problem, same_bits
+from support import HAS_CUDA, RULES, needs_cuda, needs_triton, problem, same_bits
 
 from sparse_perceptron import Constraints, Trainer, sweep
 from sparse_perceptron.online.perceptron import backends
@@ -35,14 +35,10 @@ def spills(kernel):
 
 
 def test_compiles_for_four_architectures_without_spills():
-    updates, stream = {"balance": "rate", "count": "updates"}, {"balance": "rate", "stream": True, "dtype": "float32"}
-    cases = [
-        {"architecture": 75, "rule": "latent", **stream},
-        {"architecture": 80, "rule": "latent"},
-        {"architecture": 80, "rule": "paper", "runs": 104},
-        {"architecture": 90, "rule": "paper", **updates},
-        {"architecture": 100, "rule": "latent", **updates},
-    ]
+    modes = [{}, {"balance": "rate", "count": "updates"}, {"balance": "rate", "stream": True, "dtype": "float32"}]
+    cases = [{"architecture": 80, "rule": rule, **mode} for rule in RULES for mode in modes]
+    cases += [{"architecture": sm, "rule": rule} for sm in (75, 90, 100) for rule in RULES]
+    cases += [{"architecture": 80, "rule": "paper", "runs": 104}]
     for case, kernel in zip(cases, compiled(cases), strict=True):
         assert kernel["target"] == str(case["architecture"])
         assert not spills(kernel), case
@@ -52,7 +48,7 @@ def test_compiles_for_four_architectures_without_spills():
 def test_ones_and_huge_counts_share_one_binary_and_odd_sizes_compile():
     base = {"architecture": 80, "rule": "latent"}
     counts = [{"steps": 1000}, {"steps": 1, "outputs": 1, "rows": 1}, {"steps": 2**40, "rows": 2**23}]
-    sizes = [{"inputs": n} for n in (3, backends.TRITON_MAX_INPUTS)]
+    sizes = [{"inputs": n} for n in (1, 3, 785, backends.TRITON_MAX_INPUTS)]
     kernels = compiled([base | case for case in counts + sizes])
     assert len({kernel["hash"] for kernel in kernels[:3]}) == 1
     assert set(kernels[2]["x_offsets"]) == {"i64"}  # 2**23 rows of 784 are more than 2**31 values

@@ -19,7 +19,9 @@ PROGRAM = [sys.executable, "-m", "sparse_perceptron"]
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, SIGTERM cannot be caught
 
 
-@pytest.mark.parametrize(("rule", "signal_number"), [("paper", KILL), ("latent", signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("rule", "signal_number"), [("paper", KILL), ("latent", KILL), ("latent", signal.SIGTERM), ("paper", signal.SIGINT)]
+)
 def test_a_killed_run_resumes_with_the_same_bits(command, wine, rule, signal_number):
     line = f"train --data wine.csv --rule {rule} --margin 0.1 --delta 1.5 --steps 1.2e7 --threads 1 --device cpu"
     assert command(f"{line} --out unbroken".replace(" --threads 1", ""))[0] == 0

@@ -90,6 +90,17 @@ def test_the_encoder_sees_the_training_rows_alone(train):
     assert income.fill == TABLE["income"].quantile(interpolation="lower")
 
 
+def test_an_unseen_category_counts_as_none(train):
+    model = train(pd.DataFrame({"city": list("abc") * 100, "label": [1, 0, 0] * 100}), "--nonzeros 3")[0]
+    unseen, first = model(pd.DataFrame({"city": ["new", "a"]}))
+    assert unseen == model.bias != first
+
+
+def test_a_first_row_of_missing_values_is_no_header(train, command):
+    train("NA,N/A,1\n" + "".join(f"{n % 7}.5,{n % 5}.5,{n % 2}\n" for n in range(99)), "--nonzeros 2")
+    assert len(json.loads(command("predict m --data t.csv --json")[1])["predictions"]) == 100
+
+
 def test_flags_overrule_the_reading(train):
     model, _, _ = train(TABLE, "--nonzeros 3 --ignore remark,4 --use customer_id --categorical humid --text plan")
     kinds = {column.name: column.kind for column in model.encoder.columns}

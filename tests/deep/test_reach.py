@@ -220,3 +220,10 @@ def test_functional_gradients_equal_ordinary_ones():
 def test_refusals(constraints, options, cause):
     with pytest.raises(ValueError, match=cause):
         Sparsifier(mlp(), constraints, 10, **options)
+
+
+def test_the_large_weights_of_an_embedding_do_not_push_out_the_others():
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Embedding(100, 64), nn.Linear(64, 100))
+    Sparsifier(network, Constraints(sparsity=0.8), 1, ramp=0).finish()
+    assert [int(layer.weight.count_nonzero()) for layer in network] == [1280, 1280]

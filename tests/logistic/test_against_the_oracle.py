@@ -40,11 +40,8 @@ def assert_agree(trainer, oracle):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("head", HEADS)
-@pytest.mark.parametrize(
-    ("backend", "balance", "weights"),
-    [("numba", "none", None), ("numba", "rate", WEIGHTS), ("torch", "rate", WEIGHTS)],
-    ids=["numba-plain", "numba-weighted", "torch-weighted"],
-)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize(("balance", "weights"), [("none", None), ("rate", WEIGHTS)], ids=["plain", "weighted"])
 class TestEveryCase:
     def test_a_stream(self, head, case, backend, balance, weights):
         trainer, oracle, y = pair(head, case, backend)

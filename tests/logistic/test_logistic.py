@@ -1,5 +1,6 @@
 """What the logistic rule promises, on data of many kinds."""
 
+import copy
 import pickle
 import tracemalloc
 
@@ -18,7 +19,7 @@ from support import DATA, problem, same_bits, same_state
 
 from sparse_perceptron import Constraints, LogisticRule, SparsePerceptron, Trainer, evaluate, sweep
 from sparse_perceptron.online.adaptive.backend import LogisticBackend
-from sparse_perceptron.online.adaptive.sampler import passes
+from sparse_perceptron.online.adaptive.sampler import shuffled_epochs
 from sparse_perceptron.sklearn import SparseLogisticRegression
 from sparse_perceptron.theory import critical_capacity, max_margin
 
@@ -261,7 +262,7 @@ def test_sorted_rows_do_not_matter_to_a_fit_and_a_long_one_does_not_overfit():
 
 @pytest.mark.parametrize("size", [1, 2, 5, 150])
 def test_each_pass_is_a_fair_shuffle(size):
-    orders = passes(7, 0, 3000 * size, size).reshape(-1, size)
+    orders = shuffled_epochs(7, 0, 3000 * size, size).reshape(-1, size)
     assert (np.sort(orders) == np.arange(size)).all()
     assert size == 1 or stats.chisquare(np.bincount(orders[:, 0])).pvalue > 1e-3
 
@@ -318,3 +319,20 @@ def test_files_of_version_2_open_and_go_on():
 def test_refusals(action, cause):
     with pytest.raises(ValueError, match=cause):
         action()
+
+
+def test_a_refused_batch_gives_back_the_live_inputs_that_its_rows_lack():
+    rng = np.random.default_rng(0)
+
+    def rows(count, first):
+        x = np.zeros((count, 40))
+        x[:, first : first + 20] = rng.random((count, 20)) < 0.3
+        return x, x[:, first : first + 3].any(1).astype(int)
+
+    trainer = Trainer(40, 1, Constraints(nonzeros=3), "logistic").partial_fit(*rows(200, 0))
+    before, (x, y) = copy.deepcopy(trainer), rows(5000, 20)
+    x[-1, -1] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        trainer.partial_fit(x, y)
+    assert trainer.model.weight.nonzero()[:, 1].tolist() == [0, 1, 2]
+    assert same_state(trainer, before)

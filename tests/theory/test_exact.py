@@ -90,7 +90,7 @@ def test_bad_samples(x, y, cause):
 
 @pytest.mark.parametrize("constraints", [Constraints(), Constraints(inhibitory=0.2), Constraints(margin=0.5)], ids=repr)
 def test_finite_capacity_agrees_with_the_theory(constraints):
-    estimate = finite_capacity(constraints, 50, samples=40)
+    estimate = finite_capacity(constraints, 100, samples=15 if constraints == Constraints() else 40)
     theory = critical_capacity(constraints)
     assert estimate.undecided == 0
     assert estimate.capacity == pytest.approx(theory.capacity, rel=0.05)
