@@ -7,6 +7,7 @@ from .compat.moved import keep_importable as _keep_importable
 
 if TYPE_CHECKING:
     from .constraints import Constraints
+    from .greedy import ModelPath, fit_path
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
     from .preprocessing.encoder import Encoder
@@ -24,10 +25,12 @@ __all__ = [
     "Evaluation",
     "LatentRule",
     "LogisticRule",
+    "ModelPath",
     "PaperRule",
     "SparsePerceptron",
     "Trainer",
     "evaluate",
+    "fit_path",
     "load_dataset",
     "sweep",
 ]
@@ -41,10 +44,12 @@ _MODULES = {
     "Evaluation": "model.metrics",
     "LatentRule": "rules",
     "LogisticRule": "rules",
+    "ModelPath": "greedy",
     "PaperRule": "rules",
     "SparsePerceptron": "model",
     "Trainer": "trainer",
     "evaluate": "model.metrics",
+    "fit_path": "greedy",
     "load_dataset": "readers.named",
     "sweep": "sweeps",
 }

@@ -84,8 +84,6 @@ class Constraints:
                 object.__setattr__(self, name, check_float(name, value, _INTERVALS[name]))
         if self.signs is not None and self.inhibitory is not None:
             raise ValueError("signs and inhibitory contradict each other: inhibitory draws the signs, so give one")
-        if self.shared_support and self.nonzeros is None and self.sparsity is None:
-            raise ValueError("shared_support needs a budget to share; give nonzeros or sparsity too")
         lengths = per_input_lengths(self)
         if len(set(lengths.values())) > 1:
             raise ValueError(f"constraints given per input must have one length, not {lengths}")
@@ -151,6 +149,9 @@ def has_budget(constraints: Constraints) -> bool:
 
 
 def require_a_weight(constraints: Constraints, n_inputs: int) -> None:
+    """For the online rules, which take their budget from the constraints."""
+    if constraints.shared_support and not has_budget(constraints):
+        raise ValueError("shared_support needs a budget to share; give nonzeros or sparsity too")
     if not budget(constraints, n_inputs):
         raise ValueError(
             f"sparsity {constraints.sparsity:g} leaves none of the weights of {n_inputs} feature(s); lower it"

@@ -1,6 +1,7 @@
 """What a model's scores mean: the loss that they were trained under, and how they become predictions.
 
-Scores and targets are [rows, outputs], with the outputs along `axis` where a method takes one. A target is 0 or 1.
+Scores and targets are [rows, outputs], with the outputs along `axis` where a method takes one. A target is 0 or 1,
+except under the squared loss.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ class Loss:
 
     name: ClassVar[str]
     has_probabilities: ClassVar[bool] = False
+    is_regression: ClassVar[bool] = False
     has_raw_units: ClassVar[bool] = True  # whether the weights are per unit of their columns, and may need float64
     multilabel: bool = False
 
@@ -37,7 +39,7 @@ class Loss:
 
     def curvature(self, expected: Tensor) -> Tensor:
         """The diagonal of the second derivative."""
-        return expected * (1 - expected)
+        return torch.addcmul(expected, expected, expected, value=-1)
 
     def reported(self, scores: Tensor, targets: Tensor) -> float:
         """The sum over the rows, as reports give it: outputs that answer on their own count by their mean."""
@@ -88,7 +90,7 @@ class SoftmaxLoss(Loss):
     name, has_probabilities = "softmax", True
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
-        return -scores.log_softmax(axis) * targets
+        return scores.log_softmax(axis).mul(targets).neg()
 
     def expected(self, scores: Tensor, axis: int = -1) -> Tensor:
         return scores.softmax(axis)
@@ -98,6 +100,24 @@ class SoftmaxLoss(Loss):
 
     def fires(self, scores: Tensor) -> Tensor:
         return scores.argmax(-1, keepdim=True) == torch.arange(scores.shape[-1], device=scores.device)
+
+
+class SquaredLoss(Loss):
+    """Half the squared error. The scores are the predictions."""
+
+    name, is_regression = "squared", True
+
+    def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
+        return (scores - targets).square() / 2
+
+    def expected(self, scores: Tensor, axis: int = -1) -> Tensor:
+        return scores
+
+    def curvature(self, expected: Tensor) -> Tensor:
+        return torch.ones_like(expected)
+
+    def decision(self, scores: Scores) -> Scores:
+        return scores[:, 0] if scores.shape[1] == 1 else scores
 
 
 def classification_loss(n_outputs: int, *, logistic: bool, multilabel: bool) -> Loss:

@@ -107,6 +107,25 @@ def tradeoff_figure(summary: Any) -> Figure:
     return figure
 
 
+def path_figure(curves: Mapping[str, Mapping[int, float]]) -> Figure:
+    """A panel for each curve, which gives a figure for each budget."""
+    figure, axes = panels(1, len(curves), 4.8 * len(curves), 3.8, squeeze=False)
+    for axis, (name, curve) in zip(axes[0], curves.items(), strict=True):
+        axis.plot(list(curve), list(curve.values()), "o-", color=BLUE)
+        budget_axis(axis, list(curve))
+        axis.set_ylabel(name)
+    return figure
+
+
+def budget_axis(axis: Any, budgets: list[int]) -> None:
+    ticks = sorted(
+        {min(budgets, key=lambda budget: abs(budget - near)) for near in np.geomspace(budgets[0], budgets[-1], 9)}
+    )
+    axis.set(xscale="log", xlabel="weights for each output")
+    axis.set_xticks(ticks, map(str, ticks))
+    axis.minorticks_off()
+
+
 def _bin_edges(weight: np.ndarray, gap: float | None) -> np.ndarray:
     """Bins begin at the edges of the gap, so that none reaches into it."""
     largest = max(float(abs(weight).max()), 2 * (gap or 0.5))

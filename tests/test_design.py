@@ -13,7 +13,7 @@ import sparse_perceptron
 from sparse_perceptron import Encoder, SparsePerceptron
 from sparse_perceptron.cli._flags import spelled
 from sparse_perceptron.common.jit.kernel_cache import digest_of_sources
-from sparse_perceptron.losses import PerceptronLoss, SigmoidLoss, SoftmaxLoss
+from sparse_perceptron.losses import PerceptronLoss, SigmoidLoss, SoftmaxLoss, SquaredLoss
 from sparse_perceptron.preprocessing.fitting import fit_encoder
 from sparse_perceptron.preprocessing.reading import Reading
 
@@ -21,6 +21,7 @@ REFERENCES = {
     PerceptronLoss(): lambda scores, targets: functional.relu(-(2 * targets - 1) * scores).sum(),
     SigmoidLoss(): lambda *pair: functional.binary_cross_entropy_with_logits(*pair, reduction="sum"),
     SoftmaxLoss(): lambda *pair: functional.cross_entropy(*pair, reduction="sum"),
+    SquaredLoss(): lambda *pair: functional.mse_loss(*pair, reduction="sum") / 2,
 }
 
 

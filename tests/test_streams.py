@@ -9,6 +9,7 @@ import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,9 +123,7 @@ def test_an_interrupt_at_any_line_leaves_all_of_a_call_or_none(where):
     def interrupted_at(line):
         def trace(frame, event, argument):
             nonlocal line
-            line -= event == "line" and (
-                "engine" in frame.f_code.co_filename or "backend.py" in frame.f_code.co_filename
-            )
+            line -= event == "line" and "online" in Path(frame.f_code.co_filename).parts
             if line == 0:
                 raise KeyboardInterrupt
             return trace

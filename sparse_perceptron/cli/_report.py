@@ -16,7 +16,8 @@ def print_json(result: dict[str, Any]) -> None:
 
 
 def figures(evaluation: "Evaluation") -> dict[str, Any]:
-    return {
+    errors = {} if math.isnan(evaluation.rmse) else {"r2": evaluation.r2, "rmse": evaluation.rmse}
+    return errors | {
         "balanced_accuracy": evaluation.balanced_accuracy,
         "accuracy": evaluation.accuracy,
         "output_balanced_accuracy": evaluation.output_balanced_accuracy.tolist(),

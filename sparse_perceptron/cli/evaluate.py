@@ -2,12 +2,17 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..readers.source import FileData
-from ..readers.task import labelled, labels_of, named_task
+from ..readers.task import labelled, labels_of, measured, named_task
 from . import _flags, _loading, _report
+
+if TYPE_CHECKING:
+    from ..model import SparsePerceptron
+    from ..preprocessing.encoder import Encoder
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +26,9 @@ def run(options: _flags.Options) -> None:
     model, encoder = _loading.load_model(options)
     from ..model.metrics import evaluate
 
+    if model._loss.is_regression:
+        _report_regression(model, encoder, options)
+        return
     if options.data is None:
         task = named_task(options.dataset or "", options.data_dir)
         x, y = task.test
@@ -42,3 +50,19 @@ def run(options: _flags.Options) -> None:
         f"\nbalanced accuracy {evaluation.balanced_accuracy:.4f}, accuracy {evaluation.accuracy:.4f}{loss}, "
         f"sparsity {model.sparsity:.4f}, on {len(y):,} examples"
     )
+
+
+def _report_regression(model: "SparsePerceptron", encoder: "Encoder", options: _flags.Options) -> None:
+    from ..model.metrics import evaluate
+
+    if options.data is None:
+        raise ValueError(f"{options.model} is a regression, and a named data set has classes; give --data")
+    x, y = measured(options.data, _flags.read_options(options), encoder)
+    evaluation = evaluate(model, x, y)
+    if options.json:
+        _report.print_json(
+            {**_report.figures(evaluation), "sparsity": model.sparsity, "class_names": model.class_names}
+        )
+    else:
+        errors = f"R² {evaluation.r2:.4f}, RMSE {evaluation.rmse:.6g}"
+        print(f"{errors}, sparsity {model.sparsity:.4f}, on {len(y):,} examples")

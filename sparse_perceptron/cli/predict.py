@@ -34,7 +34,7 @@ def run(options: _flags.Options) -> None:
     _flags.check_outputs(options, "out")
     model, encoder = _loading.load_model(options)
     if options.proba and not model.logistic:
-        raise ValueError(f"--proba needs a model of the logistic rule, and {options.model} is not one")
+        raise ValueError(f"--proba needs a model of the logistic rule or loss, and {options.model} is not one")
     result: dict[str, list[Any]] = {"predictions": []} | ({"probabilities": []} if options.proba else {})
     with ExitStack() as stack:
         write: Callable[[bytes], None] | None = None if options.json else _print
@@ -43,16 +43,17 @@ def run(options: _flags.Options) -> None:
         on_terminal = write is _print and sys.stdout is not None and sys.stdout.isatty()
         names = [_cell(name, on_terminal) for name in encoder.classes]
         header = [_cell(name, on_terminal) for name in _header(model, encoder, with_chances=options.proba)]
+        has_names = not (model.multilabel or model._loss.is_regression)
         for x in _batches(options, encoder):
             answers = model.predict(x).tolist()
             chances = model.predict_proba(x).tolist() if options.proba else [[]] * len(answers)
             if write is not None:
-                cells = answers if model.multilabel else ([names[index]] for index in answers)
+                cells = ([names[index]] for index in answers) if has_names else map(_listed, answers)
                 rows = ([*own, *(f"{p:.7g}" for p in row)] for own, row in zip(cells, chances, strict=True))
                 _write_rows(write, [header, *rows] if header else list(rows))
                 header = []
             if options.json:
-                result["predictions"] += answers if model.multilabel else [encoder.classes[index] for index in answers]
+                result["predictions"] += [encoder.classes[index] for index in answers] if has_names else answers
                 result.get("probabilities", []).extend(chances)
     if options.json:
         _report.print_json(result | ({"class_names": encoder.classes} if options.proba else {}))
@@ -73,8 +74,15 @@ def _batches(options: _flags.Options, encoder: Encoder) -> Iterator[Any]:
 
 
 def _header(model: "SparsePerceptron", encoder: Encoder, *, with_chances: bool) -> list[str]:
-    answers = encoder.classes if model.multilabel else [encoder.reading.label_name or "label"]
+    from ..model.export import output_names
+
+    has_columns = model.multilabel or model._loss.is_regression
+    answers = output_names(model) if has_columns else [encoder.reading.label_name or "label"]
     return [*answers, *(f"p({name})" for name in encoder.classes if with_chances)]
+
+
+def _listed(answer: float | list[float]) -> list[float]:
+    return answer if isinstance(answer, list) else [answer]
 
 
 def _cell(text: str, on_terminal: bool) -> str:

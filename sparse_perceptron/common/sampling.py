@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     GAP = 6
     SKIP = 7
     POCKET = 8
+    FOLD = 9
 
 
 def scramble(word: Any) -> Any:

@@ -155,6 +155,19 @@ def as_labels(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
     return torch.where(labels != 0, torch.arange(n_outputs, device=labels.device), -1).int().contiguous()
 
 
+def as_values(y: Targets, n_rows: int, n_outputs: int | None = None) -> Tensor:
+    """Finite numbers as [rows, columns], in the type that they came in."""
+    values = dense_y(y)
+    if values.ndim not in (1, 2) or len(values) != n_rows or 0 in values.shape[1:]:
+        raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(values.shape)}")
+    values = values[:, None] if values.ndim == 1 else values
+    if n_outputs not in (None, values.shape[1]):
+        raise ValueError(f"y has {values.shape[1]} columns, but there are {n_outputs} outputs")
+    if values.is_floating_point() and not values.isfinite().all():
+        raise ValueError(f"y contains NaN or infinity in row {int((~values.isfinite()).nonzero()[0, 0])}")
+    return values
+
+
 def targets(labels: Tensor, n_outputs: int) -> Tensor:
     """Whether each output should fire on each row."""
     return labels == torch.arange(n_outputs, device=labels.device)

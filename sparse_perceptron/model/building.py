@@ -30,9 +30,9 @@ def from_standardised(
     places, n_outputs = order[places], len(bias)
     values = weights[places, outputs] / scales[places]
     offsets = values * centres[places]
-    has_small_offsets = np.bincount(outputs, abs(offsets), n_outputs).max() <= _MOST_SINGLE_OFFSET
-    has_usual_scales = (abs(np.log10(scales[places])) < _MOST_SINGLE_DECADES).all()
-    dtype = torch.float32 if has_small_offsets and has_usual_scales else torch.float64
+    largest_offset = np.bincount(outputs, abs(offsets), n_outputs).max()
+    decades = abs(np.log10(scales[places])).max(initial=0)
+    dtype = torch.float32 if suits_single(largest_offset, decades) else torch.float64
     live = SparseRows(
         starts=torch.from_numpy(np.searchsorted(outputs, np.arange(n_outputs + 1))),
         columns=torch.from_numpy(columns[places]),
@@ -41,6 +41,11 @@ def from_standardised(
     )
     intercepts = torch.from_numpy(bias - np.bincount(outputs, offsets, n_outputs)).to(dtype)
     return from_parts(ModelParts(live, intercepts, loss, encoder, input_scale=torch.ones(())))
+
+
+def suits_single(offset: float, decades: float) -> bool:
+    """Whether float32 will do. `offset` is the most that a bias cancels, and `decades` how far a scale is from 1."""
+    return offset <= _MOST_SINGLE_OFFSET and decades < _MOST_SINGLE_DECADES
 
 
 def narrowed(model: SparsePerceptron, first: int, end: int) -> SparsePerceptron:

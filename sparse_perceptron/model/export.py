@@ -29,6 +29,8 @@ class RawWeights(NamedTuple):
 
 def output_names(model: SparsePerceptron) -> list[str]:
     """A single output answers for the second of two classes."""
+    if model._loss.is_regression:
+        return model.encoder.classes or (["y"] if model.n_outputs == 1 else [f"y{k}" for k in range(model.n_outputs)])
     return list(map(str, model.class_names or range(max(2, model.n_outputs))))[-model.n_outputs :]
 
 
@@ -71,14 +73,14 @@ def weights_as_csv(model: SparsePerceptron) -> bytes:
             terms[each + 1, numbers[each].input_name(1)] = weight * numbers[each].fill
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["class", "input", "weight"])
+    writer.writerow(["target" if model._loss.is_regression else "class", "input", "weight"])
     for name, terms in zip(output_names(model), by_output, strict=True):
         writer.writerows([_cell(name), _cell(label), weight] for (_, label), weight in terms.items())
     return text.getvalue().encode()
 
 
 def as_onnx(model: SparsePerceptron) -> bytes:
-    """It takes the numeric columns as `x`, and gives `scores`, `label` and, if it has them, `probabilities`."""
+    """It takes the numeric columns as `x`, and gives `scores`, and where it has them `label` and `probabilities`."""
     columns = model.encoder.columns or ()
     if others := [column.name for column in columns if column.kind != "number"]:
         raise ValueError(

@@ -10,7 +10,7 @@ from ..common import storage
 from ..common.options import MAX_LOGISTIC_INPUTS
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows, expanded
-from ..losses import classification_loss
+from ..losses import SquaredLoss, classification_loss
 from ..preprocessing.columns import column_settings, offsets, read_column
 from ..preprocessing.encoder import SCALING, Encoder
 from ..preprocessing.reading import Reading
@@ -40,11 +40,13 @@ def model_contents(model: ModelParts) -> storage.Contents:
     }
     if model.loss.has_probabilities:
         description["logistic"] = True
+    if model.loss.is_regression:
+        description["loss"] = model.loss.name
     if encoder.columns is not None:
         description["columns"] = list(map(column_settings, encoder.columns))
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
     version = 2 if model.loss.has_probabilities or encoder.columns else 1
-    return storage.Contents(arrays, {"model": description}, version)
+    return storage.Contents(arrays, {"model": description}, 3 if model.loss.is_regression else version)
 
 
 def read_model(contents: storage.Contents) -> ModelParts:
@@ -53,6 +55,10 @@ def read_model(contents: storage.Contents) -> ModelParts:
     n_inputs, n_outputs = description["n_inputs"], description["n_outputs"]
     logistic = _entry(description, "logistic", bool, default=False)
     loss = classification_loss(n_outputs, logistic=logistic, multilabel=description["multilabel"] and n_outputs > 1)
+    if "loss" in description:
+        if description["loss"] != SquaredLoss.name:
+            raise DamagedError(f"it names the unknown loss {str(description['loss'])[:40]!r}")
+        loss = SquaredLoss()
     live, bias = _live_weights(contents, n_inputs, n_outputs), _floats(contents, "bias", (n_outputs,))
     dtype = torch.float64 if loss.has_raw_units and bias.dtype == torch.float64 else torch.float32
     live = live._replace(values=live.values.to(dtype))

@@ -38,7 +38,8 @@ class SparsePerceptron(nn.Module):
     The parameters do not require gradients, so an optimiser around the model leaves its zeros alone.
 
     Attributes:
-        weight: [n_outputs, n_inputs]; in units of the mean weight magnitude, or of the raw columns if `logistic`.
+        weight: [n_outputs, n_inputs]; in units of the mean weight magnitude, or under any `loss` but
+            "perceptron" in those of the raw columns.
         bias: [n_outputs]; a fixed threshold h appears here as -h.
         input_mean, input_std, input_cut, input_names, class_names: those of `encoder`, which the model applies.
         multilabel: whether `predict` answers for each output on its own.
@@ -87,6 +88,11 @@ class SparsePerceptron(nn.Module):
             input_mean=None,
             input_std=None,
         )
+
+    @property
+    def loss(self) -> str:
+        """What it was trained under: "perceptron", "sigmoid", "softmax" or "squared"."""
+        return self._loss.name
 
     @property
     def multilabel(self) -> bool:
@@ -147,19 +153,34 @@ class SparsePerceptron(nn.Module):
 
     @torch.no_grad()
     def predict(self, x: Inputs) -> Tensor:
-        """The class with the largest score. A single output gives 0 or 1, and a multi-label model a 0/1 matrix."""
+        """The class with the largest score. A single output gives 0 or 1, and a multi-label model a 0/1 matrix.
+
+        A regression gives its values: [rows] for one target, and else [rows, targets].
+        """
         return torch.cat([self._loss.decision(scores) for scores in self._score_blocks(self._checked(x))])
 
     @torch.no_grad()
     def predict_proba(self, x: Inputs) -> Tensor:
         """Of a logistic model: [examples, classes], with two columns for a single output, or one for each label."""
         if not self._loss.has_probabilities:
-            raise ValueError("only the logistic rule learns probabilities; call the model itself for its scores")
+            raise ValueError(f"the {self.loss} loss gives no probabilities, as the logistic rule does; use predict")
         return torch.cat([self._loss.probabilities(scores) for scores in self._score_blocks(self._checked(x))])
 
     def compact(self) -> "CompactPerceptron":
         """A copy that stores and scores only the live weights."""
         return CompactPerceptron(self)
+
+    def to_linear(self) -> nn.Linear:
+        """A trainable layer with the same scores, on the same device. The scaling of x goes into its weights."""
+        if self.input_cut is not None or self._encoder.columns is not None:
+            raise ValueError("this model first binarises or encodes its columns, which a linear layer cannot do")
+        weight, bias = self.weight.detach() * self.input_scale, self.bias.detach().clone()
+        if self.input_mean is not None and self.input_std is not None:
+            weight = weight / self.input_std
+            bias = bias - (weight * self.input_mean).sum(1)
+        linear = nn.Linear(self.n_inputs, self.n_outputs, device="meta")  # which draws no random numbers
+        linear.weight, linear.bias = nn.Parameter(weight), nn.Parameter(bias)
+        return linear
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file. A crash leaves the old file or the new one."""

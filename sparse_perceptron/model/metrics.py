@@ -1,4 +1,4 @@
-"""Balanced and top-1 accuracy."""
+"""Balanced and top-1 accuracy, and the errors of a regression."""
 
 import math
 import warnings
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..data.arrays import Inputs, Rows, Targets, as_labels, targets
+from ..data.arrays import Inputs, Rows, Targets, as_labels, as_values, targets
 from ..preprocessing.encoder import align_targets
 from .linear import SparsePerceptron
 
@@ -22,6 +22,8 @@ class Evaluation:
             all outputs are right.
         output_balanced_accuracy: the mean of the two rates below; NaN without a positive or a negative example.
         log_loss: of a logistic model, the mean of -log(the probability of the truth); else NaN.
+        r2, rmse: of a regression, for which all the rest is NaN. The first is the share of a target's variance that
+            is explained, as a mean over the targets that vary. The second is the root of the mean squared error.
 
     An output says yes where its score is above 0. In a softmax, where only differences count, the largest says yes.
 
@@ -35,10 +37,12 @@ class Evaluation:
     true_positive_rate: Tensor
     true_negative_rate: Tensor
     log_loss: float = math.nan
+    r2: float = math.nan
+    rmse: float = math.nan
 
 
 def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
-    """Score x [rows, inputs] on the model's device, against y: class indices [rows], or a 0/1 matrix.
+    """Score x [rows, inputs] on the model's device, against y: class indices, a 0/1 matrix, or values.
 
     >>> model = SparsePerceptron(n_inputs=1, n_outputs=1)
     >>> model.weight[0, 0] = 1
@@ -46,6 +50,10 @@ def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
     0.75
     """
     rows = model._checked(x)
+    if model._loss.is_regression:
+        return _evaluate_regression(
+            model, rows, as_values(align_targets(model.encoder, y), rows.shape[0], model.n_outputs)
+        )
     labels = as_labels(align_targets(model.encoder, y), rows.shape[0], model.n_outputs)
     return evaluate_examples(model, rows, labels.to(model.bias.device))
 
@@ -79,4 +87,22 @@ def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Ev
         true_positive_rate=positive_rate,
         true_negative_rate=negative_rate,
         log_loss=log_loss / top,
+    )
+
+
+@torch.no_grad()
+def _evaluate_regression(model: SparsePerceptron, rows: Rows, values: Tensor) -> Evaluation:
+    values = values.cpu().double()
+    errors = (torch.cat(list(model._score_blocks(rows))).cpu().double() - values).square().mean(0)
+    varies = values.amax(0) > values.amin(0)
+    r2 = 1 - errors[varies] / values[:, varies].var(0, correction=0) if varies.any() else errors * math.nan
+    undefined = torch.full_like(errors, math.nan)
+    return Evaluation(
+        balanced_accuracy=math.nan,
+        accuracy=math.nan,
+        output_balanced_accuracy=undefined,
+        true_positive_rate=undefined,
+        true_negative_rate=undefined,
+        r2=float(r2.mean()),
+        rmse=math.sqrt(errors.mean()),
     )

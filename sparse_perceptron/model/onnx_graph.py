@@ -33,9 +33,11 @@ class Graph:
 
     def add_outputs(self, x: str, matrix: np.ndarray, intercepts: np.ndarray, loss: Loss) -> None:
         n_outputs = len(intercepts)
-        scores = self._node(
-            "Cast", self._node("Add", self._node("MatMul", x, matrix), intercepts), to=TensorProto.FLOAT
-        )
+        sums = self._node("Add", self._node("MatMul", x, matrix), intercepts)
+        if loss.is_regression:  # its values may need all the digits that the model has
+            self._output("scores", self._node("Cast", sums, to=self._type), self._type, [n_outputs])
+            return
+        scores = self._node("Cast", sums, to=TensorProto.FLOAT)
         self._output("scores", scores, TensorProto.FLOAT, [n_outputs])
         if n_outputs == 1:  # as two classes, of which the first scores 0
             scores = self._node("Mul", scores, np.array([0, 1], np.float32))

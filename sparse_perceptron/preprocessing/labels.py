@@ -1,4 +1,4 @@
-"""Labels as text or numbers, to class indices."""
+"""Labels as text or numbers, to class indices or values."""
 
 import unicodedata
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.notes import note
 from .errors import CellError
-from .numbers import MISSING, readings
+from .numbers import MISSING, Notation, readings
 
 MAX_CLASSES = 10_000
 NO_LABEL = -1
@@ -69,6 +69,19 @@ def class_indices(labels: np.ndarray, names: list[str], *, are_sets: bool = Fals
     for text, code in spellings.items():
         sets[code, [index_of(name, text) for name in text.split(",")]] = True
     return sets[codes, :-1]
+
+
+def target_values(labels: np.ndarray, notation: Notation) -> np.ndarray:
+    """float64, with NaN where one is missing."""
+    if labels.dtype.kind in "biuf":
+        return labels.astype(np.float64)
+    import pandas as pd
+
+    from .cells import as_numbers
+
+    return as_numbers(
+        pd.Series(_texts(labels), dtype=object, name="label"), notation.mark, confirmed=notation.confirmed
+    )
 
 
 def are_distinct(names: list[str]) -> bool:

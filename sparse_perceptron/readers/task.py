@@ -11,7 +11,7 @@ import numpy as np
 from ..common.notes import note
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.errors import CellError, StrayWordsError
-from ..preprocessing.labels import NO_LABEL, class_indices, class_names, is_matrix
+from ..preprocessing.labels import NO_LABEL, class_indices, class_names, is_matrix, target_values
 from ..preprocessing.splits import held_out
 from .idx import UPRIGHT
 from .named import read_named
@@ -77,6 +77,18 @@ def labelled(path: Path, options: ReadOptions, encoder: Encoder) -> Part:
         data = read_file(source, options, encoder)
     y = labels_of(source, data, encoder.classes)
     rows = _labelled_rows(source, y)
+    return Part(_some(inputs_of(source, data, encoder), rows), y[rows])
+
+
+def measured(path: Path, options: ReadOptions, encoder: Encoder) -> Part:
+    """As `labelled`, for targets that are numbers."""
+    with opened(path) as source:
+        data = read_file(source, options, encoder)
+    try:
+        y = target_values(_required_labels(source, data), data.reading.notation)
+    except CellError as error:
+        raise RowError(source, data.line_of(error.position), error.problem) from None
+    rows = _labelled_rows(source, np.where(np.isnan(y).reshape(len(y), -1).any(1), NO_LABEL, 0))
     return Part(_some(inputs_of(source, data, encoder), rows), y[rows])
 
 

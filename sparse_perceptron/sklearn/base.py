@@ -66,7 +66,8 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Inputs) -> np.ndarray:
-        decision = Loss(self._multilabel).decision(self._scores(X))
+        scores = self._scores(X)
+        decision = Loss(self._multilabel).decision(scores)
         return decision.astype(self._indicator_type) if self._multilabel else self.classes_[decision]
 
     def __sklearn_is_fitted__(self) -> bool:

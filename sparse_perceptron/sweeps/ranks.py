@@ -3,48 +3,19 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 from torch import distributed
 
-_Result = TypeVar("_Result")
+from ..common.ranks import Ranks
+
 # Ranks wait for each other's training. A rank that dies closes its connections, which is noticed at once.
 _PATIENCE = timedelta(days=7)
 _OUTPUT, _ERRORS = 1, 2  # file descriptors
 _sweep_numbers = itertools.count()
-
-
-class Ranks(NamedTuple):
-    rank: int = 0
-    size: int = 1
-    group: Any = None
-
-    def gather(self, work: Callable[[], _Result]) -> list[_Result]:
-        """The result of `work` on every rank. A refusal on one is raised on all, so that none is left waiting."""
-        if self.size == 1:
-            return [work()]
-        outcome: Any
-        try:
-            outcome = work()
-        except (ValueError, OSError) as error:
-            outcome = error
-        outcomes: list[Any] = [None] * self.size
-        try:
-            distributed.all_gather_object(outcomes, outcome, self.group)
-        except RuntimeError as error:
-            raise ConnectionError("lost contact with another rank; run the sweep again to go on") from error
-        for outcome in outcomes:
-            if isinstance(outcome, Exception):
-                raise outcome
-        return outcomes
-
-    def on_first(self, work: Callable[[], _Result]) -> _Result:
-        """Only the first rank touches files, so machines need no shared folder."""
-        results: list[Any] = self.gather(work if self.rank == 0 else lambda: None)
-        return results[0]
 
 
 def launched_rank() -> int:

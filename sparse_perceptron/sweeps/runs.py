@@ -20,6 +20,7 @@ from ..common.devices import resolve_device
 from ..common.files import PathLike
 from ..common.forks import default_threads
 from ..common.progress import progress_bar
+from ..common.ranks import Ranks
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
 from ..model.metrics import evaluate_examples
@@ -142,7 +143,7 @@ def _batches(
 
 
 def _run_in_turns(
-    batches: list[_Batch], group: ranks.Ranks, unit: str, *, progress: bool
+    batches: list[_Batch], group: Ranks, unit: str, *, progress: bool
 ) -> Iterable[list[results.ResultRow]]:
     """Each rank takes one batch. Yields the rows of all of them, turn by turn."""
 
@@ -173,7 +174,7 @@ def _run(batch: _Batch, report: Report) -> list[results.ResultRow]:
     return rows
 
 
-def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: ranks.Ranks) -> list[results.ResultRow]:
+def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: Ranks) -> list[results.ResultRow]:
     if folder is None and group.size == 1:
         return []
     common: dict[str, Any] = {}

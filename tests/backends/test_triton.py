@@ -16,6 +16,7 @@ from scipy import sparse
 from support import HAS_CUDA, RULES, needs_cuda, needs_triton, problem, same_bits
 
 from sparse_perceptron import Constraints, Trainer, sweep
+from sparse_perceptron.common.devices import resolve_device
 from sparse_perceptron.online.perceptron import backends
 from sparse_perceptron.online.perceptron import numba as numba_cpu
 from sparse_perceptron.online.perceptron.numba.hosted import HostedBackend
@@ -165,7 +166,7 @@ def test_auto_passes_over_a_card_that_runs_no_kernel(monkeypatch):
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 5)
     monkeypatch.setattr(torch, "ones", no_image)
     with pytest.warns(UserWarning, match="no kernel image"):
-        assert backends.resolve_device("auto", "auto").type == "cpu"
+        assert resolve_device("auto", "auto").type == "cpu"
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])

@@ -12,7 +12,8 @@ def test_train_is_the_trainer(command, mnist):
     status, output, errors = command(
         "train --dataset mnist --constraint sign --delta 2 --beta 0.05 --steps 2e3 --seed 4 --out m --json"
     )
-    trainer = Trainer(784, 10, Constraints(gap=2, inhibitory=0.2), PaperRule(beta=0.05), seed=4).fit(*mnist[0], 2000)
+    trainer = Trainer(784, 10, Constraints(gap=2, inhibitory=0.2), PaperRule(beta=0.05), seed=4)
+    trainer.fit(*mnist[0], 2000, pocket=True)
     result = json.loads(output)
     assert same_bits(SparsePerceptron.load("m"), trainer)
     assert result["test"]["balanced_accuracy"] == evaluate(trainer.model, *mnist[1]).balanced_accuracy

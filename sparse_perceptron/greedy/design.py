@@ -1,0 +1,136 @@
+"""The design matrix: this rank's rows of x, standardised a block at a time on the device that works."""
+
+import copy
+import mmap
+import os
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.ranks import Ranks
+
+BLOCK_VALUES = 2**22
+_WIDENING = 8  # blocks in float64 are kept small, since several passes go over each
+_ALWAYS_CACHED_BYTES = 2**29
+_CACHED_SHARE = 0.25  # of the free memory
+
+
+class Scaling(NamedTuple):
+    """[columns], in float64 where the device has it. A constant column has the scale 1."""
+
+    centres: Tensor
+    scales: Tensor
+    varies: Tensor
+
+
+class Table(NamedTuple):
+    """Some standardised columns, for some rows."""
+
+    rows: slice
+    values: Tensor  # [columns, rows]
+    places: Tensor  # where in `values` each of the columns that were asked for stands
+
+
+def widest_type(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def row_blocks(n_rows: int, values_per_row: int) -> Iterator[slice]:
+    size = max(1, BLOCK_VALUES // values_per_row)
+    return (slice(top, min(top + size, n_rows)) for top in range(0, n_rows, size))
+
+
+def column_scaling(x: Tensor, weights: Tensor, ranks: Ranks, device: torch.device) -> Scaling:
+    """Means and deviations over the rows of all ranks, of which those without weight do not count."""
+    dtype, n_columns = widest_type(device), x.shape[1]
+    weights = weights.to(device, dtype)
+    weights = weights / ranks.total(weights.sum())
+    ends = torch.full((2, n_columns), -torch.inf, dtype=dtype, device=device)  # the largest of x, and of -x
+    centres, variances = torch.zeros_like(ends)
+    for rows in row_blocks(len(x), _WIDENING * n_columns):
+        block, barred = x[rows].to(device).to(dtype), weights[rows, None].sign().log()  # -inf without weight
+        centres += weights[rows] @ block
+        highest = (block + barred).amax(0)
+        lowest = (block - barred).amin(0)
+        ends = torch.maximum(ends, torch.stack([highest, -lowest]))
+    centres, spans = ranks.total(centres), ranks.largest(ends).sum(0)
+    varies = spans > torch.finfo(dtype).tiny ** 0.9  # of smaller ones, the weights would overflow
+    spans = torch.where(varies, spans, 1)
+    for rows in row_blocks(len(x), _WIDENING * n_columns):  # in units of the span, no square overflows
+        block = (x[rows].to(device).to(dtype) - centres).div_(spans)
+        variances += weights[rows] @ block.clamp_(-1, 1).square_()
+    scales = ranks.total(variances).sqrt() * spans
+    return Scaling(centres, torch.where(varies, scales, 1), varies)
+
+
+class Design:
+    """Two more columns follow those of x: `bias` holds ones, and `vacant` zeros, for a place without an input.
+
+    Attributes:
+        scaling: what it standardises by. Its device may be that of x, where the one that works has no float64.
+    """
+
+    def __init__(self, x: Tensor, scaling: Scaling, dtype: torch.dtype, device: torch.device) -> None:
+        self._x, self.dtype, self.device = x, dtype, device
+        self.n_rows, self.bias = x.shape
+        self.vacant, self.width = self.bias + 1, self.bias + 2
+        exact_type = scaling.centres.dtype if x.element_size() == 8 or dtype == torch.float64 else dtype
+        self._centres = scaling.centres.to(exact_type)
+        self._factors = (scaling.varies / scaling.scales).to(exact_type)
+        self.scaling = scaling._replace(centres=self._centres.to(scaling.centres.dtype))  # as they are rounded
+        self._cache: Tensor | None = None
+
+    def cached(self, *, is_mostly_used: bool) -> "Design":
+        """With a standardised copy of x on the device, unless that would be large and little used, or not fit."""
+        size, free = self.width * self.n_rows * self.dtype.itemsize, _free_bytes(self.device)
+        if size > _CACHED_SHARE * free or (size > _ALWAYS_CACHED_BYTES and not is_mostly_used):
+            return self
+        try:
+            cache = torch.empty(self.width, self.n_rows, dtype=self.dtype, device=self.device)
+        except torch.OutOfMemoryError:
+            return self
+        for rows, block in self.blocks():
+            cache[:, rows] = block.T
+        cached = copy.copy(self)
+        cached._cache = cache
+        return cached
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """All columns, as [rows, width]."""
+        if self._cache is not None:
+            yield slice(0, self.n_rows), self._cache.T
+            return
+        for rows in row_blocks(self.n_rows, self.width):
+            block = torch.empty(rows.stop - rows.start, self.width, dtype=self.dtype, device=self.device)
+            block[:, : self.bias] = self._standardised(self._x[rows], self._centres, self._factors)
+            block[:, self.bias], block[:, self.vacant] = 1, 0
+            yield rows, block
+
+    def tables(self, columns: Tensor) -> Iterator[Table]:
+        """With at least these columns, which are [outputs, some]."""
+        if self._cache is not None or columns.numel() >= self.bias or self._x.device != self.device:
+            yield from (Table(rows, block.T.contiguous(), columns) for rows, block in self.blocks())
+            return
+        listed, places = columns.flatten(), torch.arange(columns.numel(), device=self.device).view(columns.shape)
+        inputs = listed.clamp(max=self.bias - 1)
+        for rows in row_blocks(self.n_rows, len(listed)):
+            values = self._standardised(self._x[rows][:, inputs], self._centres[inputs], self._factors[inputs])
+            values = torch.where(listed < self.bias, values, (listed == self.bias).to(self.dtype))
+            yield Table(rows, values.T.contiguous(), places)
+
+    def _standardised(self, raw: Tensor, centres: Tensor, factors: Tensor) -> Tensor:
+        values = raw.to(centres.device).to(centres.dtype, copy=True).sub_(centres).mul_(factors)
+        # Only a row without weight can lie so far out, and times its weight it must give 0.
+        return values.clamp_(-1e12, 1e12).to(self.dtype).to(self.device)
+
+
+def _free_bytes(device: torch.device) -> float:
+    """Unlimited where that cannot be told."""
+    try:
+        if device.type == "cuda":
+            return torch.cuda.mem_get_info(device)[0]
+        return os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+    except (RuntimeError, AssertionError, AttributeError, ValueError):
+        return torch.inf
