@@ -28,20 +28,26 @@ _SECTIONS = {
     "logistic_accuracy": "logistic",
     "logistic_speed": "logistic",
     "text_tradeoff": "text_tradeoff",
+    "greedy_speed": "greedy_speed",
+    "greedy_device": "greedy_speed",
+    "greedy_scaling": "greedy_speed",
+    "greedy_accuracy": "greedy_accuracy",
+    "greedy_tradeoff": "greedy_accuracy",
     "deep_step": "networks",
     "deep": "networks",
 }
-_SLOW = ("tradeoff", "logistic_accuracy", "text_tradeoff", "deep")
+_SLOW = ("tradeoff", "logistic_accuracy", "text_tradeoff", "greedy_accuracy", "greedy_tradeoff", "deep")
+_ON_ANY_DEVICE = ("backends", "greedy_device")
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Measure speed, memory and accuracy beside the peers.")
     parser.add_argument("--only", nargs="+", choices=_SECTIONS, metavar="SECTION", help=" ".join(_SECTIONS))
     parser.add_argument("--all", action="store_true", help=f"also the slow sections: {' '.join(_SLOW)}")
-    parser.add_argument("--device", default="cpu", help="any other than cpu runs the section backends on it")
+    parser.add_argument("--device", default="cpu", help=f"any other runs only {' and '.join(_ON_ANY_DEVICE)}")
     parser.add_argument("--threads", type=int, default=2, help="(default: 2)")
     parser.add_argument("--rounds", type=int, default=5, help="of each timing (default: 5)")
-    parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="for the trade-off picture")
+    parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="for the trade-off pictures")
     parser.add_argument("--against", default="f64ad85", metavar="COMMIT", help="for the section release")
     options = parser.parse_args(arguments)
     import torch
@@ -56,6 +62,6 @@ def main(arguments: list[str] | None = None) -> None:
     usual = [name for name in _SECTIONS if options.all or name not in _SLOW]
     gpu = f", {torch.cuda.get_device_name(options.device)}" if options.device.type == "cuda" else ""
     print(f"{platform.machine()}, {options.threads} threads on {os.cpu_count()} cores{gpu}, torch {torch.__version__}")
-    for name in options.only or (usual if options.device.type == "cpu" else ["backends"]):
+    for name in options.only or (usual if options.device.type == "cpu" else _ON_ANY_DEVICE):
         print(f"\n## {name}\n", flush=True)
         getattr(import_module(f".{_SECTIONS[name]}", __name__), name)(options)

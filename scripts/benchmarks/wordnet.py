@@ -30,16 +30,20 @@ class Split(NamedTuple):
         return Split(self.x[:cut], self.y[:cut], self.x[cut:], self.y[cut:])
 
 
+def entries(part_of_speech: str) -> list[str]:
+    path = _FOLDER / f"data.{part_of_speech}"
+    if not path.exists():
+        raise SystemExit(f"WordNet is not in {_FOLDER}; install wordnet-base, or set WNSEARCHDIR to its folder")
+    return [line for line in path.read_text().splitlines() if not line.startswith(" ")]
+
+
 @functools.cache
 def load(bits: int) -> Split:
     """93,626 training rows and 23,407 test rows, in 2**bits columns."""
-    if not (_FOLDER / "data.noun").exists():
-        raise SystemExit(f"WordNet is not in {_FOLDER}; install wordnet-base, or set WNSEARCHDIR to its folder")
     classes: dict[str, int] = {}
     for part in ("noun", "verb", "adj", "adv"):
-        for line in (_FOLDER / f"data.{part}").read_text().splitlines():
-            if not line.startswith(" "):
-                classes.setdefault(line.split("|", 1)[1].strip(), int(line.split()[1]))
+        for line in entries(part):
+            classes.setdefault(line.split("|", 1)[1].strip(), int(line.split()[1]))
     order, cut = np.random.default_rng(0).permutation(len(classes)), int(0.8 * len(classes))
     words = HashingVectorizer(
         n_features=2**bits, ngram_range=(1, 2), alternate_sign=False, binary=True, dtype=np.float32

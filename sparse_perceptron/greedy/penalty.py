@@ -18,8 +18,8 @@ _ENOUGH_HELD_OUT = 1500  # rows; with fewer, more of the folds take their turn
 _FEWEST_ROWS = 25
 _PILOT_PENALTY = 4.0
 # Each starts next to the pilot's. A log loss needs some penalty, or separable classes have no optimum.
-_LOG_LOSS_SERIES = (8.0, 16.0, 32.0, 64.0, 128.0, 256.0), (2.0, 1.0, 0.5, 0.25, 0.1)
-_SQUARED_SERIES = (16.0, 64.0, 256.0, 1024.0), (1.0, 0.1, 1e-3)
+_LOG_LOSS_SERIES = (8.0, 16.0, 32.0, 64.0, 128.0, 256.0), (2.0, 1.0, 0.5, 0.25, 0.1, 0.01, 1e-3)
+_SQUARED_SERIES = (16.0, 64.0, 256.0, 1024.0), (1.0, 0.1, 1e-3, 0.0)
 
 
 def choose_penalty(examples: Examples, limits: Limits, budgets: Sequence[int], seed: int) -> float:

@@ -65,7 +65,7 @@ def chosen_loss(y: Description, name: str | None) -> tuple[Loss, int]:
 
 
 def class_targets(y: Tensor, n_outputs: int, weights: Tensor, ranks: Ranks, *, is_guessed: bool) -> Tensor:
-    """bool [outputs, rows]. If the loss `is_guessed`, whole numbers that are mostly absent are no classes."""
+    """bool [outputs, rows]. If the loss `is_guessed`, whole numbers with many gaps may be no classes."""
     if y.shape[1] == n_outputs > 1:
         return y.T != 0
     classes = y[:, 0].long()
@@ -73,7 +73,7 @@ def class_targets(y: Tensor, n_outputs: int, weights: Tensor, ranks: Ranks, *, i
     present = int(totals.count_nonzero())
     if present < 2:
         raise ValueError("only one class of y has any sample_weight; at least two are needed")
-    if is_guessed and 2 * present < n_outputs:
+    if is_guessed and n_outputs - present > 1 + n_outputs / 5:
         raise ValueError(
             f"y holds {present:,} different whole numbers up to {n_outputs - 1:,}, which may be classes or a "
             "measurement; give loss='softmax' or loss='squared'"

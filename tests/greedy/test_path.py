@@ -177,6 +177,7 @@ def test_copies_and_constants_take_no_place_and_an_exact_fit_ends_the_path(dtype
     (support,) = supports(fit_path(wide, y, 8, l2=20)[8])
     assert sorted(column % 4 if column < 8 else column - 9 for column in support) == [0, 1, 2, 3]
     assert supports(fit_path(x.astype(dtype), 2 * x[:, 1] - x[:, 2] + 0.5, 4, l2=0)[4]) == [[1, 2]]
+    assert supports(fit_path(x.astype(dtype), 2 * x[:, 1] + 0.5, 3)[3]) == [[1]]
     constant = fit_path(x, np.full(300, 2.5), 2)[2]
     assert (supports(constant), constant.bias.tolist()) == ([[]], [2.5])
 
@@ -313,6 +314,7 @@ def test_an_absent_class_is_never_predicted():
         ({"y": Y * 0 + 1}, "only the class 1"),
         ({"y": Y - 1}, "give loss='squared'"),
         ({"y": Y * 500}, "classes or a measurement"),
+        ({"y": np.arange(30.0) + 15}, "classes or a measurement"),
         ({"y": Y / 2, "loss": "softmax"}, "whole numbers"),
         ({"y": np.c_[Y, Y] > 0, "loss": "softmax"}, "one 1 in each row"),
         ({"y": Y / 2, "balance": "rate"}, "regression"),
