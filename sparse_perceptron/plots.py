@@ -68,7 +68,9 @@ def training_figure(
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.2, 1]).ravel()
     scale = "weight" if model._loss.has_raw_units else "weight / w"
-    classes = [printable(str(name)) for name in (model.class_names or [])[-model.n_outputs :]]
+    classes = [
+        printable(str(name)) for name in (model.class_names or range(max(2, model.n_outputs)))[-model.n_outputs :]
+    ]
     _draw_weights(top, *_shown_weights(model), classes, scale)
     histogram, learning = plain(bottom.subplots(1, 2))
 

@@ -96,3 +96,14 @@ def test_single_rows_are_learned_and_scored_as_batches_are(form):
     np.testing.assert_allclose(scores, x[:5] @ streamed.coef_.T + streamed.intercept_, atol=1e-4)
     with pytest.raises(ValueError, match="NaN"):
         streamed.predict(x[:1] * np.nan)
+
+
+@pytest.mark.parametrize("container", [list, np.array])
+@pytest.mark.parametrize("rows", [np.array, sparse.csr_array])
+def test_a_row_with_a_known_label_skips_the_slow_checks(rows, container, monkeypatch):
+    """They take a hundred times as long as learning it."""
+    x = np.random.default_rng(0).random((2, 4))
+    estimator = SparsePerceptronClassifier(random_state=0).partial_fit(rows(x), ["a", "b"], classes=["a", "b"])
+    monkeypatch.setattr("sparse_perceptron.sklearn.base.validate_data", None)
+    monkeypatch.setattr(Trainer, "_examples", None)
+    assert estimator.partial_fit(rows(x[:1]), container(["b"])).trainer_.steps == 3

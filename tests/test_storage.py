@@ -105,3 +105,17 @@ def test_long_lists_go_into_a_tensor(tmp_path):
     model.save(tmp_path / "m")
     assert int.from_bytes((tmp_path / "m").read_bytes()[:8], "little") < 1000  # the length of the header
     assert SparsePerceptron.load(tmp_path / "m").input_names == model.input_names
+
+
+@pytest.mark.parametrize("given", [None, 0.5])
+def test_a_loaded_trainer_knows_whether_its_scale_was_given(given, tmp_path):
+    x, y = problem(20, 5, 2)
+    Trainer(5, 2, input_scale=given, device="cpu").fit(x, y, 10).save(tmp_path / "c")
+    assert Trainer.load(tmp_path / "c")._setup.input_scale == given
+
+
+@pytest.mark.parametrize(("constraints", "version"), [({"sparsity": 0.4}, "1"), ({"nonzeros": 3}, "2")])
+def test_a_checkpoint_gets_the_lowest_version_that_knows_its_constraints(constraints, version, tmp_path):
+    Trainer(5, 2, Constraints(**constraints), "latent", device="cpu").save(tmp_path / "c")
+    with safetensors.safe_open(tmp_path / "c", "numpy") as file:
+        assert file.metadata()["format_version"] == version

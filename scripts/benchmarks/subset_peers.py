@@ -12,7 +12,7 @@ from .wordnet import Split
 
 Curve = Iterator[tuple[float, np.ndarray]]  # mean weights for each output, and [test rows, outputs]
 
-_LASSO_SHARES = (0.4, 0.28, 0.2, 0.12, 0.07, 0.035, 0.012)  # of the penalty at which the first weight appears
+_LASSO_SHARES = (0.4, 0.28, 0.2, 0.12, 0.06, 0.02)  # of the penalty at which the first weight appears
 _PROXIMAL_STEPS, _REFIT_STEPS = 150, 30
 
 

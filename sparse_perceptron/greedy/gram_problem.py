@@ -80,7 +80,7 @@ class GramProblem:
     def point(self, support: Tensor, weights: Tensor, scores: Tensor) -> Point:
         cross = self._moments.cross.gather(1, support)
         explained = (weights * (2 * cross - self._times_gram(support, weights))).sum(1)
-        losses = (self._moments.squares - explained).clamp(min=0) / 2
+        losses = (self._moments.squares - explained) / 2  # in an exact fit, rounding may take it below 0
         return Point(support, weights, losses, self._no_rows, self._no_rows)
 
     def all_slopes(self, point: Point) -> Tensor:

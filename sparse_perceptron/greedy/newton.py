@@ -74,6 +74,9 @@ class Objective:
             torch.where(failure[:, None, None] == 0, root.mT @ root, identity / (diagonal + ridge)[:, None]) * are_free
         )
 
+    def agreed(self, mask: Tensor) -> Tensor:
+        return self.problem.ranks.of_first(mask.to(torch.uint8)).bool()
+
     def read(self, value: Tensor) -> float:
         return float(self.problem.ranks.of_first(value.clone()))
 
@@ -170,5 +173,5 @@ def _line_search(
         point.support, objective.within_signs(point.support, point.weights + step * direction), scores
     )
     before, after = (objective.pooled(objective.of_outputs(each)) for each in (point, moved))
-    is_taken = problem.ranks.of_first((after <= before * (1 + 2 * objective.precision)).to(torch.uint8)).bool()
+    is_taken = objective.agreed(after <= before + 2 * objective.precision * before.abs())
     return moved.where(is_taken, point), direction, is_taken

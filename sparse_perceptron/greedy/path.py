@@ -202,7 +202,7 @@ def _fit(examples: Examples, settings: _Settings, *, progress: bool) -> ModelPat
         for size, point in enumerate(search(objective, budgets), 1):
             if size in budgets:
                 models[size] = _model(examples, point, encoder)
-                objectives[size] = objective.read(objective.of_outputs(point).sum()) / examples.n_rows
+                objectives[size] = objective.read(objective.of_outputs(point).clamp(min=0).sum()) / examples.n_rows
             bar.update()
     return ModelPath(models, objectives, l2)
 

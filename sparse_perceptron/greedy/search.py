@@ -31,6 +31,7 @@ class _Candidates(NamedTuple):
     novelty: Tensor  # the curvature of each that the support does not explain
     weights: Tensor  # what each would get
     gains: Tensor  # and by how much the objective would fall; 0 for one that is barred
+    copies: Tensor  # the column of each that the support explains wholly, and the vacant one for the others
 
 
 def search(objective: Objective, budgets: Sequence[int], *, exchanges: bool = True) -> Iterator[Point]:
@@ -38,17 +39,19 @@ def search(objective: Objective, budgets: Sequence[int], *, exchanges: bool = Tr
     problem = objective.problem
     point = problem.start()
     least_gain = point.losses * objective.precision**1.5 + point.losses.sum() * objective.precision**2
+    copies = point.support[:, :0]  # of live inputs; a penalty keeps them steep, so they would fill the shortlists
     for size in range(1, budgets[-1] + 1):
-        point = _grow(objective, point, least_gain)
+        candidates = _shortlist(objective, point, least_gain, barred=torch.cat([point.support, copies], 1))
+        copies = torch.cat([copies, candidates.copies], 1)
+        point = _grow(objective, point, candidates)
         if size in budgets and exchanges:
             point = _exchange_while_worthwhile(objective, point, least_gain)
             point = converge(objective, point)
         yield point
 
 
-def _grow(objective: Objective, point: Point, least_gain: Tensor) -> Point:
+def _grow(objective: Objective, point: Point, candidates: _Candidates) -> Point:
     """Each output takes the input that would lower its objective most, once its other weights have made room."""
-    candidates = _shortlist(objective, point, least_gain, barred=point.support)
     gain, best = _together(objective, candidates.gains).max(1, keepdim=True)
     column, hessian, slopes = _widened(objective, candidates, best, is_wanted=gain > 0)
     grown = point._replace(support=torch.cat([point.support, column], 1), weights=pad(point.weights, (0, 1)))
@@ -61,7 +64,7 @@ def _exchange_while_worthwhile(objective: Objective, point: Point, least_gain: T
         before, live = objective.of_outputs(point).sum(), point.weights.count_nonzero()
         point, failed = _exchange(objective, point, least_gain, tried)
         tried = torch.cat([tried, failed], 1)
-        gain = 1 - objective.of_outputs(point).sum() / before
+        gain = (before - objective.of_outputs(point).sum()) / before.abs()
         # A weight that its sign has pressed to 0 leaves a place to fill, however little that gains.
         if not objective.read((gain > objective.effort.worthwhile_gain) | (point.weights.count_nonzero() > live)):
             break
@@ -94,15 +97,14 @@ def _exchange(objective: Objective, point: Point, least_gain: Tensor, tried: Ten
 
     # Against what a refit alone would have reached.
     bar = own.of_outputs(before) - (candidates.newton * objective.slopes(point, candidates.slopes[:, :size])).sum(1) / 2
-    is_better = _agreed(objective, _together(objective, bar - own.of_outputs(trial) - least_gain) > 0)
+    is_better = objective.agreed(_together(objective, bar - own.of_outputs(trial) - least_gain) > 0)
     exchanged = trial.where(is_better, before)
     if problem.is_coupled:
         exchanged = problem.point(exchanged.support, exchanged.weights, point.scores + exchanged.scores - before.scores)
-        exchanged = refit(
-            objective, exchanged, hessian.where(is_better[:, None, None], candidates.cross[:, :, :size]), 1
-        )[0]
+        hessian = hessian.where(is_better[:, None, None], candidates.cross[:, :, :size])
+        exchanged = refit(objective, exchanged, hessian, rounds=1)[0]
         is_lower = objective.pooled(objective.of_outputs(exchanged)) < objective.pooled(objective.of_outputs(point))
-        exchanged = exchanged.where(_agreed(objective, is_lower), point)
+        exchanged = exchanged.where(objective.agreed(is_lower), point)
     return exchanged, column.masked_fill(is_better[:, None], problem.design.vacant)
 
 
@@ -133,7 +135,17 @@ def _shortlist(objective: Objective, point: Point, least_gain: Tensor, barred: T
     is_new = unpenalised > 256 * objective.precision * alone
     gains = torch.where(is_new & (gains > least_gain[:, None]), gains, 0)
     return _Candidates(
-        columns, slopes, curvatures, cross, inverse, times(inverse, left), explained, novelty, weights, gains
+        columns=columns,
+        slopes=slopes,
+        curvatures=curvatures,
+        cross=cross,
+        inverse=inverse,
+        newton=times(inverse, left),
+        explained=explained,
+        novelty=novelty,
+        weights=weights,
+        gains=gains,
+        copies=listed.masked_fill(is_new, problem.design.vacant),
     )
 
 
@@ -179,7 +191,3 @@ def _after_exchange(point: Point, candidates: _Candidates, leaving: Tensor, best
 def _together(objective: Objective, values: Tensor) -> Tensor:
     """Outputs that share their support choose by their sum."""
     return values.sum(0).expand_as(values) if objective.limits.is_shared else values
-
-
-def _agreed(objective: Objective, mask: Tensor) -> Tensor:
-    return objective.problem.ranks.of_first(mask.to(torch.uint8)).bool()

@@ -8,13 +8,18 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+import torch
 from filelock import FileLock
 from oracle import draw
 
+from sparse_perceptron import Constraints, PaperRule
 from sparse_perceptron.common.jit import kernel, kernel_cache
 from sparse_perceptron.common.jit.simd import WIDTH, store
+from sparse_perceptron.online.perceptron.bank import Bank, Run
+from sparse_perceptron.online.perceptron.numba.groups import grouped
 from sparse_perceptron.online.perceptron.numba.memory import _all_finite
-from sparse_perceptron.online.perceptron.numba.steps import _draws
+from sparse_perceptron.online.perceptron.numba.steps import GROUP_LANES, _draws
+from sparse_perceptron.online.schedule import Schedule
 
 OTHER_WIDTH = """
 import sys, pytest
@@ -68,3 +73,12 @@ def test_the_check_for_overflow_sees_its_values_and_no_others(count):
     values[..., :count] = 1
     assert _all_finite(scalars, values[..., :count])
     assert not _all_finite(scalars, values[..., : count + 1])
+
+
+@pytest.mark.parametrize(("n_outputs", "threads"), [(2, 2), (10, 2), (10, 5), (100, 2)])
+def test_a_shared_stream_keeps_all_threads_busy_with_groups_that_fit(n_outputs, threads):
+    bank = Bank(PaperRule(), [Run(Constraints(), 0)], 5, n_outputs, torch.device("cpu"))
+    grouping = grouped(bank.job(1.0, Schedule(10, balance="rate")), threads)
+    assert sorted(grouping.order) == list(range(n_outputs))
+    assert np.diff(grouping.group_starts).max() <= GROUP_LANES
+    assert len(grouping.task_starts) > threads

@@ -128,3 +128,14 @@ def test_an_endless_pipe_is_saved_on_a_signal_and_answered_row_by_row(command):
             process.stdin.writelines(sent)
             process.stdin.flush()
             assert process.stdout.readline().strip() == {0: "left", 1: "stayed"}.get(answer, answer)
+
+
+@pytest.mark.parametrize(("flag", "balance"), [("", "rate"), ("--balance none", "none")])
+def test_a_stream_is_balanced_as_asked(flag, balance, command):
+    x = np.random.default_rng(0).integers(1, 9, (200, 6)) / 8
+    y = (x[:, 0] > 0.8) * 1
+    dump_svmlight_file(x, y, "rows.svm", zero_based=False)
+    assert command(f"train --stream --data rows.svm --rule paper {flag} --out m")[0] == 0
+    model = SparsePerceptron.load("m")
+    expected = Trainer(6, model.n_outputs, device="cpu").partial_fit(sparse.csr_array(x), y, balance).model
+    np.testing.assert_allclose(model.weight, expected.weight, atol=1e-5)

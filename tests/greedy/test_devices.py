@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,16 @@ def test_nothing_leaves_the_device_and_the_host_reads_few_scalars(kind, device, 
         assert counts["bytes down"] == 0
         assert 0 < counts["reads"] <= 4 * BUDGETS[-1]
     assert_same_paths(path, expected, x, 2e-2)
+
+
+def test_mps_shortlists_as_the_cpu_does():
+    """With more columns than a shortlist holds, and all alike, so that only the right slopes rank them well."""
+    normal = partial(torch.randn, generator=torch.Generator().manual_seed(0))
+    x = normal(300, 100) + 2 * normal(300, 1)
+    y = x @ normal(100, 40)
+    with pretend_gpu():
+        path = fit_path(x, y, 4, l2=1, device="mps")
+    assert path.objectives == pytest.approx(fit_path(x, y, 4, l2=1).objectives, rel=1e-3)
 
 
 @pytest.mark.parametrize("device", ["cuda", "mps"])

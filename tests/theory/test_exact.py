@@ -1,4 +1,5 @@
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -77,6 +78,14 @@ def test_time_limit_leaves_the_answer_between_margin_and_bound():
     result = max_margin(*sample(90, 80), Constraints(gap=2.5), time_limit=0.3)
     assert result.status == "time_limit"
     assert result.margin < result.bound
+
+
+def test_with_no_time_left_the_bound_is_that_of_the_relaxed_problem(monkeypatch):
+    x, y = sample(90, 80)
+    relaxed = max_margin(x, y).margin
+    monkeypatch.setattr("sparse_perceptron.theory._exact.time", mock.Mock(monotonic=mock.Mock(side_effect=[0, 99])))
+    result = max_margin(x, y, Constraints(gap=2.5))
+    assert (result.status, result.bound) == ("time_limit", pytest.approx(relaxed))
 
 
 @pytest.mark.parametrize(
