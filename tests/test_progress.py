@@ -6,7 +6,7 @@ from support import problem
 from sparse_perceptron import Constraints, Trainer, plots, sweep
 from sparse_perceptron.common import progress
 
-X, Y = problem(40, 64, 3)
+X, Y = problem(40, 65, 3)
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def positions(monkeypatch):
 
 
 def test_the_bar_of_a_stream_counts_its_own_rows(positions):
-    trainer = Trainer(64, 3, device="cpu").partial_fit(X, Y)
+    trainer = Trainer(65, 3, device="cpu").partial_fit(X, Y)
     trainer.fit_stream([(X[:10], Y[:10]), (X[10:15], Y[10:15]), (X[15:], Y[15:])], progress=True)
     assert positions == [10, 15, 40]
 
@@ -34,7 +34,7 @@ def test_the_bar_of_a_sweep_rises_to_its_total(positions):
     assert positions[-1] == 4 * 500
 
 
-@pytest.mark.parametrize(("n_inputs", "shapes"), [(64, [(8, 8)] * 3), (63, [(3, 63)])])
+@pytest.mark.parametrize(("n_inputs", "shapes"), [(64, [(8, 8)] * 3), (65, [(3, 65)])])
 def test_the_weights_of_square_inputs_are_drawn_as_images(n_inputs, shapes):
     model = Trainer(n_inputs, 3, Constraints(gap=1), device="cpu").fit(X[:, :n_inputs], Y, 100).model
     figure = plots.training_figure(model, 1, {"train": [(100, 0.5)]}, "examples")

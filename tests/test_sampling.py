@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from sparse_perceptron.common import sampling
+from sparse_perceptron.common.sampling import shuffled
 
 KEY = sampling.sequence_key(0, sampling.Purpose.OWN_ORDER)
 COUNTERS = np.arange(200_000)
@@ -24,3 +25,9 @@ def test_inputs_get_independent_chances(distance):
 
 def test_sequences_go_on_beyond_32_bits():
     assert not (sampling.draw(KEY, COUNTERS[:100]) == sampling.draw(KEY, COUNTERS[:100] + 2**32)).any()
+
+
+@pytest.mark.parametrize("order", [[3, 0, 1, 2], [4, 3, 0, 6, 2, 5, 1], [4, 3, 0, 6, 2, 5, 7, 1]])
+def test_an_epoch_keeps_the_order_of_release_2(order):
+    """A checkpoint that is resumed in mid-epoch relies on it."""
+    assert [shuffled(12345, place, len(order)) for place in range(len(order))] == order

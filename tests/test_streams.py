@@ -23,6 +23,7 @@ from support import EVERYWHERE, NUMBA, RULES, TORCH, problem, same_state
 from sparse_perceptron import Constraints, PaperRule, Trainer, evaluate, sweep
 from sparse_perceptron.common.threads import run_all
 from sparse_perceptron.online import chunks
+from sparse_perceptron.online.ordering import ClassOrder
 from sparse_perceptron.online.perceptron.learner import PerceptronLearner
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.trainer import fast_scores
@@ -326,3 +327,21 @@ def test_ordinary_inputs_get_no_warning_and_raw_tables_do(mnist):
     for load in (load_iris, load_wine):
         with pytest.warns(UserWarning, match="StandardScaler"):
             Trainer(load().data.shape[1], 3).fit(*load(return_X_y=True), 1)
+
+
+@pytest.mark.parametrize(("runs", "is_sorted"), [([100] * 2, True), ([50] * 4, True), ([30] * 4 + [40] * 2, False)])
+def test_a_stream_is_sorted_below_a_twentieth_of_the_changes_of_a_shuffled_one(runs, is_sorted):
+    """Shuffled, these 200 rows would change class 100 times."""
+    order = ClassOrder(2)
+    for place, length in enumerate(runs):
+        order.add(np.full(length, place % 2))
+    assert order.is_sorted == is_sorted
+
+
+@pytest.mark.parametrize("rows", [3, 40, 300])
+def test_the_fast_scores_under_a_gap_are_those_of_the_model(rows):
+    """The kernel projects the hidden weights on its own, where the model is made by tensor ops."""
+    x, y = problem(rows, 20, 3)
+    x = np.float32(x / 255)
+    trainer = Trainer(20, 3, Constraints(gap=2.5), "latent", device="cpu").partial_fit(x, y)
+    np.testing.assert_allclose(fast_scores(trainer, x[:3]), trainer.model(x[:3]), rtol=1e-4, atol=1e-4)

@@ -130,12 +130,13 @@ def test_an_endless_pipe_is_saved_on_a_signal_and_answered_row_by_row(command):
             assert process.stdout.readline().strip() == {0: "left", 1: "stayed"}.get(answer, answer)
 
 
-@pytest.mark.parametrize(("flag", "balance"), [("", "rate"), ("--balance none", "none")])
-def test_a_stream_is_balanced_as_asked(flag, balance, command):
-    x = np.random.default_rng(0).integers(1, 9, (200, 6)) / 8
-    y = (x[:, 0] > 0.8) * 1
-    dump_svmlight_file(x, y, "rows.svm", zero_based=False)
-    assert command(f"train --stream --data rows.svm --rule paper {flag} --out m")[0] == 0
-    model = SparsePerceptron.load("m")
-    expected = Trainer(6, model.n_outputs, device="cpu").partial_fit(sparse.csr_array(x), y, balance).model
-    np.testing.assert_allclose(model.weight, expected.weight, atol=1e-5)
+def test_a_stream_is_balanced_if_asked(command):
+    x, y = problem(300, 8, 3)
+    dump_svmlight_file(1.0 * x, y, "d.svm", zero_based=False)
+    command("train --stream --data d.svm --nonzeros 4 --balance rate --out m")
+    rate, none = (
+        Trainer(8, 3, Constraints(nonzeros=4), "logistic", device="cpu").partial_fit(sparse.csr_array(x), y, balance)
+        for balance in ("rate", "none")
+    )
+    assert same_bits(SparsePerceptron.load("m"), rate)
+    assert not same_bits(rate, none)

@@ -70,7 +70,7 @@ def test_a_wide_x_is_never_copied_nor_multiplied_by_itself(monkeypatch):
     with torch.profiler.profile(profile_memory=True) as profile:
         model = fit_path(x, x[:, [7, 2999]] > 0, 1, l2=1)[1]
     assert model.weight.nonzero()[:, 1].tolist() == [7, 2999]
-    assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) < x.nbytes / 3
+    assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) <= 4 * design.BLOCK_VALUES < x.nbytes / 7
 
 
 @needs_cuda

@@ -310,7 +310,7 @@ def test_files_of_version_2_open_and_go_on():
         (lambda: LogisticRule(beta=0), "beta"),
         (lambda: Trainer(40, 4, rule="latent").fit(X, Y, sample_weight=np.ones(300)), "the logistic rule does"),
         (lambda: Trainer(40, 4).partial_fit(X[:1], Y[:1], sample_weight=[1]), "the logistic rule does"),
-        (lambda: Trainer(40, 4).model.predict_proba(X), "only the logistic rule"),
+        (lambda: Trainer(40, 4).model.predict_proba(X), "no probabilities"),
         (lambda: Trainer(40, 4, Constraints(nonzeros=3)), "rule='logistic'"),
         (lambda: Trainer(40, 4, Constraints(nonzeros=3, shared_support=True), "latent"), "rule='logistic'"),
         (lambda: critical_capacity(Constraints(nonzeros=3)), "sparsity"),
