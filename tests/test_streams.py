@@ -343,5 +343,5 @@ def test_the_fast_scores_under_a_gap_are_those_of_the_model(rows):
     """The kernel projects the hidden weights on its own, where the model is made by tensor ops."""
     x, y = problem(rows, 20, 3)
     x = np.float32(x / 255)
-    trainer = Trainer(20, 3, Constraints(gap=2.5), "latent", device="cpu").partial_fit(x, y)
+    trainer = Trainer(20, 3, Constraints(gap=2.3), "latent", device="cpu").partial_fit(x, y)
     np.testing.assert_allclose(fast_scores(trainer, x[:3]), trainer.model(x[:3]), rtol=1e-4, atol=1e-4)
