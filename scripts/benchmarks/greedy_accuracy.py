@@ -127,5 +127,5 @@ def _figure(table: pd.DataFrame) -> Figure:
         plots.budget_axis(axis, [int(size) for size in rows.loc[rows["method"] == "fit_path", "weights"]])
         axis.set(title=title, ylabel=f"test {rows['measure'].iloc[0]}")
         axis.grid(alpha=0.2)
-        axis.legend(frameon=False, title="time for the whole curve", loc="upper left", alignment="left")
+        axis.legend(frameon=False, title="time for the whole curve", fontsize=9, title_fontsize=9, alignment="left")
     return figure

@@ -41,7 +41,7 @@ def raw_rows(x: Any, n_inputs: int) -> RawRows | None:
         is_images = len(shape) > 2 and 0 < x.size == shape[0] * n_inputs <= _MOST_CONVERTED
         return raw_rows(x.reshape(-1, n_inputs), n_inputs) if is_images else None
     if kind in _VALUE_TYPES:
-        return RawRows(kind, x, shape[0])
+        return tuple.__new__(RawRows, (kind, x, shape[0]))  # faster than calling the class
     if kind.kind in "biu" and x.size <= _MOST_CONVERTED:
         return raw_rows(x.astype(np.uint8 if kind.kind == "b" else np.float64), n_inputs)
     return None

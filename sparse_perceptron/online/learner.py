@@ -57,7 +57,8 @@ class FastScores(NamedTuple):
     @classmethod
     def allocate(cls, n_rows: int, scratch: np.ndarray, *, all_scores: bool) -> "FastScores":
         """`scratch` is [1, outputs]."""
-        return cls(np.empty((n_rows, scratch.shape[1])) if all_scores else scratch, np.empty(n_rows, np.int64))
+        scores = np.empty((n_rows, scratch.shape[1])) if all_scores else scratch
+        return tuple.__new__(cls, (scores, np.empty(n_rows, np.int64)))  # faster than calling the class
 
 
 class FitRun(Advancing, Protocol):

@@ -56,7 +56,7 @@ class FastPath:
         if rows is None:
             return None
         result = FastScores.allocate(rows.n_rows, self._scratch, all_scores=all_scores)
-        return result if self._backend.fast_scores(rows, *result) else None
+        return result if self._backend.fast_scores(rows, result.scores, result.classes) else None
 
 
 def is_few(x: object, n_inputs: int) -> bool:
