@@ -62,8 +62,8 @@ class _Pilot:
         problem, losses = objective.problem, []
         for place, (support, weights) in enumerate(self._models):
             point = problem.point(support, weights, problem.scores(support, weights))
-            rounds = 1 if problem.is_quadratic else objective.effort.trial_rounds
-            weights = refit(objective, point, problem.hessian(point, support).cross, rounds)[0].weights
+            hessian = problem.hessian(point, support).cross
+            weights = refit(objective, point, hessian, objective.effort.trial_rounds)[0].weights
             self._models[place] = support, weights
             losses.append(self._test.point(support, weights, self._test.scores(support, weights)).losses.sum())
         return torch.stack(losses).sum()

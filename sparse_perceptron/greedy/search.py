@@ -93,7 +93,7 @@ def _exchange(objective: Objective, point: Point, least_gain: Tensor, tried: Ten
     scores = before.scores + problem.scores(wide_support, weights - wide_weights)
     trial = alone.point(wide_support.gather(1, staying), weights.gather(1, staying), scores)
     hessian = hessian.take_along_dim(staying[:, :, None], 1).take_along_dim(staying[:, None, :], 2)
-    trial = refit(own, trial, hessian, 1 if problem.is_quadratic else objective.effort.trial_rounds)[0]
+    trial = refit(own, trial, hessian, objective.effort.trial_rounds)[0]
 
     # Against what a refit alone would have reached.
     bar = own.of_outputs(before) - (candidates.newton * objective.slopes(point, candidates.slopes[:, :size])).sum(1) / 2
