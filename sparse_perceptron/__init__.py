@@ -7,12 +7,13 @@ from .compat.moved import keep_importable as _keep_importable
 
 if TYPE_CHECKING:
     from .constraints import Constraints
+    from .fitting import fit
     from .greedy import ModelPath, fit_path
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
     from .preprocessing.encoder import Encoder
     from .readers.named import Dataset, load_dataset
-    from .rules import LatentRule, LogisticRule, PaperRule
+    from .rules import LatentRule, LogisticRule, PaperRule, RegressionRule
     from .sweeps import sweep
     from .trainer import Trainer
 
@@ -27,9 +28,11 @@ __all__ = [
     "LogisticRule",
     "ModelPath",
     "PaperRule",
+    "RegressionRule",
     "SparsePerceptron",
     "Trainer",
     "evaluate",
+    "fit",
     "fit_path",
     "load_dataset",
     "sweep",
@@ -46,9 +49,11 @@ _MODULES = {
     "LogisticRule": "rules",
     "ModelPath": "greedy",
     "PaperRule": "rules",
+    "RegressionRule": "rules",
     "SparsePerceptron": "model",
     "Trainer": "trainer",
     "evaluate": "model.metrics",
+    "fit": "fitting",
     "fit_path": "greedy",
     "load_dataset": "readers.named",
     "sweep": "sweeps",

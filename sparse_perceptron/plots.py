@@ -29,7 +29,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#56B4E9",
     "#666666",
 )
-RULE_COLOURS = {"paper": BLUE, "latent": RED, "logistic": GREEN}
+RULE_COLOURS = {"paper": BLUE, "latent": RED, "logistic": GREEN, "regression": PURPLE}
 _MAX_IMAGES = 50
 _MAX_NAMED_INPUTS = 40
 _MAX_UNNAMED_INPUTS = 2**14
@@ -63,14 +63,14 @@ def save(figure: Figure, path: Path) -> None:
 def training_figure(
     model: "SparsePerceptron", gap: float | None, curves: Mapping[str, Sequence[tuple[int, float]]], unit: str
 ) -> Figure:
-    """Each curve holds steps, and the balanced accuracy after them."""
+    """Each curve holds steps, and the balanced accuracy or the R² after them."""
+    from .model.naming import output_names
+
     weight = model.compact().values.cpu().numpy()
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.2, 1]).ravel()
     scale = "weight" if model._loss.has_raw_units else "weight / w"
-    classes = [
-        printable(str(name)) for name in (model.class_names or range(max(2, model.n_outputs)))[-model.n_outputs :]
-    ]
+    classes = list(map(printable, output_names(model._parts())))
     _draw_weights(top, *_shown_weights(model), classes, scale)
     histogram, learning = plain(bottom.subplots(1, 2))
 
@@ -82,7 +82,7 @@ def training_figure(
 
     for (name, curve), colour in zip(curves.items(), (GREY, RED)[-len(curves) :], strict=True):
         learning.plot(*np.reshape(curve, (-1, 2)).T, ".-", color=colour, label=name)
-    learning.set(xlabel=unit, ylabel="balanced accuracy", title="Learning curve")
+    learning.set(xlabel=unit, ylabel="R²" if model._loss.is_regression else "balanced accuracy", title="Learning curve")
     learning.xaxis.set_major_formatter(EngFormatter())
     learning.legend(frameon=False)
     return figure
@@ -91,11 +91,12 @@ def training_figure(
 def tradeoff_figure(summary: Any) -> Figure:
     """`summary` is that of `results`."""
     figure, axis = panels(1, 1, 6.4, 4.4)
-    strengths = summary.columns[1 : summary.columns.get_loc("train_balanced_accuracy")]
+    key, name = ("r2", "R²") if "test_r2" in summary else ("balanced_accuracy", "balanced accuracy")
+    strengths = summary.columns[1 : summary.columns.get_loc(f"train_{key}")]
     varied = [column for column in strengths if summary[column].nunique(dropna=False) > 1]
     for rule, rows in summary.sort_values("sparsity").groupby("rule"):
         style = "o-" if len(varied) <= 1 else "o"
-        points = rows["sparsity"], rows["test_balanced_accuracy"]
+        points = rows["sparsity"], rows[f"test_{key}"]
         axis.errorbar(
             *points, rows["test_sd"].fillna(0), fmt=style, capsize=3, color=RULE_COLOURS.get(rule), label=f"{rule} rule"
         )
@@ -103,19 +104,22 @@ def tradeoff_figure(summary: Any) -> Figure:
             label = ", ".join("off" if math.isnan(value) else f"{value:g}" for value in values)
             axis.annotate(label, point, xytext=(5, 5), textcoords="offset points", fontsize=8, color=GREY)
     labelled = f"; labels give {', '.join(varied)}" if varied else ""
-    axis.set(xlabel="sparsity", ylabel="test balanced accuracy")
+    axis.set(xlabel="sparsity", ylabel=f"test {name}")
     axis.set_title(f"Mean and standard deviation over seeds{labelled}", fontsize=10)
     axis.legend(frameon=False)
     return figure
 
 
-def path_figure(curves: Mapping[str, Mapping[int, float]]) -> Figure:
+def path_figure(curves: Mapping[str, Mapping[int, float]], chosen: int | None = None) -> Figure:
     """A panel for each curve, which gives a figure for each budget."""
     figure, axes = panels(1, len(curves), 4.8 * len(curves), 3.8, squeeze=False)
     for axis, (name, curve) in zip(axes[0], curves.items(), strict=True):
         axis.plot(list(curve), list(curve.values()), "o-", color=BLUE)
         budget_axis(axis, list(curve))
         axis.set_ylabel(name)
+        if chosen is not None:
+            axis.plot(chosen, curve[chosen], "o", color=RED, markersize=10, label="kept")
+            axis.legend(frameon=False)
     return figure
 
 
@@ -130,7 +134,7 @@ def budget_axis(axis: Any, budgets: list[int]) -> None:
 
 def _bin_edges(weight: np.ndarray, gap: float | None) -> np.ndarray:
     """Bins begin at the edges of the gap, so that none reaches into it."""
-    largest = max(float(abs(weight).max()), 2 * (gap or 0.5))
+    largest = max(float(abs(weight).max(initial=0)), 2 * (gap or 0.5))
     side = np.linspace((gap or 0) * (1 - 1e-6), largest, 40)
     return np.unique(np.concatenate([-side, side]))
 

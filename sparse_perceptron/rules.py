@@ -1,13 +1,13 @@
 """The online rules: their rates, defaults and abilities. The packages in `online` define what they do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .common.checks import check_bool, check_choice, check_float
+from .common.checks import check_bool, check_choice, check_float, check_int
 from .common.options import DEFAULT_STEPS
 
 # The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
@@ -30,6 +30,7 @@ class Traits(NamedTuple):
     takes_sample_weight: bool = False
     takes_raw_columns: bool = False  # of any scale, and in any number
     needs_output_for_each_class: bool = False  # even of two
+    is_regression: bool = False
 
 
 def _adaptive_steps(labels: ArrayLike, budget: int, balance: str) -> int:
@@ -116,36 +117,70 @@ class LatentRule:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogisticRule:
-    """Logistic regression with a budget of weights, at the cost of a row's non-zeros. It scales the columns itself.
+class AdaptiveRule:
+    """What the logistic and the regression rule share."""
 
-    It lowers the sum of the log losses plus `decay`/2 times the squared weights. Its steps are those of AdaGrad:
-    J. Duchi, E. Hazan and Y. Singer, Journal of Machine Learning Research 12, 2011.
-
-    Attributes:
-        beta: the size of an AdaGrad step, relative to the length of a typical row.
-        decay: the l2 penalty of a fit, on standardised columns and for the sum of all losses.
-        silent_decay: how hard hidden weights behind zeros are held back. The higher, the harder it is to come in.
-        ramp: the share of a fit over which the budget shrinks from four times its size.
-
-    >>> LogisticRule(decay=5)
-    LogisticRule(beta=2.2, decay=5.0, silent_decay=1.0, ramp=0.6)
-    """
-
-    name: ClassVar[str] = "logistic"
+    name: ClassVar[str]
     traits: ClassVar[Traits] = _ADAPTIVE
     learns_sparsity: ClassVar[bool] = True
     beta: float = 2.2
     decay: float = 0.5
     silent_decay: float = 1.0
     ramp: float = 0.6
+    half_life: float | None = None
+    max_inputs: int | None = None
 
     def __post_init__(self) -> None:
         _check_rates(self, beta="(0, 1000]", decay="[0, 1e6]", silent_decay="[0, 1e6]", ramp="[0, 1]")
+        if self.half_life is not None:
+            _check_rates(self, half_life="[10, inf)")
+        if self.max_inputs is not None:
+            object.__setattr__(self, "max_inputs", check_int("max_inputs", self.max_inputs))
 
 
-Rule = PaperRule | LatentRule | LogisticRule
-RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRule, LogisticRule)}
+@dataclass(frozen=True, kw_only=True)
+class LogisticRule(AdaptiveRule):
+    """Logistic regression with a budget of weights, at the cost of a row's non-zeros. It scales the columns itself.
+
+    It lowers the sum of the log losses plus `decay`/2 times the squared weights. Its steps are those of AdaGrad:
+    J. Duchi, E. Hazan and Y. Singer, Journal of Machine Learning Research 12, 2011. A heavy row takes a shorter one,
+    after N. Karampatziakis and J. Langford, arXiv:1011.1576.
+
+    Attributes:
+        beta: the size of an AdaGrad step, relative to the length of a typical row.
+        decay: the l2 penalty of a fit, on standardised columns and for the sum of all losses.
+        silent_decay: how hard hidden weights behind zeros are held back. The higher, the harder it is to come in.
+        ramp: the share of a fit over which the budget shrinks from four times its size.
+        half_life: the rows of a stream after which sums and moments count half. None never forgets.
+        max_inputs: the most inputs that a stream keeps track of. By default 2**20, or as many as fit in 512 MB.
+
+    >>> LogisticRule(half_life=20_000)
+    LogisticRule(beta=2.2, decay=0.5, silent_decay=1.0, ramp=0.6, half_life=20000.0, max_inputs=None)
+    """
+
+    name: ClassVar[str] = "logistic"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionRule(AdaptiveRule):
+    """The `LogisticRule` with the squared loss, and with the same attributes. It scales the targets too.
+
+    >>> RegressionRule(decay=5).decay
+    5.0
+    """
+
+    name: ClassVar[str] = "regression"
+    traits: ClassVar[Traits] = _ADAPTIVE._replace(is_regression=True)
+    beta: float = 1.0
+
+
+Rule = PaperRule | LatentRule | LogisticRule | RegressionRule
+RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRule, LogisticRule, RegressionRule)}
+
+
+def rate_settings(rule: Rule) -> dict[str, object]:
+    """As files hold them. What is not set is left out, and so reads the same as in a file that is older than it."""
+    return {name: value for name, value in asdict(rule).items() if value is not None}
 
 
 def as_rule(rule: str | Rule) -> Rule:
@@ -157,6 +192,6 @@ def refuse_sample_weight(rule: Rule, sample_weight: object) -> None:
         raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
 
 
-def _check_rates(rule: Rule, **intervals: str) -> None:
+def _check_rates(rule: Rule | AdaptiveRule, **intervals: str) -> None:
     for name, interval in intervals.items():
         object.__setattr__(rule, name, check_float(name, getattr(rule, name), interval))

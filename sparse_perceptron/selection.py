@@ -1,6 +1,5 @@
 """Chooses a budget: accuracy against size on validation data, and the smallest size that is about as good as any."""
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,11 +8,9 @@ import numpy as np
 
 from .common.forks import default_threads
 from .common.progress import progress_bar
-from .preprocessing.splits import shuffled_strata
+from .preprocessing.splits import fold_numbers, folds_to_use
 from .trainer import Trainer
 
-_FOLDS = 5
-_ENOUGH_ROWS = 5000  # a smaller table is validated on more of its folds, up to all
 _PATIENCE = 3  # budgets above `_PATIENT_FROM` without a better result
 _PATIENT_FROM = 256
 
@@ -22,35 +19,40 @@ Fitter = Callable[[int, Any, np.ndarray, np.ndarray | None], Trainer]  # takes a
 
 class BudgetScore(NamedTuple):
     nonzeros: int
-    accuracy: float
+    score: float
     standard_error: float
+    figure: str  # what the score is: "accuracy" or "r2"
+
+    def report(self) -> dict[str, float]:
+        return {"nonzeros": self.nonzeros, self.figure: self.score, "standard_error": self.standard_error}
 
 
 def validate_budgets(
-    fit: Fitter, x: Any, y: np.ndarray, sample_weight: np.ndarray | None, *, balanced: bool
+    fit: Fitter, x: Any, y: np.ndarray, sample_weight: np.ndarray | None, *, balanced: bool, is_regression: bool
 ) -> list[BudgetScore]:
-    folds = np.zeros(len(y), int)
-    order = np.concatenate([rows for rows in shuffled_strata(y) if len(rows) > 1] or [np.zeros(0, int)])
-    if len(order) < _FOLDS:
-        raise ValueError("there are too few rows to choose `nonzeros=` on; give a number")
-    folds[order] = 1 + np.arange(len(order)) % _FOLDS  # the only row of a class stays in training
-    used = range(1, 1 + min(_FOLDS, math.ceil(_ENOUGH_ROWS * _FOLDS / len(y))))
+    folds, used = fold_numbers(y), folds_to_use(len(y))
     weights = np.ones(len(y)) if sample_weight is None else sample_weight
     if balanced and y.ndim == 1:
         weights = weights / np.maximum(np.bincount(y, weights), 1e-300)[y]
 
-    def are_right(budget: int, fold: int) -> np.ndarray:
+    def row_scores(budget: int, fold: int) -> np.ndarray:
         held = folds == fold
         trainer = fit(budget, x[~held], y[~held], None if sample_weight is None else sample_weight[~held])
-        return (trainer.predict(x[held]).cpu().numpy() == y[held]).reshape(held.sum(), -1).mean(1)
+        predictions = trainer.predict(x[held]).cpu().numpy()
+        if is_regression:
+            terms = 1 - (predictions - y[held]) ** 2 / np.maximum(y.var(0), 1e-300)
+        else:
+            terms = predictions == y[held]
+        return terms.reshape(held.sum(), -1).mean(1)
 
     row_weights, scores = np.concatenate([weights[folds == fold] for fold in used]), list[BudgetScore]()
     budgets, pool = _budgets(x), ThreadPoolExecutor(default_threads())
     try:
-        runs = {budget: [pool.submit(are_right, budget, fold) for fold in used] for budget in budgets}
+        runs = {budget: [pool.submit(row_scores, budget, fold) for fold in used] for budget in budgets}
         with progress_bar(True, len(budgets), "budgets", exact=True) as bar:
             for budget in budgets:
-                scores.append(_score(budget, np.concatenate([run.result() for run in runs[budget]]), row_weights))
+                mean, error = _mean_and_error(np.concatenate([run.result() for run in runs[budget]]), row_weights)
+                scores.append(BudgetScore(budget, mean, error, "r2" if is_regression else "accuracy"))
                 bar.update()
                 if budget > _PATIENT_FROM and scores.index(_best(scores)) < len(scores) - _PATIENCE:
                     break
@@ -62,11 +64,11 @@ def validate_budgets(
 def smallest_as_good(scores: list[BudgetScore]) -> int:
     """Within one standard error of the best."""
     best = _best(scores)
-    return next(score.nonzeros for score in scores if score.accuracy >= best.accuracy - best.standard_error)
+    return next(score.nonzeros for score in scores if score.score >= best.score - best.standard_error)
 
 
 def _best(scores: list[BudgetScore]) -> BudgetScore:
-    return max(scores, key=lambda score: score.accuracy)
+    return max(scores, key=lambda score: score.score)
 
 
 def _budgets(x: Any) -> list[int]:
@@ -76,7 +78,7 @@ def _budgets(x: Any) -> list[int]:
     return [budget for budget in budgets if budget < in_use] + [in_use]
 
 
-def _score(budget: int, are_right: np.ndarray, weights: np.ndarray) -> BudgetScore:
+def _mean_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     shares = weights / (weights.sum() or 1)
-    accuracy = float(shares @ are_right)
-    return BudgetScore(budget, accuracy, float(np.linalg.norm(shares * (are_right - accuracy))))
+    mean = float(shares @ values)
+    return mean, float(np.linalg.norm(shares * (values - mean)))

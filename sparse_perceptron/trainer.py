@@ -26,6 +26,7 @@ from .online.checkpoints import checkpoint_contents, read_setup
 from .online.choice import learner_for
 from .online.fitting import FitObservers, run_fit
 from .online.learner import FastScores, Progress, Setup, fingerprint
+from .online.ordering import ClassOrder
 from .online.perceptron.learner import PerceptronLearner
 from .online.schedule import Request
 from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales, with_frame_names
@@ -40,7 +41,7 @@ class Trainer:
 
     Args:
         constraints: on the weights of each perceptron; none by default.
-        rule: "paper", "latent", "logistic", or a rule object with its rates.
+        rule: "paper", "latent", "logistic", "regression", or a rule object with its rates.
         seed: fixes every random draw. The global generators of torch and NumPy are neither read nor changed.
         device: "auto" takes CUDA if there is one, and then follows CUDA tensors to their device.
         backend: "auto", "numba" (CPU), "triton" (CUDA) or "torch" (any device).
@@ -84,6 +85,8 @@ class Trainer:
         self._takes_raw_rows = not rescales(self._encoder)
         self._learner = learner_for(self._setup)
         self._stream_balance = self._setup.rule.traits.stream_balance
+        is_regression = self._setup.rule.traits.is_regression
+        self._class_order = None if is_regression else ClassOrder(max(2, self._setup.n_outputs))
         self._is_on_cpu = self.device.type == "cpu"
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
@@ -110,7 +113,7 @@ class Trainer:
 
         Args:
             x: [examples, inputs]: a tensor, an array or a sparse matrix. Images are flattened.
-            y: class indices, or a 0/1 matrix with one column per output.
+            y: class indices, or a 0/1 matrix with one column per output; for the regression rule, values.
             steps: for each output. By default 1,000,000; for the logistic rule, a number that follows the data.
             balance: "sample" draws positives and negatives equally often, "rate" draws uniformly and gives the
                 rarer side larger steps, and "none" does neither. By default "sample", and "none" for the logistic rule.
@@ -154,7 +157,7 @@ class Trainer:
         with self._lock:
             self._cached_model = None
             if self._takes_raw_rows and not self._is_fitting and self._learner.learn_raw(x, y, sample_weight, balance):
-                return self
+                return self._note_order(y)
         with self._turn, self._lock:
             self._require_no_fit()
             check_choice("the balance of a stream", balance, STREAM_BALANCES)
@@ -162,7 +165,7 @@ class Trainer:
             self._cached_model = None
             self._learner.learn(examples, balance)
             self._encoder = encoder
-        return self
+            return self._note_order(y)
 
     def fit_stream(
         self,
@@ -181,7 +184,8 @@ class Trainer:
                 self.partial_fit(batch[0], batch[1], balance, sample_weight=batch[2] if len(batch) == 3 else None)
                 if progress:
                     now = self._progress()
-                    bar.set_postfix(balanced_accuracy=f"{now.stream_balanced_accuracy:.4f}", refresh=False)
+                    name = "r2" if self.rule.traits.is_regression else "balanced_accuracy"
+                    bar.set_postfix({name: f"{getattr(now, f'stream_{name}'):.4f}"}, refresh=False)
                     bar.update(now.steps - before - bar.n)
                 if callback is not None:
                     callback(self)
@@ -191,11 +195,12 @@ class Trainer:
         """What `model.predict(x)` would say, without making the model."""
         with self._lock:
             learner, loss = self._learner, self._learner.loss
-            fast = learner.fast_scores(x, all_scores=loss.multilabel) if self._takes_raw_rows else None
-            fast = fast or self._checked_fast_scores(x, all_scores=loss.multilabel)
+            needs_scores = loss.multilabel or loss.is_regression
+            fast = learner.fast_scores(x, all_scores=needs_scores) if self._takes_raw_rows else None
+            fast = fast or self._checked_fast_scores(x, all_scores=needs_scores)
             if fast is None:
                 return self._model_to_predict().predict(x)
-            predictions = torch.from_numpy(loss.decision(fast.scores) if loss.multilabel else fast.classes)
+            predictions = torch.from_numpy(loss.decision(fast.scores) if needs_scores else fast.classes)
             return predictions if self._is_on_cpu else predictions.to(self.device)
 
     @property
@@ -254,6 +259,16 @@ class Trainer:
     def stream_log_loss(self) -> float:
         """The same for the log loss."""
         return self._progress().stream_log_loss
+
+    @property
+    def stream_rmse(self) -> float:
+        """The same for the regression rule's error. The first three rows, which set the scale, do not count."""
+        return self._progress().stream_rmse
+
+    @property
+    def stream_r2(self) -> float:
+        """The share of the squared error that this saves, against always giving the mean so far."""
+        return self._progress().stream_r2
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, which `SparsePerceptron.load` opens too."""
@@ -350,6 +365,11 @@ class Trainer:
                 self._is_fitting = False
         return self
 
+    def _note_order(self, y: Targets) -> Self:
+        if self._class_order is not None:
+            self._class_order.add(y)
+        return self
+
     def _require_no_fit(self) -> None:
         if self._is_fitting:
             raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
@@ -395,7 +415,7 @@ def copy_to(trainer: Trainer, device: str, backend: str, threads: int | None) ->
 
 
 def expect_multilabel(trainer: Trainer) -> None:
-    from .online.adaptive.learner import LogisticLearner
+    from .online.adaptive.learner import AdaptiveLearner
 
-    assert isinstance(trainer._learner, LogisticLearner)
+    assert isinstance(trainer._learner, AdaptiveLearner)
     trainer._learner.expect_multilabel()

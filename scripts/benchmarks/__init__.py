@@ -28,6 +28,10 @@ _SECTIONS = {
     "logistic_accuracy": "logistic",
     "logistic_speed": "logistic",
     "text_tradeoff": "text_tradeoff",
+    "lasting": "lasting",
+    "regression": "lasting",
+    "tables": "tables",
+    "tables_speed": "tables",
     "greedy_speed": "greedy_speed",
     "greedy_device": "greedy_speed",
     "greedy_scaling": "greedy_speed",
@@ -36,7 +40,16 @@ _SECTIONS = {
     "deep_step": "networks",
     "deep": "networks",
 }
-_SLOW = ("tradeoff", "logistic_accuracy", "text_tradeoff", "greedy_accuracy", "greedy_tradeoff", "deep")
+_SLOW = (
+    "lasting",
+    "tables",
+    "tradeoff",
+    "logistic_accuracy",
+    "text_tradeoff",
+    "greedy_accuracy",
+    "greedy_tradeoff",
+    "deep",
+)
 _ON_ANY_DEVICE = ("backends", "greedy_device")
 
 

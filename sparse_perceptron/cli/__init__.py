@@ -11,12 +11,11 @@ from typing import NoReturn
 
 from .. import __version__
 from ..common.text import printable
-from . import _flags, capacity, evaluate, export, predict, sweep, train
+from . import _flags, capacity, evaluate, export, fit, predict, sweep, train
 
 _PROGRAM = "sparse-perceptron"
-_COMMANDS = {
-    command.__name__.rpartition(".")[2]: command for command in (train, predict, evaluate, export, sweep, capacity)
-}
+_MODULES = (fit, train, predict, evaluate, export, sweep, capacity)
+_COMMANDS = {command.__name__.rpartition(".")[2]: command for command in _MODULES}
 _USER_MISTAKE = 2
 _SIGNALLED = 128
 # Importing torch and Numba makes millions of objects that never die, and the collector would walk them again and again.

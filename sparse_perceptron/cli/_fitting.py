@@ -24,23 +24,24 @@ _CURVE_ROWS = 10_000
 
 def train_on_task(options: Options) -> None:
     saved, fit = _saved(options)
-    task = _loading.load_task(options, None if saved is None else _loading.file_encoder(saved.model))
-    from ..data.arrays import as_labels
+    if saved is None:
+        task = _loading.load_task(options)
+    else:
+        task = _loading.load_task(options, _loading.file_encoder(saved.model), regress=saved.rule.traits.is_regression)
     from ..model.inspection import named_words, with_columns
-    from ..model.metrics import evaluate
+    from ..model.metrics import checked_targets, evaluate_indices
     from ..trainer import last_model
     from . import _outcome
 
-    (rule,) = _flags.rules(options, is_raw=task.encoder.reading.raw)
+    (rule,) = _loading.rules_for(task, options)
     fields, extras = _flags.constraint_fields(options, [rule]), {}
     if fields.get("nonzeros") == AUTO and saved is not None:
         fields["nonzeros"] = saved.constraints.nonzeros
     elif fields.get("nonzeros") == AUTO:
         fields["nonzeros"], extras["ladder"] = _chosen_budget(task, rule, fields, options)
     trainer = _new_trainer(task, rule, fields, options)
-    labels = as_labels(
-        task.train.y, len(task.train.y), _loading.count_outputs(task.encoder.classes, task.train.y, rule)
-    )
+    n_outputs = _loading.count_outputs(task.encoder.classes, task.train.y, rule)
+    labels = checked_targets(trainer._learner.loss, task.train.y, len(task.train.y), n_outputs)
     # A run that began without a pocket goes on without one.
     request = _flags.request(
         options, pocket_by_default=rule.traits.keeps_pocket if fit is None else fit.schedule.pocket
@@ -61,21 +62,25 @@ def train_on_task(options: Options) -> None:
         plots.save(
             plots.training_figure(model, given(trainer.constraints).get("gap"), curve, options.count), options.plot
         )
-    result: dict[str, Any] = {
-        name: _report.figures(evaluate(model, *part)) for name, part in (("train", task.train), ("test", task.test))
-    }
+    result: dict[str, Any] = {"train": _report.figures(evaluate_indices(model, *task.train))}
+    result |= _report.test_figures(model, task.test, task.train.y, task.weights)
     if schedule.pocket:
-        result["test_last_weights"] = _report.figures(evaluate(last_model(trainer), *task.test))
+        result["test_last_weights"] = _report.figures(evaluate_indices(last_model(trainer), *task.test))
     result |= _outcome.build_report(trainer, model, task.train.x, options) | times | extras
     result["config"] |= asdict(schedule)
-    has_defaults = not (options.rule or options.constraint or _flags.strengths(options))
-    if has_defaults and task.encoder.columns and not rule.traits.takes_raw_columns:
-        advice = "--nonzeros auto would use the logistic rule, which is often more accurate on tables"
-        warnings.warn(advice, stacklevel=1)
+    if _suits_fit(task, options):
+        warnings.warn("on such a table, `sparse-perceptron fit` usually gives a better model", stacklevel=1)
     if options.json:
         _report.print_json(result)
     else:
         _outcome.print_outcome(result, model, options)
+
+
+def _suits_fit(task: Task, options: Options) -> bool:
+    """Nothing was asked for that only an online rule does, and `fit` would not use one either."""
+    columns = task.encoder.columns or ()
+    is_own_choice = options.rule or options.constraint or _flags.strengths(options).keys() - {"nonzeros"}
+    return bool(columns) and not is_own_choice and not any(column.bits for column in columns)
 
 
 def _saved(options: Options) -> tuple["Trainer | None", "Fit | None"]:
@@ -104,8 +109,9 @@ def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Opti
         return trainer.fit(x, y, **asdict(_flags.request(options)), sample_weight=weights)
 
     is_balanced = (options.balance or rule.traits.fit_balance) != "none"
-    scores = selection.validate_budgets(fit, *task.train, task.weights, balanced=is_balanced)
-    return selection.smallest_as_good(scores), [score._asdict() for score in scores]
+    x, y = task.train
+    scores = selection.validate_budgets(fit, x, y, task.weights, balanced=is_balanced, is_regression=task.is_regression)
+    return selection.smallest_as_good(scores), [score.report() for score in scores]
 
 
 def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: Schedule, options: Options) -> None:
@@ -121,7 +127,7 @@ def _train(
     trainer: "Trainer", task: Task, schedule: Schedule | None, steps: int, options: Options
 ) -> tuple[dict[str, list[tuple[int, float]]], dict[str, float]]:
     """The learning curves, if a plot is wanted, and the seconds spent. Without a schedule, it resumes."""
-    from ..model.metrics import evaluate
+    from ..model.metrics import evaluate_indices
 
     curves: dict[str, list[tuple[int, float]]] = {"train": [], "test": []}
     watch = Stopwatch()
@@ -130,7 +136,8 @@ def _train(
         with watch.paused():
             model = current.model
             for curve, part in zip(curves.values(), parts, strict=True):
-                curve.append((current.steps, evaluate(model, *part).balanced_accuracy))
+                figures = evaluate_indices(model, *part)
+                curve.append((current.steps, figures.r2 if task.is_regression else figures.balanced_accuracy))
 
     how: dict[str, Any] = {"sample_weight": task.weights, "progress": True, "checkpoint": options.checkpoint}
     if options.plot is not None:

@@ -42,7 +42,10 @@ _RATE_MEANINGS = {
     "decay": "decay of live weights",
     "silent_decay": "decay of the hidden weights behind zeros",
     "ramp": "share of the run over which gap and sparsity rise",
+    "half_life": "the rows of a stream after which sums and moments count half",
+    "max_inputs": "the most inputs that a stream keeps track of",
 }
+_UNSET_RATES = {"half_life": "default: never", "max_inputs": "default: 2^20, or what fits in 512 MB"}
 # A table with no constraint flag should still give a sparse model, and a mild gap suits any number of columns.
 _FILE_GAP = 1.1
 _STREAM_NONZEROS = 1000
@@ -51,11 +54,14 @@ _COLUMN_FLAGS = {
     "use": "use these, even if they look like ids or constants",
     "categorical": "read these as categories",
     "text": "read these as free text",
+    "numeric": "read these as numbers, whatever their units",
 }
 AUTO = "auto"
-_OPTION = re.compile(r"`([a-z_]+)=(True|False|'[-.,]')?`")
-_VALUES = {"True": " yes", "False": " no", "'.'": " point", "','": " comma", "'-'": " -"}
-_SWITCHES = ("stream", "binarize")
+_OPTION = re.compile(r"`([a-z_]+)=(True|False|'[-.,]'|'regression')?`")
+_VALUES = {"True": " yes", "False": " no", "'.'": " point", "','": " comma", "'-'": " -", "'regression'": " regression"}
+_SWITCHES = ("stream", "binarize", "transpose")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_FILE_FLAGS = ("test", "label", "encoding", "decimal", "header", "delimiter", "sheet", "transpose", "weight")
 
 
 def spelled(message: str) -> str:
@@ -74,6 +80,13 @@ def count(text: str) -> int:
         return check_int("it", int(text) if text.isdecimal() else float(text))
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, not {text!r}") from None
+
+
+def delimiter(text: str) -> str:
+    character = _DELIMITER_NAMES.get(text, text)
+    if len(character) != 1 or not character.isascii() or character in '"\r\n\0' or character.isalnum():
+        raise argparse.ArgumentTypeError(f"expected one ASCII sign, or tab or space, not {text!r}")
+    return character
 
 
 def listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
@@ -110,7 +123,7 @@ def add_budget_flags(parser: argparse.ArgumentParser, kind: Callable[[str], Any]
 
 def add_training_flags(parser: argparse.ArgumentParser, kind: Callable[[str], Any] = str) -> None:
     group = parser.add_argument_group("training")
-    group.add_argument("--rule", type=kind, help="paper, latent or logistic (default: by the data and the other flags)")
+    group.add_argument("--rule", type=kind, help=f"{', '.join(RULES)} (default: by the data and the other flags)")
     group.add_argument("--balance", choices=BALANCES, help="of the classes (default: sample; logistic: none)")
     group.add_argument("--steps", type=count, help="for each output (default: 1e6; logistic: by the data)")
     group.add_argument("--count", choices=COUNTS, default="examples", help="what a step is (default: examples)")
@@ -124,14 +137,17 @@ def add_training_flags(parser: argparse.ArgumentParser, kind: Callable[[str], An
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="(default: auto)")
     group.add_argument("--binarize", action="store_true", help="cut the inputs at half of their largest value")
     for name, meaning in _RATE_MEANINGS.items():
-        defaults = ", ".join(f"{rule.name}: {getattr(rule, name)}" for rule in RULES.values() if hasattr(rule, name))
+        known = {rule.name: getattr(rule, name, None) for rule in RULES.values()}
+        defaults = ", ".join(f"{rule}: {value}" for rule, value in known.items() if value is not None)
         how: dict[str, Any] = (
             {"action": argparse.BooleanOptionalAction} if name == "pin_edges" else {"type": float, "metavar": "X"}
         )
-        group.add_argument(f"--{name.replace('_', '-')}", help=f"{meaning} ({defaults})", **how)
+        group.add_argument(f"--{name.replace('_', '-')}", help=f"{meaning} ({defaults or _UNSET_RATES[name]})", **how)
 
 
-def add_data_flags(parser: argparse.ArgumentParser, *, for_training: bool) -> None:
+def add_data_flags(
+    parser: argparse.ArgumentParser, *, for_training: bool, without_test: str = "a fifth of --data is held out"
+) -> None:
     group = parser.add_argument_group("data")
     group.add_argument("--dataset", metavar="NAME", help=", ".join(NAMES))
     group.add_argument("--data-dir", type=Path, metavar="DIR", help="a folder of IDX files, or where to download to")
@@ -139,14 +155,18 @@ def add_data_flags(parser: argparse.ArgumentParser, *, for_training: bool) -> No
         "--data", type=Path, metavar="FILE", help="a table, svmlight, NPZ, .mat or IDX; - is standard input"
     )
     if for_training:
-        group.add_argument("--test", type=Path, metavar="FILE", help="(default: a fifth of --data is held out)")
-        group.add_argument("--weight", metavar="COLUMN", help="the weight of each row, for the logistic rule")
-        for name, meaning in _COLUMN_FLAGS.items():
+        group.add_argument("--test", type=Path, metavar="FILE", help=f"(default: {without_test})")
+        group.add_argument("--weight", metavar="COLUMN", help="the weight of each row; not for the perceptron rules")
+    for name, meaning in _COLUMN_FLAGS.items():
+        if for_training or name == "numeric":
             group.add_argument(f"--{name}", action="append", metavar="COLUMNS", help=f"{meaning}; comma-separated")
     group.add_argument("--label", metavar="COLUMN", help="its name, or its number from 1; an NPZ array; an IDX file")
     group.add_argument("--encoding", metavar="NAME", help="of a text file (default: detected)")
     group.add_argument("--decimal", choices=MARKS, help="the decimal mark of a table (default: detected)")
     group.add_argument("--header", choices=("yes", "no"), help="whether a table has one (default: detected)")
+    group.add_argument("--delimiter", type=delimiter, metavar="SIGN", help="between cells (default: detected)")
+    group.add_argument("--sheet", metavar="NAME", help="of an xlsx file, or its number (default: by the label)")
+    group.add_argument("--transpose", action="store_true", default=None, help="read a table's rows as its columns")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:<index> or mps (default: auto)")
     parser.add_argument("--threads", type=count, metavar="N", help="on the CPU (default: as many as torch takes)")
 
@@ -185,18 +205,26 @@ def constraint_fields(options: Options, rules: list[Rule]) -> dict[str, Any]:
 def default_rule(options: Options, *, is_raw: bool) -> str:
     """`is_raw` says whether the data are a table with categories, text or missing values."""
     given = strengths(options)
-    needs_perceptron = given.keys() & {"gap", "threshold", "margin"} or options.count != "examples"
     asks_logistic = "nonzeros" in given or options.shared_support or getattr(options, "stream", False) or is_raw
-    if options.weight is not None or (asks_logistic and not needs_perceptron and options.batch_size == 1):
+    if options.weight is not None or (asks_logistic and not _needs_perceptron(options)):
         return "logistic"
     return "latent" if options.data or given.keys() & {"sparsity", "nonzeros"} else "paper"
 
 
-def rules(options: Options, *, is_raw: bool) -> list[Rule]:
-    names = [options.rule] if isinstance(options.rule, str) else options.rule or [default_rule(options, is_raw=is_raw)]
+def wants_regression(options: Options) -> bool | None:
+    """None where the flags leave it to the labels."""
+    if named := _named_rules(options):
+        return as_rule(named[0]).traits.is_regression
+    return False if _needs_perceptron(options) or options.balance not in (None, "none") else None
+
+
+def rules(options: Options, *, is_raw: bool, is_regression: bool = False) -> list[Rule]:
+    names = _named_rules(options) or ["regression" if is_regression else default_rule(options, is_raw=is_raw)]
     kinds = [type(as_rule(name)) for name in names]
     rates = {name: value for name in _RATE_MEANINGS if (value := getattr(options, name)) is not None}
     for name in rates:
+        if name in _UNSET_RATES and not getattr(options, "stream", False):
+            raise ValueError(f"--{name.replace('_', '-')} goes with train --stream")
         if not any(hasattr(kind, name) for kind in kinds):
             raise ValueError(
                 f"--{name.replace('_', '-')} is not a rate of the {names[0]} rule; drop it or change --rule"
@@ -206,8 +234,17 @@ def rules(options: Options, *, is_raw: bool) -> list[Rule]:
     if options.pocket and not any(kind.traits.keeps_pocket for kind in kinds):
         raise ValueError(f"--pocket needs --rule paper; the {names[0]} rule settles without one")
     if options.weight is not None and not all(kind.traits.takes_sample_weight for kind in kinds):
-        raise ValueError("--weight needs --rule logistic")
+        raise ValueError("--weight needs --rule logistic or regression")
     return [kind(**{field.name: rates[field.name] for field in fields(kind) if field.name in rates}) for kind in kinds]
+
+
+def _named_rules(options: Options) -> list[str]:
+    return [options.rule] if isinstance(options.rule, str) else options.rule or []
+
+
+def _needs_perceptron(options: Options) -> bool:
+    has_own_constraint = bool(strengths(options).keys() & {"gap", "threshold", "margin"})
+    return has_own_constraint or options.count != "examples" or options.batch_size != 1
 
 
 def request(options: Options, *, pocket_by_default: bool = False) -> Request:
@@ -219,16 +256,20 @@ def read_options(options: Options) -> ReadOptions:
     """Also checks that the flags name exactly one source of data."""
     if (options.data is None) == (options.dataset is None and options.data_dir is None):
         raise ValueError("give either --data FILE, or --dataset NAME or --data-dir DIR")
-    for name in ("test", "label", "encoding", "decimal", "header", "weight", *_COLUMN_FLAGS):
+    for name in (*_FILE_FLAGS, *_COLUMN_FLAGS):
         if options.data is None and getattr(options, name, None) is not None:
             raise ValueError(f"--{name} goes with --data, not with a named data set")
+    columns: dict[str, Any] = {name: ",".join(getattr(options, name, None) or ()) or None for name in _COLUMN_FLAGS}
     return ReadOptions(
         label=options.label,
         encoding=options.encoding,
         decimal=MARKS.get(options.decimal),
         header=None if options.header is None else options.header == "yes",
+        delimiter=options.delimiter,
+        sheet=options.sheet,
+        transpose=options.transpose,
         weight=getattr(options, "weight", None),
-        **{name: ",".join(given) if (given := getattr(options, name, None)) else None for name in _COLUMN_FLAGS},
+        **columns,
     )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..common.checks import check_int
-from ..preprocessing.encoder import Encoder
+from ..preprocessing.encoder import Encoder, with_any_unit
 from ..readers.task import Task, file_task, named_task
 from ..rules import Rule
 from . import _flags
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from ..model import SparsePerceptron
 
 
-def load_task(options: Options, encoder: Encoder | None = None) -> Task:
-    """Also loads torch. An `encoder` is that of a run to go on with."""
+def load_task(options: Options, encoder: Encoder | None = None, *, regress: bool | None = None) -> Task:
+    """Also loads torch. An `encoder` is that of a run to go on with, and `regress` says what that learns."""
     reading = _flags.read_options(options)
     if options.data is not None:
         start_torch(options)
@@ -26,7 +26,8 @@ def load_task(options: Options, encoder: Encoder | None = None) -> Task:
 
         resolve_device(options.device, options.backend)  # a slip should not wait for a large file
         standardise = not all(rule.traits.takes_raw_columns for rule in _flags.rules(options, is_raw=True))
-        return file_task(options.data, options.test, reading, encoder, standardise=standardise)
+        regress = _flags.wants_regression(options) if regress is None else regress
+        return file_task(options.data, options.test, reading, encoder, regress=regress, standardise=standardise)
     if options.dataset in (None, "mnist"):
         with ThreadPoolExecutor(1) as pool:  # unzipping releases the GIL, so it hides behind the import
             loading = pool.submit(named_task, options.dataset or "", options.data_dir)
@@ -43,6 +44,11 @@ def start_torch(options: Options) -> None:
         torch.set_num_threads(check_int("--threads", options.threads, 1, 4096))
 
 
+def rules_for(task: Task, options: Options) -> list[Rule]:
+    is_raw = task.encoder.reading.raw or task.weights is not None
+    return _flags.rules(options, is_raw=is_raw, is_regression=task.is_regression)
+
+
 def count_outputs(classes: list[str], y: np.ndarray, rule: Rule) -> int:
     has_one_output = len(classes) == 2 and y.ndim == 1 and not rule.traits.needs_output_for_each_class
     return 1 if has_one_output else len(classes)
@@ -50,8 +56,12 @@ def count_outputs(classes: list[str], y: np.ndarray, rule: Rule) -> int:
 
 def file_encoder(model: "SparsePerceptron") -> Encoder:
     """The model's encoder, with names for all classes, to read later files by."""
+    from ..model.naming import output_names
+
     encoder = model.encoder
     reading = replace(encoder.reading, label_sets=encoder.reading.label_sets or model.multilabel)
+    if model._loss.is_regression:
+        return replace(encoder, class_names=output_names(model._parts()))
     classes = encoder.classes or list(map(str, range(max(2, model.n_outputs))))
     return replace(encoder, class_names=classes, reading=reading)
 
@@ -62,4 +72,5 @@ def load_model(options: Options) -> tuple["SparsePerceptron", Encoder]:
     from ..model.linear import SparsePerceptron, on_device
 
     model = on_device(SparsePerceptron.load(options.model), resolve_device(options.device, "auto"))
-    return model, file_encoder(model)
+    forced = [name.strip() for names in options.numeric or () for name in names.split(",")]
+    return model, with_any_unit(file_encoder(model), forced)

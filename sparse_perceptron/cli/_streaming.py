@@ -11,11 +11,11 @@ from ..common.prefetching import prefetched
 from ..common.progress import progress_bar
 from ..constraints import Constraints, given
 from ..model import SparsePerceptron
+from ..model.baseline import RunningBaseline, warn_if_no_better
 from ..model.building import narrowed
 from ..model.inspection import named_words, with_columns
-from ..model.metrics import evaluate
+from ..model.metrics import UNDEFINED, evaluate_indices
 from ..online.fitting import SaveTimer
-from ..online.ordering import ClassOrder
 from ..preprocessing.encoder import rescales
 from ..preprocessing.scaling import with_scaling
 from ..readers.source import MAX_INPUTS, opened
@@ -37,10 +37,12 @@ def train_on_stream(options: Options) -> None:
     constraints, reading = Constraints(**_flags.constraint_fields(options, [rule])), _flags.read_options(options)
     balance = options.balance or rule.traits.stream_balance
     saved, _ = saved_trainer(options) or (None, None)
+    regress = _flags.wants_regression(options) if saved is None else saved.rule.traits.is_regression
     any_width = rule.traits.takes_raw_columns and given(constraints).keys() <= {"nonzeros", "shared_support"}
     with opened(options.data) as source:
         encoder = None if saved is None else _loading.file_encoder(saved.model)
-        stream = RowStream(source, reading, options.classes, encoder, any_width=any_width)
+        stream = RowStream(source, reading, options.classes, encoder, any_width=any_width, regress=regress)
+        (rule,) = _flags.rules(options, is_raw=False, is_regression=stream.outputs.is_regression)
         # A pipe brings new rows each time, and a file the same ones.
         origin = {
             "beginning": None if source.is_pipe else stream.beginning,
@@ -63,8 +65,6 @@ def train_on_stream(options: Options) -> None:
         run.learn(batches, balance)
     if stream.unlabelled:
         note(source, f"left out {stream.unlabelled:,} rows whose label is missing")
-    if run.order.is_sorted:
-        note(source, "the rows are sorted by class, so the early classes are forgotten; shuffle them, or drop --stream")
     run.report(balance)
 
 
@@ -97,7 +97,7 @@ class _Run:
         self._sample: Any = None
         self._curve: list[tuple[int, float]] = []
         self._times = Stopwatch().times()
-        self.order = ClassOrder(max(2, trainer.model.n_outputs))
+        self._baseline = RunningBaseline(trainer._learner.loss, trainer._setup.n_outputs)
 
     def learn(self, batches: Iterator[Batch], balance: str) -> None:
         trainer, checkpoint, watch = self._trainer, self._options.checkpoint, Stopwatch()
@@ -111,8 +111,7 @@ class _Run:
                         self._sample = batch.x
                     self._note_words(batch, earlier)
                     self._note_point()
-                    if batch.y.ndim == 1:
-                        self.order.add(batch.y)
+                    self._baseline.add(batch.y, batch.weights)
                     figures = {name: f"{value:.4f}" for name, value in self._figures().items() if not math.isnan(value)}
                     bar.set_postfix(figures, refresh=False)
                     bar.update(trainer.steps - bar.n)
@@ -127,20 +126,9 @@ class _Run:
 
     def report(self, balance: str) -> None:
         options, model = self._options, self._model()
-        test = None
-        if options.test is not None:
-            part = labelled(
-                options.test, replace(_flags.read_options(options), weight=None), _loading.file_encoder(model)
-            )
-            test = _report.figures(evaluate(model, *part))
         first_index = model.encoder.reading.first_index or 0
         sample = None if self._sample is None else self._sample[:, first_index:]
-        result: dict[str, Any] = {
-            "train": None,
-            "test": test,
-            "stream": self._figures(),
-            **self._times,
-        }
+        result: dict[str, Any] = {"train": None, **self._test(model), "stream": self._figures(), **self._times}
         result |= _outcome.build_report(self._trainer, model, sample, options)
         result["config"] |= {"stream": True, "balance": balance}
         if options.json:
@@ -148,8 +136,21 @@ class _Run:
         else:
             _outcome.print_outcome(result, model, options)
 
-    def _figures(self) -> dict[str, float]:
-        names = ("accuracy", "balanced_accuracy", "log_loss")
+    def _test(self, model: SparsePerceptron) -> dict[str, Any]:
+        """Without a test file, the baseline stands against the stream's own figures. It knows this run's rows alone."""
+        options, test = self._options, None
+        if options.test is None:
+            figures, baseline = replace(UNDEFINED, **self._figures()), self._baseline.on_own_rows()
+        else:
+            encoder = _loading.file_encoder(model)
+            part = labelled(options.test, _flags.read_options(options), encoder, self._stream.outputs)
+            figures, baseline = evaluate_indices(model, *part), self._baseline.on(part.y)
+            test = _report.figures(figures)
+        warn_if_no_better(figures, baseline)
+        return {"test": test, "baseline": _report.figures(baseline)}
+
+    def _figures(self) -> dict[str, Any]:
+        names = ("r2", "rmse") if self._stream.outputs.is_regression else ("accuracy", "balanced_accuracy", "log_loss")
         return {name: getattr(self._trainer, f"stream_{name}") for name in names}
 
     def _note_words(self, batch: Batch, earlier: Batch | None) -> None:
@@ -161,7 +162,8 @@ class _Run:
 
     def _note_point(self) -> None:
         if self._options.plot is not None:
-            self._curve.append((self._trainer.steps, self._trainer.stream_balanced_accuracy))
+            figures = self._figures()
+            self._curve.append((self._trainer.steps, figures.get("r2", figures.get("balanced_accuracy", math.nan))))
             self._curve = self._curve[::2] if len(self._curve) > _CURVE_POINTS else self._curve
 
     def _model(self) -> SparsePerceptron:

@@ -1,16 +1,15 @@
 """Write a saved model's predictions as CSV, with the original label names. A text file may be of any size."""
 
 import argparse
-import csv
-import io
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..common.files import replacing
-from ..common.text import printable, spreadsheet_safe
+from ..common.text import csv_bytes, printable, spreadsheet_safe
 from ..preprocessing.encoder import Encoder
 from ..readers.reader import read_in_blocks
 from ..readers.source import opened
@@ -50,7 +49,7 @@ def run(options: _flags.Options) -> None:
             if write is not None:
                 cells = ([names[index]] for index in answers) if has_names else map(_listed, answers)
                 rows = ([*own, *(f"{p:.7g}" for p in row)] for own, row in zip(cells, chances, strict=True))
-                _write_rows(write, [header, *rows] if header else list(rows))
+                write(csv_bytes([header, *rows] if header else rows))
                 header = []
             if options.json:
                 result["predictions"] += [encoder.classes[index] for index in answers] if has_names else answers
@@ -65,7 +64,7 @@ def _batches(options: _flags.Options, encoder: Encoder) -> Iterator[Any]:
         return
     rows = 0
     with opened(options.data) as source:
-        for data in read_in_blocks(source, _flags.read_options(options), encoder):
+        for data in read_in_blocks(source, replace(_flags.read_options(options), keeps_empty_rows=True), encoder):
             if data.x.shape[0]:
                 rows += data.x.shape[0]
                 yield inputs_of(source, data, encoder)
@@ -74,10 +73,10 @@ def _batches(options: _flags.Options, encoder: Encoder) -> Iterator[Any]:
 
 
 def _header(model: "SparsePerceptron", encoder: Encoder, *, with_chances: bool) -> list[str]:
-    from ..model.export import output_names
+    from ..model.naming import output_names
 
     has_columns = model.multilabel or model._loss.is_regression
-    answers = output_names(model) if has_columns else [encoder.reading.label_name or "label"]
+    answers = output_names(model._parts()) if has_columns else [encoder.reading.label_name or "label"]
     return [*answers, *(f"p({name})" for name in encoder.classes if with_chances)]
 
 
@@ -87,12 +86,6 @@ def _listed(answer: float | list[float]) -> list[float]:
 
 def _cell(text: str, on_terminal: bool) -> str:
     return spreadsheet_safe(printable(text) if on_terminal else text)
-
-
-def _write_rows(write: Callable[[bytes], None], rows: list[list[Any]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    write(text.getvalue().encode())
 
 
 def _print(content: bytes) -> None:

@@ -4,7 +4,7 @@ import argparse
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..preprocessing.encoder import Encoder
 from ..readers.task import Task
@@ -12,6 +12,8 @@ from . import _flags, _loading, _report
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from ..losses import Loss
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,23 +37,42 @@ def run(options: _flags.Options) -> None:
         encoder = _with_every_column(task)
         if encoder is None or not options.data.is_file():
             raise
-        table = _swept(_loading.load_task(options, encoder), options)
+        table = _swept(_loading.load_task(options, encoder, regress=task.is_regression), options)
         warnings.warn(f"{options.out} was begun with all columns, so none is skipped after all", stacklevel=1)
     if ranks.launched_rank() != 0:
         return
+    baseline = _baseline(task, table)
     if options.json:
-        _report.print_json({"results": table.to_dict("records")})
+        _report.print_json({"results": table.to_dict("records"), "baseline": baseline})
         return
     summary = results.summary(table)
     _report.print_table(list(summary.columns), summary.to_numpy().tolist())
     print(f"\nmeans over {options.seeds} seeds; each run is a row of {options.out / results.TABLE}")
+    _report.print_baseline(baseline)
+
+
+def _baseline(task: Task, table: "DataFrame") -> dict[str, Any] | None:
+    """It warns if even the best run is no better."""
+    from ..losses import PerceptronLoss, SquaredLoss
+    from ..model.baseline import RunningBaseline, warn_if_no_better
+    from ..model.metrics import UNDEFINED
+
+    if task.is_regression:
+        loss: Loss = SquaredLoss()
+        best = replace(UNDEFINED, rmse=table["test_rmse"].min())
+    else:
+        loss, row = PerceptronLoss(task.train.y.ndim > 1), table.loc[table["test_accuracy"].idxmax()]
+        best = replace(UNDEFINED, accuracy=row["test_accuracy"], balanced_accuracy=row["test_balanced_accuracy"])
+    baseline = RunningBaseline(loss, len(task.encoder.classes)).add(task.train.y, task.weights).on(task.test.y)
+    warn_if_no_better(best, baseline)
+    return _report.figures(baseline)
 
 
 def _swept(task: Task, options: _flags.Options) -> "DataFrame":
     from ..preprocessing.scaling import encode, with_scaling
     from ..sweeps import sweep
 
-    rules = _flags.rules(options, is_raw=task.encoder.reading.raw)
+    rules = _loading.rules_for(task, options)
     standardise = not all(rule.traits.takes_raw_columns for rule in rules)
     encoder = with_scaling(task.encoder, task.train.x, binarize=options.binarize, standardise=standardise)
     train, test = ((encode(encoder, x, task.encoder.n_inputs), y) for x, y in (task.train, task.test))

@@ -1,4 +1,4 @@
-"""Train a sparse linear model, and report how well it does."""
+"""Train a sparse linear model by an online rule, and report how well it does."""
 
 import argparse
 from pathlib import Path
@@ -45,6 +45,8 @@ def _check_flags(options: Options) -> None:
         raise ValueError("--resume needs --checkpoint FILE")
     if options.classes is not None and not options.stream:
         raise ValueError("--classes goes with --stream; a file that is read whole shows its classes")
+    if options.classes is not None and options.rule == "regression":
+        raise ValueError("--classes does not go with --rule regression")
     if options.stream:
         unsuited = {
             "--dataset": options.data is None,

@@ -2,6 +2,7 @@
 
 BALANCES = ("sample", "rate", "none")
 STREAM_BALANCES = ("rate", "none")
+LOSSES = ("softmax", "sigmoid", "squared")
 COUNTS = ("examples", "updates")
 BACKENDS = ("auto", "torch", "numba", "triton")
 DEFAULT_STEPS = 1_000_000

@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     SKIP = 7
     POCKET = 8
     FOLD = 9
+    SKETCH = 10
 
 
 def scramble(word: Any) -> Any:

@@ -53,7 +53,7 @@ class Examples(NamedTuple):
     """
 
     x: Rows  # dense rows are contiguous uint8 or float32
-    labels: Tensor  # int32 [rows, 1 or outputs]
+    labels: Tensor  # int32 [rows, 1 or outputs]; in a regression, the float64 values instead
     peak: float  # max |x|
     is_matrix: bool  # whether y had a column for each of several outputs
     weights: np.ndarray | None = None  # float64 [rows]
@@ -72,12 +72,13 @@ def as_examples(
     sample_weight: object = None,
     *,
     keep_double: bool = False,
+    are_values: bool = False,
 ) -> Examples:
     rows, peak = as_rows(x, n_inputs, device, keep_double=keep_double)
     y = dense_y(y)
     return Examples(
         x=rows,
-        labels=as_labels(y, rows.shape[0], n_outputs).to(device),
+        labels=(_double_values if are_values else as_labels)(y, rows.shape[0], n_outputs).to(device),
         peak=peak,
         is_matrix=y.ndim == 2 and y.shape[1] > 1,
         weights=None if sample_weight is None else as_weights(sample_weight, rows.shape[0]),
@@ -238,6 +239,13 @@ def as_tensor(name: str, value: object) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # we only read
         return torch.from_numpy(array)
+
+
+def _double_values(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
+    values = as_values(y, n_rows, n_outputs).cpu().double().contiguous()
+    if (is_large := values.abs() > FLOAT32_MAX).any():
+        raise ValueError(f"y overflows float32 in row {int(is_large.nonzero()[0, 0])}; rescale it")
+    return values
 
 
 def _floats(name: str, array: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -83,8 +84,9 @@ class Examples:
     """
 
     def __init__(
-        self, given: Given, facts: list[Facts], loss: str | None, balance: str, size: int, ranks: Ranks
+        self, given: Given, loss: str | None, balance: str, size: int, ranks: Ranks, unscaled: np.ndarray | None
     ) -> None:
+        facts = ranks.gather(given.facts)
         self.ranks, self.first_row = ranks, sum(each.n_rows for each in facts[: ranks.rank])
         self.n_rows = sum(each.n_weighted_rows for each in facts)
         if not self.n_rows:
@@ -106,7 +108,10 @@ class Examples:
         else:
             targets = class_targets(y, n_outputs, weights, ranks, is_guessed=loss is None)
         self._targets = targets.to(dtype).to(device).contiguous()
-        design = Design(given.x, column_scaling(given.x, weights, ranks, home), dtype, device)
+        scaling = column_scaling(given.x, weights, ranks, home)
+        if unscaled is not None:
+            scaling = scaling._replace(scales=scaling.scales.masked_fill(torch.from_numpy(unscaled).to(home), 1))
+        design = Design(given.x, scaling, dtype, device)
         self.design = design.cached(is_mostly_used=4 * n_outputs * size >= design.width)
         self.effort = effort_for(n_outputs, self.n_rows, is_quadratic=self.loss.is_regression)
         self._uses_gram = _is_gram_cheaper(self.loss, design.width, n_outputs, size, self.effort.shortlist)

@@ -1,6 +1,8 @@
 """`fit_path`, and the models that it returns."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,7 +15,7 @@ from torch.nn.functional import pad
 from ..common.checks import check_choice, check_float, check_int
 from ..common.files import PathLike
 from ..common.forks import guard_forks
-from ..common.options import BALANCES
+from ..common.options import BALANCES, LOSSES
 from ..common.progress import progress_bar
 from ..common.ranks import Ranks
 from ..common.sampling import MAX_SEED
@@ -30,7 +32,6 @@ from .newton import Limits, Objective
 from .penalty import choose_penalty
 from .problem import Point
 from .search import search
-from .targets import LOSSES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,18 +119,72 @@ def fit_path(
     >>> path[2].weight.nonzero()[:, 1].tolist(), round(float(path[2].weight[0, 4]), 2)
     ([4, 7], 3.0)
     """
+    options = PathOptions(constraints, loss, l2, balance, seed, device)
+    models, objectives = {}, {}
+    for step in path_steps(x, y, budgets, options, sample_weight, group=group, progress=progress):
+        models[step.budget], objectives[step.budget] = step.model, step.objective
+    return ModelPath(models, objectives, step.l2)
+
+
+class PathOptions(NamedTuple):
+    """Those of `fit_path`. The columns in `unscaled` are only centred, so the penalty is on their raw weights."""
+
+    constraints: Constraints | None
+    loss: str | None
+    l2: float | str
+    balance: str
+    seed: int
+    device: str | torch.device | None
+    unscaled: np.ndarray | None = None
+    exchanges_up_to: float = math.inf  # a larger budget gets forward selection alone
+
+
+class PathStep(NamedTuple):
+    budget: int
+    model: SparsePerceptron
+    objective: float
+    l2: float
+
+
+def path_steps(
+    x: Inputs,
+    y: Targets,
+    budgets: int | Iterable[int],
+    options: PathOptions,
+    sample_weight: ArrayLike | None = None,
+    *,
+    group: "distributed.ProcessGroup | None" = None,
+    progress: bool = False,
+) -> Iterator[PathStep]:
+    """The path of `fit_path`, as far as it is asked for."""
     guard_forks()
     ranks = Ranks.of(group)
-    with torch.inference_mode(False), torch.no_grad():
-        with ranks.sharing_faults():
-            rows = Given.checked(x, y, sample_weight, device)
-            names = with_frame_names(Encoder(), x, y)
-            settings = _checked_settings(rows.x.shape[1], budgets, constraints, loss, l2, balance, seed)
-            settings = settings._replace(input_names=names.input_names, class_names=names.class_names)
-        _require_agreement(ranks.gather(lambda: settings))
-        with torch.autocast(rows.device.type, enabled=False), torch.autocast("cpu", enabled=False):
-            examples = Examples(rows, ranks.gather(rows.facts), loss, balance, settings.budgets[-1], ranks)
-            return _fit(examples, settings, progress=progress and ranks.rank == 0)
+    with _plain_arithmetic(torch.device("cpu")), ranks.sharing_faults():
+        rows = Given.checked(x, y, sample_weight, options.device)
+        names = with_frame_names(Encoder(), x, y)
+        settings = _checked_settings(rows.x.shape[1], budgets, options)
+        settings = settings._replace(input_names=names.input_names, class_names=names.class_names)
+    _require_agreement(ranks.gather(lambda: settings))
+    with _plain_arithmetic(rows.device):
+        examples = Examples(rows, settings.loss, settings.balance, settings.budgets[-1], ranks, options.unscaled)
+    steps = _fit(examples, settings, options.exchanges_up_to, progress=progress and ranks.rank == 0)
+    while True:
+        with _plain_arithmetic(rows.device):  # not around the yield, where it would reach the caller's code
+            step = next(steps, None)
+        if step is None:
+            return
+        yield step
+
+
+@contextmanager
+def _plain_arithmetic(device: torch.device) -> Iterator[None]:
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+        torch.autocast("cpu", enabled=False),
+    ):
+        yield
 
 
 class _Settings(NamedTuple):
@@ -146,22 +201,15 @@ class _Settings(NamedTuple):
     class_names: list[str] | None = None
 
 
-def _checked_settings(
-    n_columns: int,
-    budgets: int | Iterable[int],
-    constraints: Constraints | None,
-    loss: str | None,
-    l2: float | str,
-    balance: str,
-    seed: int,
-) -> _Settings:
+def _checked_settings(n_columns: int, budgets: int | Iterable[int], options: PathOptions) -> _Settings:
+    loss, l2 = options.loss, options.l2
     listed = budgets.tolist() if isinstance(budgets, Tensor | np.ndarray) else budgets
     sizes = sorted({check_int("a budget", each) for each in (listed if isinstance(listed, Iterable) else [listed])})
     if not sizes:
         raise ValueError("budgets is empty; give the numbers of weights to fit, such as [1, 2, 5]")
     if sizes[-1] > n_columns:
         raise ValueError(f"the budget {sizes[-1]:,} is above the {n_columns:,} columns of x")
-    constraints = as_constraints(constraints)
+    constraints = as_constraints(options.constraints)
     if refused := [name for name in given(constraints) if name in ("gap", "threshold", "margin")]:
         raise ValueError(f"fit_path takes no {' or '.join(refused)}; for that, use a Trainer with the latent rule")
     if sizes[-1] > (most := budget(constraints, n_columns)):
@@ -174,8 +222,8 @@ def _checked_settings(
         constraints=constraints,
         loss=None if loss is None else check_choice("loss", loss, LOSSES),
         l2=None if isinstance(l2, str) else check_float("l2", l2, "[0, inf)"),
-        balance=check_choice("balance", balance, BALANCES),
-        seed=check_int("seed", seed, 0, MAX_SEED),
+        balance=check_choice("balance", options.balance, BALANCES),
+        seed=check_int("seed", options.seed, 0, MAX_SEED),
     )
 
 
@@ -187,8 +235,8 @@ def _require_agreement(all_settings: list[_Settings]) -> None:
                 raise ValueError(f"rank {rank} has {name} {str(own)[:80]}, but rank 0 has {str(usual)[:80]}")
 
 
-def _fit(examples: Examples, settings: _Settings, *, progress: bool) -> ModelPath:
-    limits, budgets, models, objectives = _limits(examples.design, settings), settings.budgets, {}, {}
+def _fit(examples: Examples, settings: _Settings, exchanges_up_to: float, *, progress: bool) -> Iterator[PathStep]:
+    limits, budgets = _limits(examples.design, settings), settings.budgets
     encoder = Encoder(input_names=settings.input_names, class_names=settings.class_names)
     with progress_bar(progress, budgets[-1], "weights", exact=True) as bar:
         # The solver sees weights whose mean is 1.
@@ -199,12 +247,11 @@ def _fit(examples: Examples, settings: _Settings, *, progress: bool) -> ModelPat
         else:
             l2 = settings.l2
         objective = Objective(examples.problem(), limits, examples.effort, l2 / examples.mean_weight)
-        for size, point in enumerate(search(objective, budgets), 1):
+        for size, point in search(objective, budgets, exchanges_up_to=exchanges_up_to):
+            bar.update(size - bar.n)
             if size in budgets:
-                models[size] = _model(examples, point, encoder)
-                objectives[size] = objective.read(objective.of_outputs(point).clamp(min=0).sum()) / examples.n_rows
-            bar.update()
-    return ModelPath(models, objectives, l2)
+                value = objective.read(objective.of_outputs(point).clamp(min=0).sum()) / examples.n_rows
+                yield PathStep(size, _model(examples, point, encoder), value, l2)
 
 
 def _limits(design: Design, settings: _Settings) -> Limits:

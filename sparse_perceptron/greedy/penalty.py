@@ -53,7 +53,7 @@ class _Pilot:
         self._objective = Objective(examples.problem(held_out), limits, examples.effort, _PILOT_PENALTY)
         self._test = examples.row_problem(held_out)
         sizes = {budgets[0], budgets[len(budgets) // 2], budgets[-1]}
-        points = enumerate(search(self._objective, budgets, exchanges=False), 1)
+        points = search(self._objective, budgets, exchanges_up_to=0, converges=False)
         self._models = [(point.support, point.weights) for size, point in points if size in sizes]
 
     def held_out_loss(self, l2: float) -> Tensor:

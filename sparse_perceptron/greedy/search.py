@@ -4,6 +4,7 @@ Forward selection that refits is orthogonal least squares (S. Chen, S. A. Billin
 Control 50(5), 1989). The cost of a removal is that of the optimal brain surgeon (B. Hassibi and D. G. Stork, 1992).
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -34,20 +35,35 @@ class _Candidates(NamedTuple):
     copies: Tensor  # the column of each that the support explains wholly, and the vacant one for the others
 
 
-def search(objective: Objective, budgets: Sequence[int], *, exchanges: bool = True) -> Iterator[Point]:
-    """The point of each size from 1 up to the last budget. Those of the budgets are improved, and converged."""
+def search(
+    objective: Objective, budgets: Sequence[int], *, exchanges_up_to: float = math.inf, converges: bool = True
+) -> Iterator[tuple[int, Point]]:
+    """Each size from 1 up to the last budget, with its point. Those of the budgets are improved, and converged."""
     problem = objective.problem
     point = problem.start()
+    if budgets[0] == problem.design.bias and objective.l2:
+        yield budgets[0], converge(objective, _with_all_inputs(objective, point))
+        return
     least_gain = point.losses * objective.precision**1.5 + point.losses.sum() * objective.precision**2
     copies = point.support[:, :0]  # of live inputs; a penalty keeps them steep, so they would fill the shortlists
     for size in range(1, budgets[-1] + 1):
         candidates = _shortlist(objective, point, least_gain, barred=torch.cat([point.support, copies], 1))
         copies = torch.cat([copies, candidates.copies], 1)
         point = _grow(objective, point, candidates)
-        if size in budgets and exchanges:
+        if size in budgets and size <= exchanges_up_to:
             point = _exchange_while_worthwhile(objective, point, least_gain)
+        if size in budgets and converges:
             point = converge(objective, point)
-        yield point
+        yield size, point
+
+
+def _with_all_inputs(objective: Objective, start: Point) -> Point:
+    """With room for all there is nothing to choose, and a penalty keeps the optimum unique."""
+    design = objective.problem.design
+    columns = torch.arange(design.bias, device=start.support.device)
+    columns = columns.masked_fill(~objective.limits.is_allowed[: design.bias], design.vacant)
+    support = torch.cat([start.support, columns.expand(len(start.support), -1)], 1)
+    return start._replace(support=support, weights=pad(start.weights, (0, design.bias)))
 
 
 def _grow(objective: Objective, point: Point, candidates: _Candidates) -> Point:

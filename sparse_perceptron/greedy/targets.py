@@ -9,7 +9,6 @@ from ..common.notes import warn_the_caller
 from ..common.ranks import Ranks
 from ..losses import Loss, SigmoidLoss, SoftmaxLoss, SquaredLoss
 
-LOSSES = ("softmax", "sigmoid", "squared")
 MAX_CLASSES = 2**17
 
 

@@ -45,8 +45,9 @@ def model_contents(model: ModelParts) -> storage.Contents:
     if encoder.columns is not None:
         description["columns"] = list(map(column_settings, encoder.columns))
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
-    version = 2 if model.loss.has_probabilities or encoder.columns else 1
-    return storage.Contents(arrays, {"model": description}, 3 if model.loss.is_regression else version)
+    loss_version = 3 if model.loss.is_regression else 2 if model.loss.has_probabilities else 1
+    version = max([loss_version, *(column.format_version for column in encoder.columns or ())])
+    return storage.Contents(arrays, {"model": description}, version)
 
 
 def read_model(contents: storage.Contents) -> ModelParts:

@@ -16,9 +16,10 @@ from ..common.checks import check_int
 from ..common.files import PathLike
 from ..data.arrays import Inputs, Rows, SparseRows, as_rows, dense_blocks, entry_rows, expanded, is_sparse
 from ..losses import Loss, PerceptronLoss, classification_loss
-from ..preprocessing.encoder import SCALING, Encoder, align_columns
+from ..preprocessing.encoder import SCALING, Encoder, align_columns, has_bare_columns, user_labels
 from ..preprocessing.scaling import rescaled
 from .files import model_contents, read_model
+from .naming import summary
 from .weights import ModelParts, column_type, live_entries
 
 if TYPE_CHECKING:
@@ -166,13 +167,24 @@ class SparsePerceptron(nn.Module):
             raise ValueError(f"the {self.loss} loss gives no probabilities, as the logistic rule does; use predict")
         return torch.cat([self._loss.probabilities(scores) for scores in self._score_blocks(self._checked(x))])
 
+    def predict_labels(self, x: Inputs) -> np.ndarray:
+        """The classes as they were named in training. A multi-label model and a regression answer as in `predict`."""
+        predictions = self.predict(x).cpu().numpy()
+        if self._loss.is_regression or self.multilabel or self.class_names is None:
+            return predictions
+        return user_labels(self._encoder)[predictions]
+
+    def summary(self) -> str:
+        """Each output's weights by name, in the units of the raw columns. A missing number counts as 0 there."""
+        return summary(self._parts())
+
     def compact(self) -> "CompactPerceptron":
         """A copy that stores and scores only the live weights."""
         return CompactPerceptron(self)
 
     def to_linear(self) -> nn.Linear:
         """A trainable layer with the same scores, on the same device. The scaling of x goes into its weights."""
-        if self.input_cut is not None or self._encoder.columns is not None:
+        if self.input_cut is not None or not has_bare_columns(self._encoder):
             raise ValueError("this model first binarises or encodes its columns, which a linear layer cannot do")
         weight, bias = self.weight.detach() * self.input_scale, self.bias.detach().clone()
         if self.input_mean is not None and self.input_std is not None:

@@ -1,6 +1,5 @@
 """A trainer's form in a file: a model file with more in it. docs/storage.md describes it."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..common.files import PathLike
 from ..constraints import Constraints, given
 from ..model.files import model_contents
 from ..preprocessing.encoder import Encoder
-from ..rules import RULES
+from ..rules import RULES, rate_settings
 from .learner import Fit, Learner, Setup
 from .schedule import Schedule, schedule_settings
 
@@ -22,7 +21,8 @@ def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> sto
     settings = {**model.settings, "trainer": setup_settings(setup) | own_settings}
     has_new_constraints = setup.constraints.nonzeros is not None or setup.constraints.shared_support
     has_pocket = learner.fit is not None and learner.fit.schedule.pocket
-    version = max(model.version, 2 if has_new_constraints else 1, 3 if has_pocket else 1)
+    needs_version_3 = has_pocket or setup.rule.traits.family == "adaptive"
+    version = max(model.version, 2 if has_new_constraints else 1, 3 if needs_version_3 else 1)
     return storage.Contents(model.arrays | arrays, settings, version)
 
 
@@ -30,7 +30,7 @@ def setup_settings(setup: Setup) -> dict[str, Any]:
     return {
         "constraints": given(setup.constraints),
         "rule": setup.rule.name,
-        "rates": asdict(setup.rule),
+        "rates": rate_settings(setup.rule),
         "seed": setup.seed,
         "input_scale_given": setup.input_scale is not None,
         "device": setup.device,

@@ -6,7 +6,7 @@ from .perceptron.learner import PerceptronLearner
 
 def learner_for(setup: Setup) -> Learner:
     if setup.rule.traits.family == "adaptive":
-        from .adaptive.learner import LogisticLearner  # loads Numba, which a GPU run of the other rules never needs
+        from .adaptive.learner import AdaptiveLearner  # loads Numba, which a GPU run of the other rules never needs
 
-        return LogisticLearner(setup)
+        return AdaptiveLearner(setup)
     return PerceptronLearner(setup)

@@ -48,6 +48,8 @@ class Progress(NamedTuple):
     stream_balanced_accuracy: float
     stream_accuracy: float = math.nan
     stream_log_loss: float = math.nan
+    stream_rmse: float = math.nan
+    stream_r2: float = math.nan
 
 
 class FastScores(NamedTuple):

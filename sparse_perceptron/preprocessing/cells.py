@@ -1,6 +1,7 @@
 """The cells of one column as numbers or as text. Each distinct value is looked at once."""
 
 import math
+import re
 import unicodedata
 from numbers import Number
 
@@ -11,6 +12,10 @@ from ..common.checks import FLOAT32_MAX
 from . import numbers
 from .columns import NO_VALUE
 from .errors import CellError
+from .numbers import Notation
+from .units import DAYS, Style, parse_quantity
+
+_PLAIN_CHARACTERS = re.compile(r"[-+0-9.eE ]*")
 
 
 def is_numeric(dtype: object) -> bool:
@@ -34,24 +39,25 @@ def is_number(value: object) -> bool:
     return numbers.is_number(value) if isinstance(value, str) else isinstance(value, Number | np.bool_)
 
 
-def as_numbers(cells: pd.Series, mark: str | None, *, confirmed: bool) -> np.ndarray:
+def as_numbers(cells: pd.Series, notation: Notation, style: Style | None = None) -> np.ndarray:
     """float64, with NaN where a value is missing."""
     if is_numeric(cells.dtype):
         values = cells.to_numpy(np.float64, na_value=np.nan)
-        require_finite(values[:, None], [str(cells.name)])
-        return values
-    codes, spellings = distinct(cells)
-    values, occurs = np.full(len(spellings), np.nan), np.bincount(codes, minlength=len(spellings)) > 0
-    for code, spelling in enumerate(spellings):
-        try:
-            if spelling is not None and occurs[code]:
-                is_text = isinstance(spelling, str)
-                values[code] = numbers.parse(
-                    str(spelling), mark if is_text else ".", confirmed=confirmed or not is_text
-                )
-        except ValueError as error:
-            raise CellError(str(cells.name), int(np.argmax(codes == code)), str(error)) from None
-    return values[codes]
+    elif style is not None and style.unit == DAYS:
+        values = _as_days(cells)
+    else:
+        values = _parsed(cells, notation, style)
+    require_finite(values[:, None], [str(cells.name)])
+    return values
+
+
+def are_plain_numbers(spellings: list[object]) -> bool:
+    """Whether all are text that `float` reads as we do, with a decimal point. All at once, for speed."""
+    try:
+        is_plain = _PLAIN_CHARACTERS.fullmatch("".join(spellings))  # type: ignore[arg-type]
+        return bool(is_plain) and bool(np.isfinite(np.array(spellings, np.float64)).all())
+    except (TypeError, ValueError):
+        return False
 
 
 def require_finite(values: np.ndarray, names: list[str]) -> None:
@@ -74,6 +80,41 @@ def as_texts(cells: pd.Series) -> list[str]:
     return np.array(["" if value is None else unicodedata.normalize("NFKC", str(value)) for value in values], object)[
         codes
     ].tolist()
+
+
+def _parsed(cells: pd.Series, notation: Notation, style: Style | None) -> np.ndarray:
+    codes, spellings = distinct(cells)
+    values = np.full(len(spellings), np.nan)
+    present = [code for code in np.flatnonzero(np.bincount(codes)).tolist() if spellings[code] is not None]
+    mark = notation.mark if style is None else style.mark
+    if mark == "." and are_plain_numbers(written := [spellings[code] for code in present]):
+        values[present] = np.array(written, np.float64)
+        return values[codes]
+    for code in present:
+        try:
+            values[code] = _number(spellings[code], notation, style)
+        except ValueError as error:
+            raise CellError(str(cells.name), int(np.argmax(codes == code)), str(error)) from None
+    return values[codes]
+
+
+def _number(value: object, notation: Notation, style: Style | None) -> float:
+    if not isinstance(value, str):
+        return numbers.parse(str(value), ".", confirmed=True)
+    if style is None:
+        return numbers.parse(value, notation.mark, confirmed=notation.confirmed)
+    return parse_quantity(value, style)
+
+
+def _as_days(cells: pd.Series) -> np.ndarray:
+    codes, spellings = distinct(cells)
+    dates = pd.to_datetime(pd.Series(spellings, dtype=object), errors="coerce", utc=True, format="ISO8601")
+    is_wrong = (dates.isna().to_numpy() & [spelling is not None for spelling in spellings])[codes]
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        raise CellError(str(cells.name), row, f"{str(spellings[codes[row]])[:40]!r} is not a date like 2024-12-31")
+    days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return days.to_numpy(np.float64, na_value=np.nan)[codes]
 
 
 def _category(value: object) -> str:

@@ -5,9 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .columns import Column, locate
-from .names import frame_names, in_order, is_frame, positional_names
+from .labels import label_type_of, typed_labels
+from .names import find_names, frame_names, in_order, is_frame, positional_names
 from .reading import Reading
+from .units import ANY_UNIT, DAYS
 
 if TYPE_CHECKING:  # files are read while torch loads
     from torch import Tensor
@@ -77,6 +81,33 @@ def rescales(encoder: Encoder) -> bool:
     return encoder.input_cut is not None or encoder.input_mean is not None
 
 
+def has_bare_columns(encoder: Encoder) -> bool:
+    """Whether each column of the table is an input as it stands."""
+    columns = encoder.columns or ()
+    return all((each.kind, each.width, each.centre, each.scale) == ("number", 1, 0, 1) for each in columns)
+
+
+def user_labels(encoder: Encoder) -> np.ndarray:
+    """The classes. Those of a file are kept as text, and get the type that they would have in a data frame."""
+    if encoder.reading == Reading():
+        return np.array(encoder.class_names)
+    return typed_labels(encoder.classes, encoder.reading.label_type or label_type_of(encoder.classes))
+
+
+def with_any_unit(encoder: Encoder, names: list[str]) -> Encoder:
+    """These columns take the number in each cell of a later table, as if `numeric=` had named them in training."""
+    if not names:
+        return encoder
+    columns = list(encoder.columns or ())
+    for name, place in zip(names, find_names(names, [column.name for column in columns]), strict=True):
+        if place is None or columns[place].kind != "number":
+            raise ValueError(f"`numeric=` names {name!r}, which is not one of the model's columns of numbers")
+        if columns[place].unit != DAYS:
+            mark = columns[place].mark or encoder.reading.decimal or ","
+            columns[place] = replace(columns[place], unit=ANY_UNIT, mark=mark)
+    return replace(encoder, columns=tuple(columns))
+
+
 def with_frame_names(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
     """With the names of data frames, unless it has some already."""
     if encoder.input_names is None and (names := frame_names(x)):
@@ -87,22 +118,36 @@ def with_frame_names(encoder: Encoder, x: Inputs, y: Targets) -> Encoder:
 
 
 def align_columns(encoder: Encoder, x: Inputs) -> Inputs:
-    """A data frame as the model's inputs. Anything else is taken to be those already."""
-    if not is_frame(x):
-        return x
-    frame: Any = x
-    if encoder.input_names and (frame_names(x) is None or encoder.reading.headerless):
-        names = positional_names(encoder.reading, frame.shape[1])
-        frame = frame.set_axis(names, axis=1) if names and hasattr(frame, "set_axis") else frame
-    frame = in_order(frame, encoder.input_names, "x")
+    """A data frame, or an array of a table's raw cells, as the model's inputs. Anything else is those already."""
     if encoder.columns is None:
-        return frame
-    from .encoding import encode_frame
+        return _in_training_order(encoder, x) if is_frame(x) else x
+    if not (is_frame(x) or _holds_raw_cells(encoder.columns, x)):
+        return x
+    import pandas as pd
 
+    from .encoding import encode_frame
+    from .frames import as_pandas, flattened
+
+    frame = as_pandas(x) if is_frame(x) else pd.DataFrame(x)
+    if not set(encoder.input_names or ()) <= set(frame_names(frame) or ()):  # some may be parts of nested columns
+        frame = flattened(frame)
+    frame = flattened(_in_training_order(encoder, frame))
     if frame.shape[1] != len(encoder.columns):
         raise ValueError(f"x has {frame.shape[1]} columns without names, but the model takes {len(encoder.columns)}")
-    frame = (frame if hasattr(frame, "iloc") else frame.to_pandas()).set_axis(encoder.input_names, axis=1)
-    return encode_frame(frame, encoder.columns, encoder.reading.notation)
+    return encode_frame(frame.set_axis(encoder.input_names, axis=1), encoder.columns, encoder.reading.notation)
+
+
+def _in_training_order(encoder: Encoder, frame: Any) -> Any:
+    if encoder.input_names and (frame_names(frame) is None or encoder.reading.headerless):
+        names = positional_names(encoder.reading, frame.shape[1])
+        frame = frame.set_axis(names, axis=1) if names and hasattr(frame, "set_axis") else frame
+    return in_order(frame, encoder.input_names, "x")
+
+
+def _holds_raw_cells(columns: tuple[Column, ...], x: object) -> bool:
+    if not isinstance(x, np.ndarray) or x.ndim != 2:
+        return False
+    return x.dtype.kind in "OU" or x.shape[1] == len(columns) != sum(column.width for column in columns)
 
 
 def input_labels(encoder: Encoder, inputs: list[int]) -> list[str]:

@@ -13,6 +13,8 @@ from .cells import as_categories, as_numbers, as_texts, is_numeric, require_fini
 from .columns import Column, locate, offsets
 from .errors import CellError
 from .numbers import Notation
+from .tokens import TOKENISERS
+from .units import Style
 
 
 def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> np.ndarray:
@@ -25,9 +27,19 @@ def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> 
         values = np.empty(part.shape, order="F")
         values[:, is_ready] = part.iloc[:, is_ready].to_numpy(np.float64, na_value=np.nan)
         for place in np.flatnonzero(~is_ready):
-            values[:, place] = as_numbers(part.iloc[:, place], notation.mark, confirmed=notation.confirmed)
+            values[:, place] = as_numbers(part.iloc[:, place], notation)
     require_finite(values, names)
     return values
+
+
+def with_bare_numbers(frame: pd.DataFrame, styles: dict[str, Style], notation: Notation) -> pd.DataFrame:
+    """The columns that have a style, as floats."""
+    if not styles:
+        return frame
+    frame = frame.copy(deep=False)
+    for name, style in styles.items():
+        frame[name] = as_numbers(frame[name], notation, style)
+    return frame
 
 
 def complete_numbers(frame: pd.DataFrame, notation: Notation) -> np.ndarray:
@@ -43,6 +55,7 @@ def complete_numbers(frame: pd.DataFrame, notation: Notation) -> np.ndarray:
 def encode_frame(frame: pd.DataFrame, columns: Sequence[Column], notation: Notation) -> Any:
     """An array if all columns are numbers, and else a CSR matrix."""
     starts = offsets(columns)
+    frame = with_bare_numbers(frame, {column.name: column.style for column in columns if column.style}, notation)
     numeric = [index for index, column in enumerate(columns) if column.kind == "number"]
     numbers = _encoded_numbers(frame, [columns[index] for index in numeric], notation)
     if len(numeric) == len(columns):
@@ -63,7 +76,7 @@ def encode_frame(frame: pd.DataFrame, columns: Sequence[Column], notation: Notat
     matrix.sort_indices()
     for column, start in others:
         if column.kind == "text":
-            words = _vectoriser(column.bits).transform(as_texts(frame[column.name]))
+            words = _vectoriser(column).transform(as_texts(frame[column.name]))
             matrix += sparse.csr_matrix((words.data, words.indices + start, words.indptr), shape)
     return matrix
 
@@ -107,15 +120,15 @@ def _counted_tokens(cells: pd.Series, column: Column) -> Counter[str]:
     if column.kind == "category":
         codes, values = as_categories(cells)
         return Counter(dict(zip(values, np.bincount(codes).tolist(), strict=False)))
-    analyse = _vectoriser(column.bits).build_analyzer()
-    return Counter(token for text in as_texts(cells) for token in analyse(text))
+    tokenise = TOKENISERS[column.tokeniser]
+    return Counter(token for text in as_texts(cells) for token in tokenise(text))
 
 
-def _vectoriser(bits: int) -> Any:
+def _vectoriser(column: Column) -> Any:
     from sklearn.feature_extraction.text import HashingVectorizer
 
     return HashingVectorizer(
-        n_features=2**bits, token_pattern=r"\w+", ngram_range=(1, 2), binary=True, norm=None, alternate_sign=False
+        n_features=2**column.bits, analyzer=TOKENISERS[column.tokeniser], binary=True, norm=None, alternate_sign=False
     )
 
 

@@ -30,5 +30,5 @@ class StrayWordsError(ValueError):
             faults += f"; and {more} more columns"
         return (
             f"{faults}. The rest there are numbers, so fix such cells, or empty them if the value is missing; or "
-            "else name the column with `categorical=` or `ignore=`"
+            "else name the column with `numeric=`, `categorical=` or `ignore=`"
         )

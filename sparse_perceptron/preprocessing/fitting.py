@@ -11,12 +11,13 @@ from ..common.notes import note
 from .cells import as_categories
 from .columns import Column
 from .encoder import Encoder
-from .encoding import number_matrix
+from .encoding import number_matrix, with_bare_numbers
 from .errors import CellError, StrayWordsError
 from .kinds import USED, find_kinds
 from .names import listed
 from .numbers import Notation
 from .reading import Reading
+from .units import ANY_UNIT, Style
 
 _TEXT_BITS, _CATEGORY_BITS = 20, 18
 _SAMPLE_ROWS = 10_000
@@ -40,18 +41,23 @@ def fit_encoder(
     `chosen` is as for `find_kinds`. `standardise` is for numbers that stand beside categories or text; a model
     standardises any other table itself.
     """
-    found = find_kinds(frame, chosen, has_header=not reading.headerless)
+    found = find_kinds(frame, chosen, reading.notation, has_header=not reading.headerless)
     if found.strays:
         raise StrayWordsError(found.strays)
-    kinds, rows = found.by_name, frame if len(train) == len(frame) else frame.iloc[train]
+    kinds = found.by_name
+    frame = with_bare_numbers(frame, found.styles, reading.notation)
+    rows = frame if len(train) == len(frame) else frame.iloc[train]
     if not set(kinds.values()) & set(USED):  # better a doubtful column than none
         again = {name: "use" for name, kind in kinds.items() if kind == "id"} | chosen
-        kinds = find_kinds(frame, again, has_header=False).by_name
+        kinds = find_kinds(frame, again, reading.notation, has_header=False).by_name
     kept = {name for name, option in chosen.items() if option != "declared"}
     try:
         columns, kinds = _fit_columns(rows, kinds, kept, reading.notation, stream=stream)
     except CellError as error:
         raise CellError(error.column, int(train[error.position]), error.problem) from None
+    columns = [_in_style(column, found.styles.get(column.name)) for column in columns]
+    for remark in found.remarks:
+        note(source, remark)
     if not columns:
         raise ValueError(f"{source} has no column to learn from: {_summary(kinds, columns, stream=stream)}")
     note(source, _summary(kinds, columns, stream=stream))
@@ -86,8 +92,11 @@ def _fit_columns(
         else:
             columns[name] = Column(name, "number", fill=fill, flags_missing=stream or holes > 0)
     for name in (name for name, kind in kinds.items() if kind in ("category", "text")):
-        if stream or kinds[name] == "text":
-            columns[name] = Column(name, kinds[name], bits=_TEXT_BITS if kinds[name] == "text" else _CATEGORY_BITS)
+        if kinds[name] == "text":
+            columns[name] = Column(name, "text", bits=_TEXT_BITS, tokeniser="any script")
+            continue
+        if stream:
+            columns[name] = Column(name, "category", bits=_CATEGORY_BITS)
             continue
         codes, spellings = as_categories(frame[name])
         categories = sorted({spellings[code] for code in np.flatnonzero(np.bincount(codes))})
@@ -96,6 +105,10 @@ def _fit_columns(
         else:
             kinds[name] = "constant"
     return [columns[name] for name in kinds if name in columns], kinds
+
+
+def _in_style(column: Column, style: Style | None) -> Column:
+    return column if style is None else replace(column, unit=style.unit, mark=style.mark, categories=style.missing)
 
 
 def _standardised(columns: list[Column], frame: pd.DataFrame, notation: Notation) -> list[Column]:
@@ -114,13 +127,15 @@ def _summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> s
         names = [column.name for column in columns if column.kind == kind]
         parts.append(f"{count:,} {_NOUNS[kind][count > 1]}" + ("" if kind == "number" else f" ({listed(names)})"))
     text = f"read {', '.join(parts) or 'no column'}"
+    if units := [f"{column.name!r} in {column.unit}" for column in columns if column.unit not in ("", ANY_UNIT)]:
+        text += f"; took {', '.join(units[:8])}"
     if not stream and (holed := [column.name for column in columns if column.flags_missing]):
         text += f"; filled in the missing values of {listed(holed)}"
     by_reason = {reason: [name for name, kind in kinds.items() if kind == each] for each, reason in _SKIPPED.items()}
     if skipped := [f"{listed(names)} {reason}" for reason, names in by_reason.items() if names]:
         text += f"; skipped {', '.join(skipped)}"
     if skipped or len(parts) > 1 or any(column.kind != "number" for column in columns):
-        text += "; `ignore=`, `use=`, `categorical=` and `text=` overrule this"
+        text += "; `ignore=`, `use=`, `numeric=`, `categorical=` and `text=` overrule this"
     return text
 
 
@@ -136,7 +151,7 @@ def _giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> lis
     stride = max(1, len(y) // _SAMPLE_ROWS)
     frame, y = frame.iloc[::stride], y[::stride]
     names = [column.name for column in columns if column.kind == "category"]
-    if y.ndim > 1 or not names:
+    if y.ndim > 1 or y.dtype.kind == "f" or not names:
         return []
     return [name for name in names if tell_label([name])] or (names if tell_label(names) else [])
 

@@ -1,12 +1,13 @@
 """Labels as text or numbers, to class indices or values."""
 
+import re
 import unicodedata
 
 import numpy as np
 
 from ..common.notes import note
 from .errors import CellError
-from .numbers import MISSING, Notation, readings
+from .numbers import MISSING, readings
 
 MAX_CLASSES = 10_000
 NO_LABEL = -1
@@ -27,7 +28,7 @@ def class_names(source: object, labels: np.ndarray, *, are_sets: bool = False, a
     if len(spellings) > MAX_CLASSES or is_measurement:
         raise ValueError(
             f"{source} has {len(spellings):,} different labels in {len(labels):,} rows, which looks like a measurement "
-            f"or an identifier (the limit is {MAX_CLASSES:,} classes); name the class column with `label=`"
+            f"or an identifier (the limit is {MAX_CLASSES:,} classes); `label=` names the column to predict"
         )
     names: dict[tuple[float, str], str] = {}
     for spelling in spellings:
@@ -71,17 +72,22 @@ def class_indices(labels: np.ndarray, names: list[str], *, are_sets: bool = Fals
     return sets[codes, :-1]
 
 
-def target_values(labels: np.ndarray, notation: Notation) -> np.ndarray:
-    """float64, with NaN where one is missing."""
-    if labels.dtype.kind in "biuf":
-        return labels.astype(np.float64)
-    import pandas as pd
+def label_type_of(names: list[str]) -> str:
+    """What a file's labels would be in a data frame."""
+    if {name.lower() for name in names} <= {"true", "false"}:
+        return "bool"
+    if all(re.fullmatch(r"[-+]?(0|[1-9][0-9]{0,17})", name) for name in names):
+        return "int"
+    is_float = all(re.fullmatch(r"[-+]?(0|[1-9][0-9]{0,14})(\.[0-9]+)?(e[-+]?[0-9]+)?", name) for name in names)
+    return "float" if is_float else "text"
 
-    from .cells import as_numbers
 
-    return as_numbers(
-        pd.Series(_texts(labels), dtype=object, name="label"), notation.mark, confirmed=notation.confirmed
-    )
+def typed_labels(names: list[str], label_type: str) -> np.ndarray:
+    if label_type == "bool":
+        return np.array([name.lower() == "true" for name in names])
+    if label_type == "text":
+        return np.array(names, object)
+    return np.array([int(name) if label_type == "int" else float(name) for name in names])
 
 
 def are_distinct(names: list[str]) -> bool:
@@ -91,7 +97,9 @@ def are_distinct(names: list[str]) -> bool:
 def _texts(labels: np.ndarray) -> list[str]:
     values = labels.ravel()
     if values.dtype.kind == "f":
-        return [str(value).removesuffix(".0") if np.isfinite(value) else "" for value in values]
+        numbers, codes = np.unique(values, return_inverse=True)
+        texts = [str(number).removesuffix(".0") if np.isfinite(number) else "" for number in numbers]
+        return np.array(texts, object)[codes].tolist()
     if values.dtype.kind == "O":
         return values.tolist()
     return [value.decode() if isinstance(value, bytes) else str(value) for value in values.tolist()]

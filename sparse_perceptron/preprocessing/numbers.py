@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from ..common.checks import FLOAT32_MAX
 
-MISSING = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "?", "NaN", "nan", "NAN", "null", "NULL", "Null"])
+MISSING = frozenset(
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "?", "NaN", "nan", "NAN", "-nan", "-NaN", "null", "NULL", "Null"]
+)
 MARKS = {"point": ".", "comma": ","}
 _PLAIN = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([.,' \u00a0\u202f\u2019])[0-9]{3}(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?")

@@ -6,6 +6,8 @@ from typing import Any, get_args, get_origin
 from ..common.storage import DamagedError
 from .numbers import Notation
 
+LABEL_TYPES = ("text", "int", "float", "bool")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
@@ -21,6 +23,8 @@ class Reading:
     label_position: int | None = None
     standardize: bool = False  # whether the perceptron rules should
     raw: bool = False  # whether it has categories, text or missing values
+    transposed: bool = False  # whether its rows were the columns
+    label_type: str | None = None  # one of LABEL_TYPES; only `fit` sets it
     # Of the other formats:
     first_index: int | None = None  # in svmlight
     label_sets: bool = False  # whether commas in a label separate several
@@ -50,6 +54,7 @@ class Reading:
         reading = cls(**known, others={name: value for name, value in settings.items() if name not in known})
         is_in_range = reading.first_index in (None, 0, 1) and (reading.label_position or 0) >= 0
         are_names = reading.file_columns is None or {type(name) for name in reading.file_columns} == {str}
-        if not (is_in_range and are_names and reading.decimal in (None, ".", ",")):
+        are_known = reading.decimal in (None, ".", ",") and reading.label_type in (None, *LABEL_TYPES)
+        if not (is_in_range and are_names and are_known):
             raise DamagedError("its record of the training file is out of range")
         return reading

@@ -44,7 +44,12 @@ class ArrowParser:
             return None
         if not len(table) or "\n" in str(table.columns[-1][-1].as_py()):  # as after a quote that is left open
             return None
-        return ParsedRows(len(table), [_column(column.combine_chunks()) for column in table.columns])
+        columns = [_column(column.combine_chunks()) for column in table.columns]
+        for cells, column in zip(table.columns, columns, strict=True):
+            # pyarrow takes more spellings of NaN and infinity than pandas does.
+            if isinstance(column, np.ndarray) and np.isfinite(column).sum() + cells.null_count < len(column):
+                return None
+        return ParsedRows(len(table), columns)
 
     def _has_padded_quote(self, text: str) -> bool:
         """After spaces, a quote still opens a cell for us, but not for pyarrow."""

@@ -27,8 +27,11 @@ _MOST_THREADS = 8
 class BodyParser:
     """The columns in `as_text` keep their spelling. For the rest, pandas finds out whether they are numbers."""
 
-    def __init__(self, grid: Grid, columns: Columns, mark: str | None, as_text: set[int]) -> None:
+    def __init__(
+        self, grid: Grid, columns: Columns, mark: str | None, as_text: set[int], *, with_empty_rows: bool
+    ) -> None:
         self._grid, self._columns, self._mark, self._as_text = grid, columns, mark, as_text
+        self._with_empty_rows = with_empty_rows
         self._last_used = max(set(range(grid.width)) - set(columns.blank))
         self._arrow = None
         is_usual = mark not in (None, grid.delimiter) and grid.delimiter != " " and not columns.blank
@@ -52,8 +55,10 @@ class BodyParser:
         yield slice(start, len(text))
 
     def _piece(self, block: TextBlock, span: slice) -> ParsedRows:
+        if self._grid.width == 1:  # where the libraries would skip an empty cell as a blank line
+            return ParsedRows.of(self._walked(block, span).iloc[:, :1])
         piece = self._arrow and self._arrow.parse(block.text[span])
-        if piece and not _has_blank_row(piece):
+        if piece and (self._with_empty_rows or not _has_blank_row(piece)):
             return piece
         return ParsedRows.of(self._frame(block, span).iloc[:, : self._grid.width])
 
@@ -65,7 +70,10 @@ class BodyParser:
                 return frame
         except (pd.errors.ParserError, pd.errors.EmptyDataError):
             pass
-        rows = self._checked_rows(TextBlock(text, block.first_line + block.text.count("\n", 0, span.start)))
+        return self._walked(block, span)
+
+    def _walked(self, block: TextBlock, span: slice) -> pd.DataFrame:
+        rows = self._checked_rows(TextBlock(block.text[span], block.first_line + block.text.count("\n", 0, span.start)))
         width = self._grid.width + 1
         padded = [[*row.cells, *[np.nan] * width][:width] for row in rows]
         return pd.DataFrame(padded, columns=range(width), dtype=object)
@@ -88,10 +96,11 @@ class BodyParser:
             keep_default_na=False,
             na_values=list(numbers.MISSING),
             engine="c",
+            float_precision="round_trip",  # as exact as pyarrow
             low_memory=False,
         )
         frame = read(io.BytesIO(content), dtype=dict.fromkeys(self._as_text, object))
-        if label is not None and frame[label].isna().any():  # a model of release 1 may have a class named NA
+        if label is not None and frame[label].isna().any():  # a model of format version 1 may have a class named NA
             frame[label] = read(io.BytesIO(content), dtype=object, na_filter=False)[label]
         return frame
 
@@ -112,8 +121,9 @@ class BodyParser:
 
     def _checked_rows(self, body: TextBlock) -> Iterator[TextRow]:
         grid, columns, row = self._grid, self._columns, None
-        for row in grid.rows(body):
-            if len(row.cells) <= self._last_used or any(map(str.strip, row.cells[grid.width :])):
+        for row in grid.rows(body, with_empty=self._with_empty_rows):
+            is_short = len(row.cells) <= self._last_used and bool(row.filled)
+            if is_short or any(map(str.strip, row.cells[grid.width :])):
                 problem = f"the row has {len(row.cells)} cells, but the table has {grid.width}"
                 raise RowError(grid.source, row.number, problem, f"column {min(len(row.cells), grid.width) + 1}")
             for column in columns.blank:

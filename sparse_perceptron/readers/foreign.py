@@ -38,7 +38,6 @@ _BY_SUFFIX = {
     ".pt": ("a PyTorch file", "save x and y with numpy.savez"),
     ".safetensors": ("a safetensors file", "give it as the model, not as the data"),
 }
-_JSON = re.compile(r'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])')
 _MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)", re.IGNORECASE)
 # A label, perhaps a weight and a tag, a bar, and then features. A table of bars has neither names nor spaces there.
 _WABBIT_ROW = re.compile(r"[-+\d.:, ]*('?\w+)?(\s\|\w+(:[\d.]+)? \S|\|\S* [^|\s]+:[-+\d.]|\s\| [^|\s]+ [^|\s]+[^|]*$)")
@@ -55,8 +54,6 @@ def refuse_by_start(source: Source) -> None:
 def refuse_by_text(source: Source, text: str) -> None:
     head = text[: 2**16]
     lines = [line[:200] for line in head.split("\n")[:20] if line.strip()]
-    if _JSON.match(head):
-        _refuse(source, ("JSON", _AS_CSV))
     if _MARKUP.match(head):
         _refuse(source, ("XML or HTML", _AS_CSV))
     is_wabbit = lines and _WABBIT_ROW.match(lines[0]) and sum(map(bool, map(_WABBIT_ROW.match, lines))) > len(lines) / 2

@@ -1,6 +1,7 @@
 """Delimited text as rows of cells: finds the delimiter, and where the table begins below any title."""
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -13,7 +14,8 @@ from .source import RowError
 from .text import TextBlock
 
 # With a head start or a handicap, since commas also occur inside numbers, and spaces inside labels.
-_DELIMITERS = {"\t": 0.25, ";": 0.25, "|": 0.25, ",": 0.0, " ": -0.2}
+DELIMITERS = {"\t": 0.25, ";": 0.25, "|": 0.25, ",": 0.0, " ": -0.2}
+WHOLE_LINES = "\x1f"  # as the delimiter of a single column
 _SAMPLE_ROWS = 50
 _SAMPLE_CELLS = 100
 _MOST_SAMPLE_CELLS = 200_000
@@ -30,28 +32,43 @@ class TextRow(NamedTuple):
 
 
 class Grid:
-    """`sample` holds the table's first rows, and `width` is the usual number of cells in one."""
+    """`sample` holds the table's first rows, and `width` is the usual number of cells in one.
 
-    def __init__(self, source: object, text: str, delimiter: str | None = None) -> None:
-        self.source, self.text = source, text
+    A table that `is_exact` was written from a data frame: its first row has the names, and the second is data.
+    """
+
+    def __init__(self, source: object, text: str, delimiter: str | None = None, *, is_exact: bool = False) -> None:
+        self.source, self.text, self.is_exact = source, text, is_exact
         self.quoting: Any = csv.QUOTE_MINIMAL
         declared = re.match(r'"?sep=(.)"?\n', text)  # a hint that Excel reads and some programs write
-        self.start = 2 if declared else 1
-        self.delimiter = delimiter or (declared[1] if declared else max(_DELIMITERS, key=self._fit))
-        if self.delimiter == "\t" and _has_plain_quotes(text):
+        self.start = self.top = 2 if declared else 1
+        self.delimiter = delimiter or (declared[1] if declared else max(DELIMITERS, key=self._fit))
+        if _has_plain_quotes(text, self.delimiter):
             self.quoting = csv.QUOTE_NONE
         self.sample = self._first_rows(self.delimiter)
         if not self.sample:
             raise ValueError(f"{source} is empty")
         self.width = _usual_width(self.sample)
-        titles = self._count_titles()
-        for row in self.sample[:titles]:
-            note(source, f"skipped row {row.number} as a title: {self.delimiter.join(row.filled)[:60]!r}")
-        self.sample = self.sample[titles:]
+        titles = 0 if is_exact or self.delimiter == WHOLE_LINES else self._count_titles()
+        self.titles, self.sample = self.sample[:titles], self.sample[titles:]
         self.start = self.sample[0].number
 
-    def rows(self, block: TextBlock | None = None, delimiter: str | None = None) -> Iterator[TextRow]:
-        """The rows that are not blank, of the grid's own text or of a later block."""
+    def note_titles(self) -> None:
+        for row in self.titles:
+            if row.number < self.start:
+                note(self.source, f"skipped row {row.number} as a title: {self.delimiter.join(row.filled)[:60]!r}")
+
+    def begin_at_first_full_row(self) -> None:
+        """Without a header, a first row with few filled cells or none may be data all the same."""
+        self.start = self.top
+        rows = (row for row in self.rows(with_empty=True) if len(row.cells) == self.width)
+        self.start = next((row.number for row in rows if not row.cells[0].startswith("#")), self.top)
+        self.start = min(self.start, self.sample[0].number)
+
+    def rows(
+        self, block: TextBlock | None = None, delimiter: str | None = None, *, with_empty: bool = False
+    ) -> Iterator[TextRow]:
+        """Of the grid's own text or of a later block. A blank line is an empty row only in a single column."""
         text, first_line = block or TextBlock(self.text)
         delimiter = delimiter or self.delimiter
         lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
@@ -61,8 +78,9 @@ class Grid:
         number = first_line
         try:
             for cells in reader:
-                if number >= self.start and any(map(str.strip, cells)):
-                    yield TextRow(number, cells)
+                is_row = any(map(str.strip, cells)) or (with_empty and (len(cells) > 1 or self.width == 1))
+                if is_row and number >= self.start:
+                    yield TextRow(number, cells or [""])
                 number = reader.line_num + first_line
         except csv.Error as error:
             raise RowError(self.source, number, f"{error}; is a quote left open?") from None
@@ -98,7 +116,7 @@ class Grid:
         evenness = sum(len(row.cells) == width for row in rows) / len(rows)
         cells = [cell for row in rows for cell in row.cells[:_SAMPLE_CELLS] if cell.strip()]
         share = sum(map(is_number, cells)) / max(1, len(cells))
-        return share + evenness / 2 + _DELIMITERS[delimiter] * (share > 0 or evenness == 1)
+        return share + evenness / 2 + DELIMITERS[delimiter] * (share > 0 or evenness == 1)
 
     def _count_titles(self) -> int:
         def is_lone(row: TextRow) -> bool:
@@ -131,9 +149,15 @@ def _usual_width(rows: list[TextRow]) -> int:
     return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
 
 
-def _has_plain_quotes(text: str) -> bool:
-    """Tab-separated text is often written without quoting. Then a quote that opens a cell may never be closed."""
-    if '"' not in text:
+def _has_plain_quotes(text: str, delimiter: str) -> bool:
+    """Lines of text, and cells between tabs, are often written without quoting. Then a quote may never be closed."""
+    if delimiter not in ("\t", WHOLE_LINES) or '"' not in text:
+        return False
+    if delimiter == WHOLE_LINES:
+        try:
+            list(csv.reader(io.StringIO(text), delimiter=delimiter, strict=True))
+        except csv.Error:
+            return True
         return False
     lines = text[: 2**22].split("\n")[:-1]
     is_even = len({line.count("\t") for line in lines if line}) == 1

@@ -9,7 +9,8 @@ from ..common.notes import note
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.names import find_names, listed, name_key, positional_names
 from ..preprocessing.numbers import MISSING, is_number
-from .grid import Grid
+from .grid import WHOLE_LINES, Grid
+from .layouts import begins_a_row, count_header_rows, with_subheadings
 from .source import ReadOptions
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "y")
@@ -20,10 +21,15 @@ _SEARCHED_ROWS = 20_000
 
 class Columns(NamedTuple):
     names: list[str]  # of all columns; without a header, "column 1" and so on
-    has_header: bool
+    header_rows: int
     inputs: list[int]
     label: int | None
     blank: list[int]  # no name and no content, as after a trailing delimiter
+    weight: int | None = None
+
+    @property
+    def has_header(self) -> bool:
+        return self.header_rows > 0
 
     def describe(self, column: int) -> str:
         is_named = self.has_header and column < len(self.names) and self.names[column]
@@ -32,20 +38,29 @@ class Columns(NamedTuple):
 
 def find_columns(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> Columns:
     has_header = _has_header(grid, options, encoder) if options.header is None else options.header
-    names = _header_names(grid) if has_header else [f"column {column + 1}" for column in range(grid.width)]
+    header_rows = count_header_rows(grid) if has_header and not grid.is_exact else int(has_header)
+    by_number = [f"column {column + 1}" for column in range(grid.width)]
+    names = _header_names(grid, header_rows) if has_header else by_number
     blank = _blank_columns(grid, has_header, encoder)
     used = sorted(set(range(grid.width)) - set(blank))
     if not used:
         raise ValueError(f"{grid.source} has no columns")
-    if not names[used[0]] and _numbered(options.label, used) != used[0]:
-        _check_index(grid, used.pop(0))
+    is_input = encoder is not None and by_number[used[0]] in (encoder.input_names or ())
+    may_be_index = not (names[used[0]] or is_input or _numbered(options.label, used) == used[0])
+    if may_be_index and _is_index(grid, used[0], header_rows):
+        note(grid.source, f"skipped column {used.pop(0) + 1}, which has no name, as an index")
     if nameless := [column for column in used if not names[column]]:
-        raise ValueError(f"{grid.source}, row {grid.sample[0].number}, column {nameless[0] + 1}: the name is empty")
-    columns = Columns(names, has_header, used, None, blank)
+        called = listed([by_number[column] for column in nameless])
+        note(grid.source, f"where a name is empty, the column goes by its number: {called}")
+        names = [by_number[column] if column in nameless else name for column, name in enumerate(names)]
+    _require_distinct(grid, names)
+    columns = Columns(names, header_rows, used, None, blank)
+    weight = None if options.weight is None else chosen_column(grid.source, columns, options.weight, "weight")
     if encoder is not None:
-        return _as_in_training(grid, columns, options.label, encoder)
-    label = _training_label(grid, columns, options.label)
-    return columns._replace(inputs=[column for column in used if column != label], label=label)
+        return _as_in_training(grid, columns, options.label, encoder)._replace(weight=weight)
+    unweighted = columns._replace(inputs=[column for column in used if column != weight])
+    label = _training_label(grid, unweighted if options.label is None else columns, options.label)
+    return columns._replace(inputs=[column for column in used if column != label], label=label, weight=weight)
 
 
 def chosen_column(source: object, columns: Columns, wanted: str, option: str) -> int:
@@ -80,6 +95,8 @@ def _has_header(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> bo
         return True
     if options.label is not None and not is_number(options.label) and None not in find_names([options.label], present):
         return True
+    if grid.delimiter == WHOLE_LINES:
+        return False
     texts = {column: cell for column, cell in cells.items() if not is_number(cell) and cell.lower() not in _NOT_NAMES}
     numbers = [cell for column, cell in cells.items() if column not in texts]
     if len(numbers) > 2 and numbers == [str(index) for index in range(len(numbers))] and (texts or len(numbers) > 4):
@@ -127,7 +144,7 @@ def _is_mostly_distinct(grid: Grid, column: int) -> bool:
     return len(cells) >= 8 and len(set(cells)) > 0.9 * len(cells)
 
 
-def _header_names(grid: Grid) -> list[str]:
+def _header_names(grid: Grid, header_rows: int) -> list[str]:
     header = grid.sample[0]
     names = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in map(str.strip, header.cells)]
     names[0] = names[0].removeprefix("# ")
@@ -138,22 +155,20 @@ def _header_names(grid: Grid) -> list[str]:
         names = ["", *names] if any(grid.column(grid.width - 1)) else [*names, ""]
     if len(names) != grid.width:
         raise ValueError(f"{grid.source}, row {header.number}: {len(names)} names stand above {grid.width} columns")
+    return with_subheadings(names, grid.sample[1].cells) if header_rows > 1 else names
+
+
+def _require_distinct(grid: Grid, names: list[str]) -> None:
     for repeated, count in Counter(filter(None, names)).most_common(1):
         if count > 1:
             places = " and ".join(str(column + 1) for column, name in enumerate(names) if name == repeated)
             problem = f"columns {places} are both named {repeated!r}; rename one"
-            raise ValueError(f"{grid.source}, row {header.number}: {problem}")
-    return names
+            raise ValueError(f"{grid.source}, row {grid.sample[0].number}: {problem}")
 
 
-def _check_index(grid: Grid, column: int) -> None:
-    cells = list(grid.column(column, 1))
-    if len(set(cells)) <= len(cells) / 2 or any(is_number(cell) and not cell.isdecimal() for cell in cells):
-        raise ValueError(
-            f"{grid.source}, row {grid.sample[0].number}, column {column + 1}: the name is empty, and the values do "
-            "not look like an index; name the column or delete it"
-        )
-    note(grid.source, f"skipped column {column + 1}, which has no name, as an index")
+def _is_index(grid: Grid, column: int, header_rows: int) -> bool:
+    cells = list(grid.column(column, header_rows))
+    return len(set(cells)) > len(cells) / 2 and not any(is_number(cell) and not cell.isdecimal() for cell in cells)
 
 
 def _numbered(label: str | None, used: list[int]) -> int | None:
@@ -175,6 +190,7 @@ def _training_label(grid: Grid, columns: Columns, label: str | None) -> int:
     used = columns.inputs
     if len(used) < 2:
         raise ValueError(f"{grid.source} has one column; training needs a label and at least one input")
+    _refuse_label_in_a_row(grid, columns, label)
     if label is not None:
         return chosen_column(grid.source, columns, label, "label")
     ends, by_key = (used[-1], used[0]), {name_key(columns.names[column]): column for column in reversed(used)}
@@ -186,6 +202,17 @@ def _training_label(grid: Grid, columns: Columns, label: str | None) -> int:
     if not named or column != used[-1]:
         note(grid.source, f"took {columns.describe(column)} as the label; `label=` picks another")
     return column
+
+
+def _refuse_label_in_a_row(grid: Grid, columns: Columns, label: str | None) -> None:
+    names = _LABEL_NAMES[:-1] if label is None else [label]
+    is_a_column = any(_named(columns, columns.inputs, name) is not None for name in names)
+    if is_a_column or _numbered(label, columns.inputs) is not None:
+        return
+    if label is None and (grid.holds_numbers(0, 1) or not _is_mostly_distinct(grid, 0)):
+        return
+    if row := next((name for name in names if begins_a_row(grid, name)), None):
+        raise ValueError(f"{grid.source} has no column {row!r}, but a row; `transpose=True` reads rows as columns")
 
 
 def _as_in_training(grid: Grid, columns: Columns, label: str | None, encoder: Encoder) -> Columns:

@@ -15,7 +15,8 @@ from .source import MAX_INPUTS, FileData, ReadOptions, Source
 from .svmlight import looks_like_svmlight, read_svmlight, within_width
 from .text import TextBlock, text_blocks, whole_text
 
-_TABLE_OPTIONS = ("weight", "ignore", "use", "categorical", "text")
+_COLUMN_OPTIONS = ("weight", "ignore", "use", "categorical", "text", "numeric")
+_JSON = re.compile(r'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*[\[{])')
 _ARFF = re.compile(r"(?:\s*+%[^\n]*+)*+\s*+@relation", re.IGNORECASE)
 
 
@@ -36,7 +37,7 @@ def read_in_blocks(source: Source, options: ReadOptions, encoder: Encoder) -> It
         return
     blocks = text_blocks(source, options.encoding, encoder.reading.encoding, fewest_lines=1)
     first = next(blocks)
-    if _is_arff(first):
+    if _must_be_read_whole(first, options) or encoder.reading.transposed:
         first = TextBlock(first.text + "".join(block.text for block in blocks))
     parse = text_parser(source, first, options, encoder)
     for block in chain([first], blocks):
@@ -45,11 +46,13 @@ def read_in_blocks(source: Source, options: ReadOptions, encoder: Encoder) -> It
 
 def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> Iterator[TextBlock]:
     """Of a file to learn in one pass."""
-    refusal = ValueError(f"`stream=True` reads CSV, TSV and svmlight; train on {source} without it")
+    refusal = ValueError(
+        f"`stream=True` reads CSV, TSV, JSON Lines and svmlight, row by row; train on {source} without it"
+    )
     if _binary_format(source):
         raise refusal
     for block in text_blocks(source, options.encoding, None, fewest_lines):
-        if block.first_line == 1 and _is_arff(block):
+        if block.first_line == 1 and _must_be_read_whole(block, options):
             raise refusal
         yield block
 
@@ -59,18 +62,43 @@ def text_parser(
 ) -> Callable[[TextBlock], FileData]:
     """What reads the first block and those after it."""
     refuse_by_text(source, first.text)
-    is_named_svmlight = source.suffix in (".svm", ".svmlight", ".libsvm")
-    if is_named_svmlight or (source.suffix not in (".csv", ".tsv") and looks_like_svmlight(first.text)):
+    _refuse_sheet(source, options, encoder)
+    if _JSON.match(first.text[: 2**16]):
+        return lambda block: _with_encoding(_json_table(source, block, options, encoder), options)
+    has_text_columns = encoder is not None and any(column.kind != "number" for column in encoder.columns or ())
+    is_table = source.suffix in (".csv", ".tsv") or options.delimiter is not None or has_text_columns
+    if source.suffix in (".svm", ".svmlight", ".libsvm") or (not is_table and looks_like_svmlight(first.text)):
         _refuse_table_options(source, options, "svmlight")
         if options.label is not None:
             note(source, "`label=` does not apply: in svmlight, the label is the first word of each row")
         return _svmlight_parser(source, options, encoder)
-    from . import frames, table
-
     if _is_arff(first):
-        return lambda block: table.table_of_frame(source, frames.read_arff(source, block.text), options, encoder)
-    reader = table.TableReader(source, first.text, options, encoder)
-    return lambda block: _with_encoding(reader.read(block), options)
+        return lambda block: _with_encoding(_arff_table(source, block, options, encoder), options)
+    from .table import text_table
+
+    read = text_table(source, first.text, options, encoder)
+    return lambda block: _with_encoding(read(block), options)
+
+
+def _arff_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> FileData:
+    from .arff import read_arff
+    from .table import table_of_frame
+
+    frame, lines, weights = read_arff(source, block.text)
+    data = table_of_frame(source, frame, options, encoder, lines)
+    if weights is None or options.transpose:
+        return data
+    return replace(data, weights=weights if data.weights is None else weights * data.weights)
+
+
+def _json_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> FileData:
+    from .frames import read_json, with_absent_keys
+    from .table import table_of_frame
+
+    frame, lines = read_json(source, block)
+    if encoder is not None and encoder.input_names:
+        frame = with_absent_keys(source, frame, encoder.input_names, is_first_block=block.first_line == 1)
+    return table_of_frame(source, frame, options, encoder, lines)
 
 
 def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | None) -> Callable[[TextBlock], FileData]:
@@ -92,6 +120,11 @@ def _is_arff(first: TextBlock) -> bool:
     return bool(_ARFF.match(first.text[: 2**20]))
 
 
+def _must_be_read_whole(first: TextBlock, options: ReadOptions) -> bool:
+    is_json_array = first.text.lstrip().startswith("[") and bool(_JSON.match(first.text[: 2**16]))
+    return _is_arff(first) or is_json_array or bool(options.transpose)
+
+
 def _binary_format(source: Source) -> str | None:
     refuse_by_start(source)
     start = source.start()
@@ -108,6 +141,8 @@ def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) 
     kind, label_array = _binary_format(source), encoder.reading.label_array if encoder else None
     if kind is None:
         return None
+    if kind != "zip":
+        _refuse_sheet(source, options, encoder)
     if kind == "IDX":
         _refuse_table_options(source, options, kind)
         return read_idx(source, options, encoder)
@@ -118,8 +153,9 @@ def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) 
 
         if kind == "Parquet":
             return table.table_of_frame(source, frames.read_parquet(source, content), options, encoder)
-        text = frames.xlsx_as_csv(source, content)
-        return table.TableReader(source, text, options, encoder, ",").read(TextBlock(text))
+        wanted = (encoder and encoder.input_names) or ([] if options.label is None else [options.label])
+        text = frames.xlsx_as_csv(source, content, options.sheet, wanted)
+        return table.text_table(source, text, replace(options, delimiter=","), encoder)(TextBlock(text))
     if not all(member.endswith(".npy") for member in members):
         raise ValueError(f"{source} is a zip archive, but neither NPZ nor xlsx; unpack it")
     _refuse_table_options(source, options, "MATLAB" if kind == "MATLAB" else "NPZ")
@@ -127,9 +163,17 @@ def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) 
 
 
 def _refuse_table_options(source: Source, options: ReadOptions, kind: str) -> None:
-    for option in _TABLE_OPTIONS:
+    for option in _COLUMN_OPTIONS:
         if getattr(options, option) is not None:
             raise ValueError(f"`{option}=` names columns of a table, but {source} is {kind}")
+    for option in ("delimiter", "transpose", "sheet"):
+        if getattr(options, option) is not None:
+            raise ValueError(f"`{option}=` is for tables, but {source} is {kind}")
+
+
+def _refuse_sheet(source: Source, options: ReadOptions, encoder: Encoder | None) -> None:
+    if options.sheet is not None and encoder is None:  # a test file may be of another format
+        raise ValueError(f"`sheet=` is for xlsx files, and {source} is not one")
 
 
 def _sized(source: Source, data: FileData, encoder: Encoder | None) -> FileData:

@@ -30,17 +30,22 @@ _PACKINGS: dict[str, tuple[bytes, Callable[..., Any]]] = {
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user said about a file; None leaves it to detection. The last five name columns of a table."""
+    """What the user said about a file; None leaves it to detection. `weight` and what follows name columns."""
 
     label: str | None = None
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+    transpose: bool | None = None
+    keeps_empty_rows: bool = False  # as for predictions, which must stand beside their rows
     weight: str | None = None
     ignore: str | None = None
     use: str | None = None
     categorical: str | None = None
     text: str | None = None
+    numeric: str | None = None
 
 
 class RowError(ValueError):
@@ -62,6 +67,7 @@ class FileData:
     line_of: Callable[[int], int] = lambda position: position + 1
     places: dict[str, str] = field(default_factory=dict)  # how a message names each column of a table
     chosen: dict[str, str] = field(default_factory=dict)  # by column, the option that overrules its reading
+    label_option: str | None = None  # the same for the label: "categorical" or "numeric"
 
 
 class Source:

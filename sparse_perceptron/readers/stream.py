@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..preprocessing.encoder import Encoder
-from ..preprocessing.labels import NO_LABEL, are_distinct, is_matrix
+from ..preprocessing.labels import are_distinct
 from .reader import stream_blocks, text_parser
 from .source import MAX_INPUTS, FileData, ReadOptions, RowError, Source
-from .task import classes_of, encoder_of, inputs_of, labels_of
+from .targets import Outputs, are_labelled, targets_of
+from .task import encoder_of, inputs_of, new_outputs
 from .text import TextBlock
 
 _FEWEST_LINES = 100  # that a slow pipe must bring before its columns are judged
@@ -32,7 +33,7 @@ class Batch(NamedTuple):
 
 
 class RowStream:
-    """With the `encoder` of an earlier run, it reads as that did.
+    """With the `encoder` of an earlier run, it reads as that did. `regress` is as for `file_task`.
 
     Attributes:
         unlabelled: the rows left out so far.
@@ -47,13 +48,20 @@ class RowStream:
         encoder: Encoder | None,
         *,
         any_width: bool,
+        regress: bool | None,
     ) -> None:
         self._source, self.unlabelled, self.index_range = source, 0, (1, 0)
         blocks = stream_blocks(source, options, _FEWEST_LINES)
         first = next(blocks)
         self._blocks = chain([first], blocks)
         self.beginning = hashlib.sha256(first.before(4).text.encode()).hexdigest()
-        self.encoder = encoder or self._first_encoder(first, options, classes, any_width=any_width)
+        if encoder is None:
+            data = text_parser(source, first, options, None)(first)
+            self.outputs = Outputs(_checked(classes)) if classes else new_outputs(source, data, regress, _ADVICE)
+            encoder = self._first_encoder(data, any_width=any_width)
+        else:
+            self.outputs = Outputs(encoder.classes, bool(regress))
+        self.encoder = encoder
         self._parse = text_parser(source, first, options, self.encoder)
 
     def batches(self, skipped: int = 0) -> Iterator[Batch]:
@@ -70,15 +78,9 @@ class RowStream:
         if skipped:
             raise ValueError(f"{self._source} ends {skipped:,} rows before the place where its checkpoint stands")
 
-    def _first_encoder(
-        self, first: TextBlock, options: ReadOptions, classes: list[str] | None, *, any_width: bool
-    ) -> Encoder:
-        data = text_parser(self._source, first, options, None)(first)
-        if classes is not None and (len(classes) < 2 or "" in classes or not are_distinct(classes)):
-            raise ValueError(f"`classes=` must name at least two classes, each once, not {classes}")
-        classes = classes or classes_of(self._source, data, _ADVICE)
+    def _first_encoder(self, data: FileData, *, any_width: bool) -> Encoder:
         rows = np.arange(data.x.shape[0])
-        encoder = encoder_of(self._source, data, classes, rows, rows, stream=True)
+        encoder = encoder_of(self._source, data, self.outputs.names, rows, rows, stream=True)
         if data.reading.first_index is None:
             return encoder
         # Only the end of the file can tell where its indices start and end.
@@ -105,13 +107,19 @@ class RowStream:
             raise RowError(self._source, data.line_of(int(row)), problem)
         if is_svmlight and data.labels is None:
             raise RowError(self._source, data.line_of(0), "the row has no label")
-        y = labels_of(self._source, data, self.encoder.classes, _ADVICE)
+        y = targets_of(self._source, data, self.outputs, _ADVICE)
         x = inputs_of(self._source, data, self.encoder)
         batch = Batch(x, y, data.weights, data.x if hasattr(data.x, "columns") else None)
         if is_svmlight and x.nnz:
             low, high = self.index_range
             self.index_range = min(low, int(x.indices.min())), max(high, int(x.indices.max()))
-        if not is_matrix(y) and not (is_labelled := y != NO_LABEL).all():
+        if not (is_labelled := are_labelled(y)).all():
             self.unlabelled += len(y) - int(is_labelled.sum())
             return batch.only(is_labelled)
         return batch
+
+
+def _checked(classes: list[str]) -> list[str]:
+    if len(classes) < 2 or "" in classes or not are_distinct(classes):
+        raise ValueError(f"`classes=` must name at least two classes, each once, not {classes}")
+    return classes

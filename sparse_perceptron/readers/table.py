@@ -1,5 +1,6 @@
 """CSV and TSV tables as people save them, a block at a time."""
 
+import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -14,37 +15,40 @@ from ..preprocessing import numbers
 from ..preprocessing.cells import as_numbers
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.errors import CellError
+from ..preprocessing.frames import declared_categories, flattened
 from ..preprocessing.reading import Reading
 from .body import BodyParser
 from .grid import Grid, TextRow
 from .header import Columns, chosen_column, find_columns
+from .layouts import delimiter_for, has_names_on_top, transposed
 from .source import FileData, ReadOptions, RowError, Source
 from .text import TextBlock
 
 _GUESSED_COLUMNS = 1000
-_CHOICES = ("ignore", "use", "categorical", "text")
+_CHOICES = ("ignore", "use", "categorical", "text", "numeric")
 
 
 class TableReader:
     """Finds the form of a table in its first block."""
 
-    def __init__(
-        self, source: Source, text: str, options: ReadOptions, encoder: Encoder | None, delimiter: str | None = None
-    ) -> None:
-        self._source, self._options, self._encoder = source, options, encoder
-        self._grid = grid = Grid(source, text, delimiter)
+    def __init__(self, grid: Grid, options: ReadOptions, encoder: Encoder | None) -> None:
+        self._grid, self._source, self._options, self._encoder = grid, grid.source, options, encoder
         self.columns = columns = find_columns(grid, options, encoder)
-        self._weight = None if options.weight is None else chosen_column(source, columns, options.weight, "weight")
+        if options.keeps_empty_rows and not columns.has_header:
+            grid.begin_at_first_full_row()
+        grid.note_titles()
+        self._weight = columns.weight
         self._chosen = {} if encoder else self._chosen_columns()
         self._inputs = [column for column in columns.inputs if column != self._weight]
         self._names = (encoder and encoder.input_names) or [columns.names[column] for column in self._inputs]
         self._mark = options.decimal or _decimal_mark(grid, columns, encoder)
-        self._parser = BodyParser(grid, columns, self._mark, self._text_columns())
+        as_text = self._text_columns()
+        self._parser = BodyParser(grid, columns, self._mark, as_text, with_empty_rows=options.keeps_empty_rows)
 
     def read(self, block: TextBlock) -> FileData:
         """The first block, or a later one."""
         is_first = block.first_line == 1
-        if is_first and self._encoder is None and len(self._grid.sample) == self.columns.has_header:
+        if is_first and self._encoder is None and len(self._grid.sample) == self.columns.header_rows:
             raise ValueError(f"{self._source} has a header but no rows")
         return self.from_frame(self._parser.parse(block, self._body_start(block)), partial(self._line_of, block))
 
@@ -70,7 +74,8 @@ class TableReader:
             weights=None if self._weight is None else self._weights(frame[self._weight], line_of),
             line_of=line_of,
             places=dict(zip(self._names, map(columns.describe, self._inputs), strict=True)),
-            chosen={columns.names[column]: option for column, option in self._chosen.items()},
+            chosen={columns.names[column]: option for column, option in self._chosen.items() if column != label},
+            label_option=None if label is None else self._chosen.get(label),
         )
 
     def _chosen_columns(self) -> dict[int, str]:
@@ -83,7 +88,8 @@ class TableReader:
             for name in [names] if names in self.columns.names and names else filter(None, names.split(",")):
                 column = chosen_column(self._source, self.columns, name.strip(), option)
                 earlier = chosen.get(column, "use") if option != "use" else chosen.get(column, option)
-                if column in roles or earlier not in (option, "use"):
+                is_kind_of_label = column == self.columns.label and option in ("categorical", "numeric")
+                if (column in roles and not is_kind_of_label) or earlier not in (option, "use"):
                     role = roles.get(column) or f"named by `{earlier}=`"
                     raise ValueError(f"`{option}=` names {self.columns.describe(column)}, which is {role}")
                 chosen[column] = option
@@ -99,18 +105,23 @@ class TableReader:
             }
         if self._encoder and self._encoder.columns:
             pairs = zip(self._inputs, self._encoder.columns, strict=True)
-            as_text |= {column for column, known in pairs if known.kind != "number"}
+            as_text |= {column for column, known in pairs if known.kind != "number" or known.mark}
         return as_text | {column for column in (*self.columns.blank, self.columns.label) if column is not None}
+
+    def _body_rows(self, block: TextBlock) -> Iterator[TextRow]:
+        has_header = self.columns.has_header and block.first_line == 1
+        header_end = self._grid.sample[self.columns.header_rows - 1].number if has_header else 0
+        rows = self._grid.rows(block, with_empty=self._options.keeps_empty_rows)
+        return (row for row in rows if row.number > header_end)
 
     def _body_start(self, block: TextBlock) -> int:
         if block.first_line > 1:
             return 0
-        rows = self._grid.sample[self.columns.has_header :]
-        return len(block.before(rows[0].number).text if rows else block.text)
+        first = next(self._body_rows(block), None)
+        return len(block.text if first is None else block.before(first.number).text)
 
     def _line_of(self, block: TextBlock, position: int) -> int:
-        skipped = self.columns.has_header and block.first_line == 1
-        return next(islice(self._grid.rows(block), position + skipped, None), TextRow(block.first_line, [])).number
+        return next(islice(self._body_rows(block), position, None), TextRow(block.first_line, [])).number
 
     def _labels(self, cells: pd.Series, line_of: Callable[[int], int]) -> np.ndarray:
         codes, spellings = pd.factorize(cells)
@@ -124,7 +135,7 @@ class TableReader:
     def _weights(self, cells: pd.Series, line_of: Callable[[int], int]) -> np.ndarray:
         place = self.columns.describe(self._weight or 0)
         try:
-            weights = as_numbers(cells, self._mark, confirmed=self._options.decimal is not None)
+            weights = as_numbers(cells, numbers.Notation(self._mark, confirmed=self._options.decimal is not None))
         except CellError as error:
             raise RowError(self._source, line_of(error.position), error.problem, place) from None
         if not (weights >= 0).all():
@@ -133,17 +144,58 @@ class TableReader:
         return weights
 
 
-def table_of_frame(source: Source, frame: pd.DataFrame, options: ReadOptions, encoder: Encoder | None) -> FileData:
+def text_table(
+    source: Source, text: str, options: ReadOptions, encoder: Encoder | None
+) -> Callable[[TextBlock], FileData]:
+    """What reads the first block, which is `text`, and those after it. A transposed table has no others."""
+    delimiter = options.delimiter or (delimiter_for(text, encoder) if encoder else None)
+    grid = Grid(source, text, delimiter)
+    if not is_transposed(grid, options, encoder):
+        return TableReader(grid, options, encoder).read
+    grid.note_titles()
+    turned = Grid(f"{source}, transposed", transposed(grid), grid.delimiter)
+    data = TableReader(turned, options, encoder).read(TextBlock(turned.text))
+    return lambda block: replace(data, reading=replace(data.reading, transposed=True))
+
+
+def is_transposed(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> bool:
+    """A model that learned from a transposed table takes later ones either way."""
+    if encoder is None or not encoder.reading.transposed:
+        return bool(options.transpose)
+    return not has_names_on_top(grid.text, grid.delimiter, (encoder.input_names or [])[:20])
+
+
+def table_of_frame(
+    source: Source, frame: pd.DataFrame, options: ReadOptions, encoder: Encoder | None, lines: list[int] | None = None
+) -> FileData:
     """For the formats that come as a data frame. Its first rows, as text, go through the same choice of columns."""
+
+    def line_of(position: int) -> int:
+        return position + 1 if lines is None else lines[position]
+
     if frame.empty:
         raise ValueError(f"{source} has no rows")
-    head = "sep=,\n" + frame.head(50).to_csv(index=False, lineterminator="\n")
-    reader = TableReader(source, head, replace(options, header=True, decimal="."), encoder)
+    options = replace(options, header=True, delimiter=",")
+    if options.transpose or (encoder and encoder.reading.transposed):
+        text = frame.to_csv(index=False, lineterminator="\n")
+        return text_table(source, text, options, encoder)(TextBlock(text))
+    try:
+        frame = flattened(frame)
+    except CellError as error:
+        raise RowError(source, line_of(error.position), error.problem, f"column {error.column!r}") from None
+    head = frame.head(50).to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    reader = TableReader(Grid(source, head, ",", is_exact=True), replace(options, decimal="."), encoder)
     if len(reader.columns.names) != frame.shape[1]:
         raise ValueError(f"{source} has columns without names")
-    data = reader.from_frame(frame.set_axis(range(frame.shape[1]), axis=1), lambda position: position + 1)
-    declared = {name: "declared" for name, dtype in data.x.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)}
-    return replace(data, chosen=declared | data.chosen)
+    data = reader.from_frame(frame.set_axis(range(frame.shape[1]), axis=1), line_of)
+    label = reader.columns.label
+    is_label_declared = label is not None and isinstance(frame.dtypes.iloc[label], pd.CategoricalDtype)
+    return replace(
+        data,
+        reading=replace(data.reading, decimal=options.decimal or ".", decimal_confirmed=options.decimal is not None),
+        chosen=declared_categories(data.x) | data.chosen,
+        label_option=data.label_option or ("categorical" if is_label_declared else None),
+    )
 
 
 def _decimal_mark(grid: Grid, columns: Columns, encoder: Encoder | None) -> str | None:

@@ -11,12 +11,12 @@ import numpy as np
 from ..common.notes import note
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.errors import CellError, StrayWordsError
-from ..preprocessing.labels import NO_LABEL, class_indices, class_names, is_matrix, target_values
 from ..preprocessing.splits import held_out
 from .idx import UPRIGHT
 from .named import read_named
 from .reader import read_file
 from .source import FileData, ReadOptions, RowError, opened
+from .targets import Outputs, is_measured, labelled_rows, outputs_of, targets_of
 
 
 class Part(NamedTuple):
@@ -30,6 +30,7 @@ class Task(NamedTuple):
     encoder: Encoder
     weights: np.ndarray | None = None  # of the training rows
     table: Any = None  # the raw training rows, if they came as a table with hashed columns
+    is_regression: bool = False
 
 
 def named_task(name: str, data_dir: Path | None) -> Task:
@@ -45,14 +46,18 @@ def file_task(
     options: ReadOptions,
     encoder: Encoder | None = None,
     *,
+    regress: bool | None = None,
     standardise: bool = False,
 ) -> Task:
-    """With the `encoder` of an earlier run, the file is read as it was then. `standardise` is as for `fit_encoder`."""
+    """With the `encoder` of an earlier run, the file is read as it was then. `standardise` is as for `fit_encoder`.
+
+    Without `regress`, it is a regression if the labels surely measure something.
+    """
     with opened(path) as source:
         data = read_file(source, options, encoder)
-    classes = encoder.classes if encoder else classes_of(source, data, "; is `label=` right?")
-    y = labels_of(source, data, classes)
-    train = rows = _labelled_rows(source, y)
+    outputs = Outputs(encoder.classes, bool(regress)) if encoder else new_outputs(source, data, regress)
+    y = targets_of(source, data, outputs)
+    train = rows = labelled_rows(source, y)
     if test_path is None:
         held = held_out(y[rows])
         if not held.any():
@@ -60,47 +65,38 @@ def file_task(
         train, test = rows[~held], rows[held]
         share = f"{len(test):,} of its {len(rows):,} rows"
         note(source, f"no `test=` file, so a stratified {share} are held out for testing")
-    encoder = encoder or encoder_of(source, data, classes, y, train, standardise=standardise)
+    encoder = encoder or encoder_of(source, data, outputs.names, y, train, standardise=standardise)
     x = inputs_of(source, data, encoder)
-    unweighted = replace(options, weight=None)
     return Task(
-        train=Part(_some(x, train), y[train]),
-        test=Part(x[test], y[test]) if test_path is None else labelled(test_path, unweighted, encoder),
+        train=Part(some_rows(x, train), y[train]),
+        test=Part(x[test], y[test]) if test_path is None else labelled(test_path, options, encoder, outputs),
         encoder=encoder,
         weights=None if data.weights is None else data.weights[train],
         table=data.x.iloc[train] if any(column.bits for column in encoder.columns or ()) else None,
+        is_regression=outputs.is_regression,
     )
 
 
-def labelled(path: Path, options: ReadOptions, encoder: Encoder) -> Part:
+def new_outputs(source: object, data: FileData, regress: bool | None, advice: str = "; is `label=` right?") -> Outputs:
+    """For the online rules, which make classes of whatever could be classes."""
+    if regress is False and hasattr(data.x, "columns") and is_measured(source, data, surely=True):
+        raise ValueError(
+            f"the label of {source} measures something, and this rule learns classes; use `rule='regression'`, "
+            "or name the label's column with `categorical=` if it holds classes"
+        )
+    outputs = outputs_of(source, data, regress, surely=True, advice=advice)
+    if outputs.is_regression and regress is None:
+        note(source, "the label measures something, so this is a regression; `categorical=` would make it classes")
+    return outputs
+
+
+def labelled(path: Path, options: ReadOptions, encoder: Encoder, outputs: Outputs) -> Part:
+    """Of a file to test on. It need not have the column of weights."""
     with opened(path) as source:
-        data = read_file(source, options, encoder)
-    y = labels_of(source, data, encoder.classes)
-    rows = _labelled_rows(source, y)
-    return Part(_some(inputs_of(source, data, encoder), rows), y[rows])
-
-
-def measured(path: Path, options: ReadOptions, encoder: Encoder) -> Part:
-    """As `labelled`, for targets that are numbers."""
-    with opened(path) as source:
-        data = read_file(source, options, encoder)
-    try:
-        y = target_values(_required_labels(source, data), data.reading.notation)
-    except CellError as error:
-        raise RowError(source, data.line_of(error.position), error.problem) from None
-    rows = _labelled_rows(source, np.where(np.isnan(y).reshape(len(y), -1).any(1), NO_LABEL, 0))
-    return Part(_some(inputs_of(source, data, encoder), rows), y[rows])
-
-
-def classes_of(source: object, data: FileData, advice: str = "") -> list[str]:
-    return class_names(source, _required_labels(source, data), are_sets=data.reading.label_sets, advice=advice)
-
-
-def labels_of(source: object, data: FileData, classes: list[str], advice: str = "") -> np.ndarray:
-    try:
-        return class_indices(_required_labels(source, data), classes, are_sets=data.reading.label_sets, advice=advice)
-    except CellError as error:
-        raise RowError(source, data.line_of(error.position), error.problem) from None
+        data = read_file(source, replace(options, weight=None), encoder)
+    y = targets_of(source, data, outputs)
+    rows = labelled_rows(source, y)
+    return Part(some_rows(inputs_of(source, data, encoder), rows), y[rows])
 
 
 def encoder_of(
@@ -130,22 +126,7 @@ def inputs_of(source: object, data: FileData, encoder: Encoder) -> Any:
         return encode_frame(data.x, encoder.columns, data.reading.notation)
 
 
-def _required_labels(source: object, data: FileData) -> np.ndarray:
-    if data.labels is None:
-        raise ValueError(f"{source} has no labels; give their column, array or IDX file with `label=`")
-    return data.labels
-
-
-def _labelled_rows(source: object, y: np.ndarray) -> np.ndarray:
-    rows = np.arange(len(y)) if is_matrix(y) else np.flatnonzero(y != NO_LABEL)
-    if not len(rows):
-        raise ValueError(f"{source} has no row with a label")
-    if len(rows) < len(y):
-        note(source, f"left out {len(y) - len(rows):,} of its {len(y):,} rows, whose label is missing")
-    return rows
-
-
-def _some(x: Any, rows: np.ndarray) -> Any:
+def some_rows(x: Any, rows: np.ndarray) -> Any:
     return x if len(rows) == x.shape[0] else x[rows]
 
 

@@ -1,9 +1,12 @@
-"""The trainer as scikit-learn classifiers."""
+"""The solvers as scikit-learn estimators."""
 
 from .logistic import SparseLogisticRegression
 from .perceptron import SparsePerceptronClassifier
+from .regression import SparseLinearRegression
 
-__all__ = ["SparseLogisticRegression", "SparsePerceptronClassifier"]
+__all__ = ["SparseLinearRegression", "SparseLogisticRegression", "SparsePerceptronClassifier"]
 
 # Pickles name a class by its module, and should not depend on the files inside this package.
-SparseLogisticRegression.__module__ = SparsePerceptronClassifier.__module__ = __name__
+SparseLinearRegression.__module__ = SparseLogisticRegression.__module__ = SparsePerceptronClassifier.__module__ = (
+    __name__
+)

@@ -1,27 +1,24 @@
 """What the estimators share: labels, streams, and scores that cost no more than their rows."""
 
 import threading
-from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..constraints import Constraints, live_quota
+from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets
 from ..losses import Loss
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
 from ..trainer import Trainer, copy_to, fast_scores
-
-Seed = int | np.random.RandomState | None
+from .solving import Seed, coefficients, leaving_a_weight, seed_of
 
 _PLACEMENT = ("device", "backend", "threads")
 _FEW_ROWS = 16
@@ -46,11 +43,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
     @cached_property
     def coef_(self) -> np.ndarray:
         """Made on first use: a stream should not pay for it on each row, nor a wide model at all."""
-        model = self.trainer_.model.cpu().compact()
-        outputs = np.repeat(np.arange(model.n_outputs), model.starts.diff().numpy())
-        coef = np.zeros((model.n_outputs, model.n_inputs), order="F")  # SciPy copies the other order in X @ coef.T
-        coef[outputs, model.columns.numpy()] = model.values.double().numpy() * float(model.input_scale)
-        return coef
+        return coefficients(self.trainer_.model)
 
     @cached_property
     def intercept_(self) -> np.ndarray:
@@ -71,7 +64,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         return decision.astype(self._indicator_type) if self._multilabel else self.classes_[decision]
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "trainer_")
+        return hasattr(self, "trainer_") or hasattr(self, "model_")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -103,6 +96,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         self._multilabel, self._indicator_type = y.ndim == 2, y.dtype
         self._adopt(trainer, classes)
         self._forget_weights()
+        self.__dict__.pop("model_", None)
         if self.n_features_in_ * len(classes) <= _MOST_EAGER_WEIGHTS:
             _ = self.coef_, self.intercept_
         return self
@@ -138,10 +132,11 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         self._learn_rows(trainer, X, encoded(y, known), known, **more)
         self._multilabel, self._indicator_type = y.ndim == 2, y.dtype
         self._adopt(trainer, known)
+        self._forget_weights()
         return self
 
     def _scores(self, X: Any) -> np.ndarray:
-        if not hasattr(self, "trainer_"):
+        if not hasattr(self, "classes_"):
             check_is_fitted(self)
         is_checked = not self._is_plain(X)
         if is_checked:
@@ -202,22 +197,15 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         return Trainer(
             self.n_features_in_,
             1 if len(classes) == 2 and y.ndim == 1 else len(classes),
-            _leaving_a_weight(constraints, self.n_features_in_),
+            leaving_a_weight(constraints, self.n_features_in_),
             rule,
-            self._seed(),
+            seed_of(self.random_state),
             self.device,
             self.backend,
             input_scale=input_scale,
             threads=self.threads,
             encoder=Encoder(input_names=None if names is None else names.tolist()),
         )
-
-    def _seed(self) -> int:
-        if isinstance(self.random_state, Integral):
-            return int(self.random_state)
-        # A generator of our own, so that NumPy's global one is left alone.
-        source = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
-        return int(source.randint(2**31 - 1))
 
     def _adopt(self, trainer: Trainer, classes: np.ndarray) -> None:
         self.classes_ = classes
@@ -242,10 +230,3 @@ def _are_equal(first: Any, second: Any) -> bool:
     if isinstance(first, np.random.RandomState):  # the seed has been drawn from it already
         return isinstance(second, np.random.RandomState)
     return np.array_equal(first, second)
-
-
-def _leaving_a_weight(constraints: Constraints, n_features: int) -> Constraints:
-    """A search such as `RFECV` goes down to one feature, of which no share can be zero."""
-    if live_quota(constraints.sparsity, n_features):
-        return constraints
-    return replace(constraints, sparsity=(n_features - 1) / n_features)

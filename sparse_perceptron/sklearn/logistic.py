@@ -1,4 +1,4 @@
-"""The logistic rule as a scikit-learn classifier."""
+"""Sparse logistic regression as a scikit-learn classifier."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
@@ -7,12 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import unique_labels
 
+from ..common.checks import check_choice
 from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets, as_weights
 from ..rules import LogisticRule, Rule
 from ..trainer import Trainer, expect_multilabel
-from .base import Seed, TrainerClassifier, encoded
+from .base import TrainerClassifier, encoded
+from .solving import SOLVERS, Seed, coefficients, greedy_model, seed_of
 
 _CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
 
@@ -27,12 +31,15 @@ class SparseLogisticRegression(TrainerClassifier):
         class_weight: "balanced", or a weight for each class by its label. It multiplies `sample_weight`.
         steps: the examples of a `fit`; by default a number that follows the data.
         rule: a `LogisticRule` with other rates.
+        solver: "online" for the logistic rule, or "greedy" for `fit_path`, which has no `partial_fit`.
+        l2: the penalty of the greedy solver, or "auto".
         random_state: the seed.
 
     Attributes:
         classes_: the labels; for multi-label targets, the column numbers.
         coef_, intercept_: decision_function(X) = X @ coef_.T + intercept_. Two classes share one row.
         trainer_: the `Trainer`, whose `model` is the torch module.
+        model_: that module itself, after the greedy solver.
 
     >>> X, y = [[0, 5], [1, 5], [8, 5], [9, 5]], ["low", "low", "high", "high"]
     >>> SparseLogisticRegression(nonzeros=1, random_state=0).fit(X, y).predict([[7, 5]]).tolist()
@@ -42,6 +49,8 @@ class SparseLogisticRegression(TrainerClassifier):
     _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "random_state")
     # The rule runs on one thread of the CPU.
     device, backend, threads = "cpu", "auto", None
+    solver = "online"  # these two for pickles that are older than they are
+    l2: float | str = 1.0
 
     def __init__(
         self,
@@ -55,6 +64,8 @@ class SparseLogisticRegression(TrainerClassifier):
         class_weight: str | Mapping[Hashable, float] | None = None,
         steps: float | None = None,
         rule: LogisticRule | None = None,
+        solver: str = "online",
+        l2: float | str = 1.0,
         random_state: Seed = None,
     ) -> None:
         self.nonzeros = nonzeros
@@ -66,9 +77,13 @@ class SparseLogisticRegression(TrainerClassifier):
         self.class_weight = class_weight
         self.steps = steps
         self.rule = rule
+        self.solver = solver
+        self.l2 = l2
         self.random_state = random_state
 
     def fit(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None = None) -> Self:
+        if check_choice("solver", self.solver, SOLVERS) == "greedy":
+            return self._fit_greedily(X, y, sample_weight)
         trainer, X, y, classes = self._prepare_fit(X, y)
         targets = encoded(y, classes)
         if targets.ndim == 2:
@@ -77,6 +92,7 @@ class SparseLogisticRegression(TrainerClassifier):
         trainer.fit(X, targets, self.steps, self._balance(), sample_weight=weights)
         return self._finish_fit(trainer, classes, y)
 
+    @available_if(lambda self: self.solver != "greedy")
     def partial_fit(
         self, X: Inputs, y: Targets, classes: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> Self:
@@ -91,6 +107,27 @@ class SparseLogisticRegression(TrainerClassifier):
     def predict_log_proba(self, X: Inputs) -> np.ndarray:
         scores = self._logits(X)
         return special.log_expit(scores) if self._multilabel else special.log_softmax(scores, axis=1)
+
+    def _fit_greedily(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Self:
+        X, y = self._validated(X, y, reset=True)
+        classes = unique_labels(y)
+        if len(classes) < 2:
+            raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
+        targets = encoded(y, classes)
+        self.model_ = greedy_model(
+            X,
+            targets,
+            self._row_weights(targets, classes, sample_weight),
+            self._trainer_settings()[0],
+            loss="sigmoid" if y.ndim == 2 or len(classes) == 2 else "softmax",
+            l2=self.l2,
+            seed=seed_of(self.random_state),
+            balance=self._balance(),
+        )
+        self.__dict__.pop("trainer_", None)
+        self.classes_, self._multilabel, self._indicator_type = classes, y.ndim == 2, y.dtype
+        self.coef_, self.intercept_ = coefficients(self.model_), self.model_.bias.double().numpy()
+        return self
 
     def _logits(self, X: Inputs) -> np.ndarray:
         scores = self._scores(X)

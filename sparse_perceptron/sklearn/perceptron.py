@@ -10,7 +10,8 @@ from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets
 from ..rules import Rule
 from ..trainer import Trainer
-from .base import Seed, TrainerClassifier, encoded
+from .base import TrainerClassifier, encoded
+from .solving import Seed
 
 _CONSTRAINTS = ("gap", "sparsity", "threshold", "margin", "signs", "inhibitory", "keep", "nonzeros")
 

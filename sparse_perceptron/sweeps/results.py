@@ -27,14 +27,12 @@ STRENGTHS = {
 }
 _OFF_IN_VERSION_1 = {"nonzeros": None, "shared_support": False}
 SETTING = ("rule", *STRENGTHS.values())
-_MEASURES = (
-    "train_balanced_accuracy",
-    "train_accuracy",
-    "test_balanced_accuracy",
-    "test_accuracy",
-    "sparsity",
-    "mean_weight",
+CLASS_FIGURES, REGRESSION_FIGURES = ("balanced_accuracy", "accuracy"), ("r2", "rmse")
+_OF_CLASSES, _OF_REGRESSION = (
+    [f"{part}_{figure}" for part in ("train", "test") for figure in figures]
+    for figures in (CLASS_FIGURES, REGRESSION_FIGURES)
 )
+_MEASURES = (*_OF_CLASSES, *_OF_REGRESSION, "sparsity", "mean_weight")
 _TYPES: dict[str, type] = {
     "rule": str,
     **{column: float for column in STRENGTHS.values() if column not in _OFF_IN_VERSION_1},
@@ -68,7 +66,10 @@ def open_folder(folder: Path, common: dict[str, Any]) -> list[ResultRow]:
         stored, rows = _read_manifest(folder), read_rows(folder / TABLE)
         _require_same_settings(folder, stored, common)
     manifest = {"format_version": 1, **stored, **common}
-    if "pocket" in manifest:  # which an older release would pass over, and so mix two kinds of rows
+    if manifest.keys() & {
+        "pocket",
+        "regression",
+    }:  # which an older release would pass over, and so mix two kinds of rows
         manifest["format_version"] = 3
     write_atomically(folder / MANIFEST, json.dumps(manifest, indent=2).encode() + b"\n")
     return rows
@@ -79,7 +80,7 @@ def write_rows(folder: Path, rows: Iterable[ResultRow]) -> None:
     # Sorted, so that the file does not depend on the order in which runs ended.
     ordered = sorted(rows, key=lambda row: [(value is not None, value) for value in run_key(row)])
     columns = _columns_for(ordered)
-    version = 2 if len(columns) == len(_TYPES) else 1
+    version = 3 if "test_r2" in columns else 2 if "nonzeros" in columns else 1
     writer = csv.DictWriter(text, [*columns, "format_version"], lineterminator="\n", extrasaction="ignore")
     writer.writeheader()
     writer.writerows({**row, "format_version": version} for row in ordered)
@@ -93,6 +94,7 @@ def read_rows(path: Path) -> list[ResultRow]:
             check_version(path, cells.get("format_version") or "", FORMAT_VERSION)
             try:
                 names = _TYPES.keys() - (_OFF_IN_VERSION_1 if cells["format_version"] == "1" else {})
+                names -= set(_OF_CLASSES if cells["rule"] == "regression" else _OF_REGRESSION)
                 rows.append(_OFF_IN_VERSION_1 | {name: _parsed(name, cells[name]) for name in names})
             except (KeyError, TypeError, ValueError, AttributeError):
                 raise ValueError(f"{path} is damaged in row {number}; delete that row, and it is run again") from None
@@ -110,16 +112,10 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     setting = [column for column in SETTING if column in table and table[column].notna().any()]
     if "shared_support" in setting and not table["shared_support"].any():
         setting.remove("shared_support")
-    return (
-        table.groupby(setting, dropna=False, sort=False)
-        .agg(
-            train_balanced_accuracy=("train_balanced_accuracy", "mean"),
-            test_balanced_accuracy=("test_balanced_accuracy", "mean"),
-            test_sd=("test_balanced_accuracy", "std"),
-            sparsity=("sparsity", "mean"),
-        )
-        .reset_index()
-    )
+    figure = "r2" if "test_r2" in table else "balanced_accuracy"
+    means = {name: (name, "mean") for name in (f"train_{figure}", f"test_{figure}")}
+    groups = table.groupby(setting, dropna=False, sort=False)
+    return groups.agg(**means, test_sd=(f"test_{figure}", "std"), sparsity=("sparsity", "mean")).reset_index()
 
 
 def _require_same_settings(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
@@ -136,7 +132,12 @@ def _require_same_settings(folder: Path, stored: dict[str, Any], wanted: dict[st
 def _columns_for(rows: list[ResultRow]) -> list[str]:
     """The columns of version 2 appear only where a row uses them."""
     uses_them = any(row[name] != off for row in rows for name, off in _OFF_IN_VERSION_1.items())
-    return [name for name in _TYPES if uses_them or name not in _OFF_IN_VERSION_1]
+    is_regression = any(row["rule"] == "regression" for row in rows)
+    unused = {
+        *(_OF_CLASSES if is_regression else _OF_REGRESSION),
+        *(() if uses_them or is_regression else _OFF_IN_VERSION_1),
+    }
+    return [name for name in _TYPES if name not in unused]
 
 
 def _parsed(name: str, cell: str) -> object:

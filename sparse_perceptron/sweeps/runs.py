@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +25,7 @@ from ..constraints import Constraints
 from ..model.metrics import evaluate_examples
 from ..online.perceptron.bank import Run
 from ..online.schedule import Request, require_pocket_rule
-from ..rules import Rule, as_rule, refuse_sample_weight
+from ..rules import Rule, as_rule, rate_settings, refuse_sample_weight
 from . import ranks, results
 from .workers import WORKERS, Labelled, Place, Report, Worker
 
@@ -84,6 +83,8 @@ def sweep(
     rules = list(dict.fromkeys(map(as_rule, _listed("rule", rule))))
     if len({each.name for each in rules}) < len(rules):
         raise ValueError("a sweep takes each rule once; sweep other rates into another folder")
+    if len({each.traits.is_regression for each in rules}) > 1:
+        raise ValueError("the regression rule learns values and the others classes, so they cannot share a sweep")
     seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(check_int("seeds", seeds)))
     seed_list = list(dict.fromkeys(check_int("seed", seed, 0, MAX_SEED) for seed in seed_list))
     threads = default_threads() if threads is None else check_int("threads", threads)
@@ -127,7 +128,7 @@ def _workers(
     for rule in rules:
         refuse_sample_weight(rule, weights)
         if rule.traits.family not in by_family:
-            by_family[rule.traits.family] = WORKERS[rule.traits.family](train, test, weights, request, place)
+            by_family[rule.traits.family] = WORKERS[rule.traits.family](train, test, weights, request, place, rule)
     return {rule: by_family[rule.traits.family] for rule in rules}
 
 
@@ -168,8 +169,8 @@ def _run(batch: _Batch, report: Report) -> list[results.ResultRow]:
         row = _setting_of(batch.rule, run)
         for name, part in (("train", problem.train), ("test", problem.test)):
             evaluation = evaluate_examples(model, part.x, part.labels)
-            row[f"{name}_balanced_accuracy"] = evaluation.balanced_accuracy
-            row[f"{name}_accuracy"] = evaluation.accuracy
+            figures = results.REGRESSION_FIGURES if batch.rule.traits.is_regression else results.CLASS_FIGURES
+            row |= {f"{name}_{figure}": getattr(evaluation, figure) for figure in figures}
         rows.append(row | {"sparsity": model.sparsity, "mean_weight": model.mean_weight, "updates": updates})
     return rows
 
@@ -179,7 +180,7 @@ def _finished_rows(workers: dict[Rule, Worker], folder: Path | None, group: Rank
         return []
     common: dict[str, Any] = {}
     for rule, worker in workers.items():
-        common |= worker.manifest() | {f"{rule.name}_rates": asdict(rule)}
+        common |= worker.manifest() | {f"{rule.name}_rates": rate_settings(rule)}
     if any(other != common for other in group.gather(lambda: common)):
         raise ValueError("the ranks have different data, settings or back ends; start them all alike")
     return [] if folder is None else group.on_first(partial(results.open_folder, folder, common))

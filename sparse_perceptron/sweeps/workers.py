@@ -61,18 +61,20 @@ class Worker(Protocol):
 
 
 def checked_problem(
-    train: Labelled, test: Labelled, device: torch.device, sample_weight: object = None, *, keep_double: bool = False
+    train: Labelled, test: Labelled, device: torch.device, sample_weight: object = None, **how: bool
 ) -> Problem:
+    """`how` goes to `as_examples`."""
     x, y = train
     labels = dense_y(y)
     if not labels.numel() or not labels.isfinite().all():
         raise ValueError("y is empty, or contains NaN or infinity")
-    sizes = count_inputs(x), labels.shape[1] if labels.ndim == 2 else int(labels.max()) + 1
+    flat_outputs = 1 if how.get("are_values") else int(labels.max()) + 1
+    sizes = count_inputs(x), labels.shape[1] if labels.ndim == 2 else flat_outputs
     encoder = with_frame_names(Encoder(), x, y)
 
     def examples(x: Inputs, y: Targets, weights: object) -> Examples:
         x, y = align_columns(encoder, x), align_targets(encoder, y)
-        return as_examples(x, y, *sizes, device, weights, keep_double=keep_double)
+        return as_examples(x, y, *sizes, device, weights, **how)
 
     return Problem(examples(x, y, sample_weight), examples(*test, None), *sizes)
 
@@ -80,7 +82,9 @@ def checked_problem(
 class BankWorker:
     """For the two perceptron rules, whose runs advance together."""
 
-    def __init__(self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place) -> None:
+    def __init__(
+        self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place, rule: Rule
+    ) -> None:
         self.problem = problem = checked_problem(train, test, place.device)
         self.schedule, self._place = request.schedule(PaperRule(), problem.train.labels, problem.n_inputs), place
         self._scale = fitted_scale(problem.train)
@@ -125,11 +129,14 @@ class BankWorker:
         return Bank(rule, runs, self.problem.n_inputs, self.problem.n_outputs, self._place.device)
 
 
-class LogisticWorker:
+class AdaptiveWorker:
     """Gives each run a thread of its own."""
 
-    def __init__(self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place) -> None:
-        self.problem = checked_problem(train, test, torch.device("cpu"), weights, keep_double=True)
+    def __init__(
+        self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place, rule: Rule
+    ) -> None:
+        how = {"keep_double": True, "are_values": rule.traits.is_regression}
+        self.problem, self._name = checked_problem(train, test, torch.device("cpu"), weights, **how), rule.name
         self._request, self._place = replace(request, pocket=False), place
 
     def manifest(self) -> dict[str, object]:
@@ -137,7 +144,7 @@ class LogisticWorker:
         parts = self.problem.train, self.problem.test
         own = {"backend": backends.preferred(self._place.backend, torch.device("cpu")), "data": fingerprint(*parts)}
         data = fingerprint(*map(in_single_precision, parts))
-        return {"logistic": schedule_settings(self._request) | own, "data": data}
+        return {self._name: schedule_settings(self._request) | own, "data": data}
 
     def steps(self, rule: Rule, run: Run) -> int:
         return self._schedule(rule, run).steps
@@ -181,4 +188,4 @@ class LogisticWorker:
         return learner_for(setup)
 
 
-WORKERS: dict[str, type[BankWorker | LogisticWorker]] = {"perceptron": BankWorker, "adaptive": LogisticWorker}
+WORKERS: dict[str, type[BankWorker | AdaptiveWorker]] = {"perceptron": BankWorker, "adaptive": AdaptiveWorker}

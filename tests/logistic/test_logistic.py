@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from support import DATA, problem, same_bits, same_state
 
 from sparse_perceptron import Constraints, LogisticRule, SparsePerceptron, Trainer, evaluate, sweep
-from sparse_perceptron.online.adaptive.backend import LogisticBackend
+from sparse_perceptron.online.adaptive.backend import AdaptiveBackend
 from sparse_perceptron.online.adaptive.sampler import shuffled_epochs
 from sparse_perceptron.sklearn import SparseLogisticRegression
 from sparse_perceptron.theory import critical_capacity, max_margin
@@ -124,7 +124,7 @@ def test_a_stream_goes_on_after_pickling():
 def test_a_call_that_fails_late_leaves_no_trace(fault, backend, monkeypatch):
     x, y = topics(1400, 2**12, 3)
     trainer, untouched = (logistic(2**12, 3, backend=backend).partial_fit(x[:100], y[:100]) for _ in range(2))
-    spoiled, weights, gather = x[100:], np.ones(1300), LogisticBackend._gather
+    spoiled, weights, gather = x[100:], np.ones(1300), AdaptiveBackend._gather
 
     def interrupted(backend, *arguments):
         if arguments[-1]:  # not the first block
@@ -133,7 +133,7 @@ def test_a_call_that_fails_late_leaves_no_trace(fault, backend, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises((KeyboardInterrupt, ValueError)):
         if fault in ("interrupt", "fit"):
-            patch.setattr(LogisticBackend, "_gather", interrupted)
+            patch.setattr(AdaptiveBackend, "_gather", interrupted)
             spoiled = sparse.csr_array(spoiled.toarray() + (np.arange(2**12) < 20))
         (spoiled.data if fault == "bad value" else weights)[-1] = np.nan if "bad" in fault else 1
         spoiled = spoiled.toarray() if "bad" in fault else spoiled

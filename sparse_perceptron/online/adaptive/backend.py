@@ -9,16 +9,16 @@ from ...common.jit import DirectCalls
 from ...data.raw import RawRows
 from . import scoring
 from .bound_kernels import BoundKernels
-from .kernel import KernelSettings
 from .layout import ScaledRows
 from .scaling import BAD_ROWS, Mode
+from .settings import KernelSettings
 from .slots import Slots
 
 NO_WEIGHTS = np.zeros(0)
 _OWN_ORDER = np.zeros(0, np.int64)
 
 
-class LogisticBackend:
+class AdaptiveBackend:
     """`signs` has one for each input, or none at all."""
 
     def __init__(self, slots: Slots, signs: np.ndarray, name: str) -> None:
@@ -42,6 +42,8 @@ class LogisticBackend:
                 count = kernels.scale_block(None, count)
                 if count:
                     kernels.learn_block(None, count)
+                elif self.slots.clock["is_full"]:
+                    self.slots.make_room(int(kernels.block.starts[1]))
                 else:
                     kernels.grow()
                 first += count
@@ -75,13 +77,18 @@ class LogisticBackend:
     ) -> ScaledRows:
         """All of these checked rows, standardised by the moments as they stand. The caller adds picks and gains."""
         inputs, clock, n_rows = self.slots.arrays.inputs[: self.slots.size], self.slots.clock, rows.n_rows
-        counts = np.where(inputs["is_centred"], clock["observed"], inputs["count"])
-        most_entries = int(inputs["count"].sum() + n_rows * clock["centred"] + len(inputs))
+        counts = np.maximum(inputs["count"], 1)
+        most_entries = int(counts.sum() + n_rows * clock["centred"]) + len(inputs) + 1
+        counts[self.slots.arrays.centred[: clock["centred"]]] = clock["recent_rows"]
+        n_targets, n_free = len(self.slots.arrays.targets), clock["free"]
         scaled = ScaledRows(
             starts=np.zeros(n_rows + 1, np.int64),
             slots=np.empty(min(most_entries, n_rows * len(inputs)), np.int32),
             values=np.empty(min(most_entries, n_rows * len(inputs)), np.float32),
-            labels=labels,
+            has_stray=np.zeros(n_rows, bool),
+            labels=np.zeros((n_rows, 0), np.int32) if n_targets else labels,
+            targets=np.zeros((n_rows, n_targets), np.float32),
+            raw_targets=np.zeros((0, 2, n_targets)),
             picks=_OWN_ORDER,
             gains=np.zeros((0, 1), np.float32),
             shares=(1 / counts).astype(np.float32),
@@ -89,8 +96,9 @@ class LogisticBackend:
         first = 0
         while first < n_rows:
             count = self._gather(kernels, rows, targets, weights, _OWN_ORDER, first)
-            emitted = kernels.scale(None, scaled._replace(starts=scaled.starts[first:]), count)
-            if emitted != count or self.slots.size != len(inputs):
+            rest = {name: getattr(scaled, name)[first:] for name in ("starts", "has_stray", "targets")}
+            emitted = kernels.scale(None, scaled._replace(**rest), count)
+            if emitted != count or self.slots.size != len(inputs) or clock["free"] != n_free:
                 raise ValueError("the data differ from those that this fit began with")
             first += count
         return scaled
@@ -132,6 +140,6 @@ class LogisticBackend:
             kernels.grow()
         if count != BAD_ROWS:
             entries = int(kernels.block.starts[count])
-            self.slots.reserve(entries, expected=entries * (n_rows - first) // count)
+            self.slots.reserve(entries, entries * (n_rows - first) // count, is_stream=kernels.is_stream)
             self._bound(kernels)
         return count

@@ -9,9 +9,9 @@ from ...common.jit import DirectCalls
 from ...common.jit.alignment import aligned_zeros
 from ...common.jit.simd import WIDTH
 from . import kernel, reference, scaling
-from .kernel import KernelSettings, Scratch
 from .layout import ScaledRows, begin_call
 from .scaling import Mode, RowBlock
+from .settings import KernelSettings, Scratch
 from .slots import Slots
 
 _ROWS = 2048
@@ -19,7 +19,7 @@ _FIRST_ENTRIES = 2**15
 
 
 class BoundKernels:
-    """For one plan, one mode, and labels of one width. After the slots have moved, it must `bind` again.
+    """For one set of settings, one mode, and labels of one width. After the slots have moved, it must `bind` again.
 
     Attributes:
         gather, scale, learn, begin_call: `DirectCalls` of those kernels, which take the arguments that change.
@@ -39,7 +39,9 @@ class BoundKernels:
         on_torch: bool,
     ) -> None:
         self._slots, self._signs, self._settings, self.mode, self._on_torch = slots, signs, settings, mode, on_torch
-        self._labels = np.zeros((_ROWS, label_columns), np.int32)
+        self.is_stream = mode.observes and mode.emits
+        self._n_targets = settings.n_outputs if settings.is_regression else 0
+        self._labels = np.zeros((_ROWS, 0 if settings.is_regression else label_columns), np.int32)
         self.grow(_FIRST_ENTRIES)
 
     def grow(self, entries: int | None = None) -> None:
@@ -51,15 +53,21 @@ class BoundKernels:
             columns=np.zeros(entries, np.int32),
             values=np.zeros(entries),
             labels=self._labels,
+            targets=np.zeros((_ROWS, self._n_targets)),
             weights=np.zeros(_ROWS),
         )
         self._scaled = ScaledRows(
             starts=np.zeros(_ROWS + 1, np.int64),
             slots=np.zeros(2 * entries, np.int32),
             values=np.zeros(2 * entries, np.float32),
+            has_stray=np.zeros(_ROWS, bool),
             labels=self._labels,
+            targets=np.zeros((_ROWS, self._n_targets), np.float32),
+            raw_targets=np.zeros((_ROWS, 2, self._n_targets)),
             picks=np.arange(_ROWS),
-            gains=np.zeros((_ROWS, 1 if settings.is_softmax else settings.n_outputs), np.float32),
+            gains=np.zeros(
+                (_ROWS, 1 if settings.is_softmax or settings.is_regression else settings.n_outputs), np.float32
+            ),
             shares=np.zeros(0, np.float32),
         )
         sizes = (self._slots.n_inputs, settings.n_outputs)
@@ -90,9 +98,9 @@ def _on_torch(slots: Slots, settings: KernelSettings, kind: None, scaled: Scaled
 
 
 def _scratch(slots: Slots) -> Scratch:
-    scores, gradient, curvature = aligned_zeros((3, slots.width), np.float32)
+    scores, gradient, curvature, damping, reach = aligned_zeros((5, slots.width), np.float32)
+    damping[:] = 1
     zero = np.zeros(1 if slots.width == 1 else (1, WIDTH), np.float32)
     capacity, vectors = len(slots.arrays.inputs), -(-slots.width // WIDTH)
-    return Scratch(
-        zero, scores, gradient, curvature, np.empty(capacity, np.int64), np.empty(capacity * vectors, np.int64)
-    )
+    keys, passing = np.empty(capacity, np.int64), np.empty(capacity * vectors, np.int64)
+    return Scratch(zero, scores, gradient, curvature, damping, reach, keys, passing)

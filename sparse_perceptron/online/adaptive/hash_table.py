@@ -50,4 +50,5 @@ def _home(table: np.ndarray, column: int) -> int:
 def _enter_all(table: np.ndarray, columns: np.ndarray) -> None:
     for slot in range(len(columns)):
         column = np.int64(columns[slot])
-        enter(table, place_of(table, column), column, slot)
+        if column >= 0:  # not a free slot
+            enter(table, place_of(table, column), column, slot)

@@ -1,7 +1,7 @@
-"""The logistic rule as one fused loop, with vectors across the outputs. `definition` is the definition."""
+"""The adaptive rules as one fused loop, with vectors across the outputs. `definition` is the definition."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy import float32
@@ -12,7 +12,6 @@ from ...common.jit.simd import (
     WIDTH,
     bits_of,
     load,
-    maximum,
     prefetch,
     root,
     store,
@@ -23,32 +22,27 @@ from ...common.jit.simd import (
     zeros_for,
 )
 from ...common.sampling import WORD, draw
-from ...data.raw import best_class
-from .definition import LIVE, NORM_MEMORY, SILENT, SKIP_BELOW, Budget, LogisticRates
-from .layout import BIAS, BIAS_SQUARES, ENTRY_THRESHOLD, TRUE_NEGATIVES, TRUE_POSITIVES, Arrays, ScaledRows
+from . import gradients
+from .definition import (
+    HEAVY_GAIN,
+    LIVE,
+    NORM_MEMORY,
+    RARE_BIAS_STEP,
+    RARE_SLOWING,
+    SILENT,
+    SKIP_BELOW,
+    Budget,
+    is_sketched,
+)
+from .layout import BIAS, BIAS_SQUARES, ENTRY_THRESHOLD, Arrays, ScaledRows
+from .settings import KernelSettings, Scratch
 from .support import admit, is_reselection_due, reselect_support, saliency_of
+from .traces import age_row, count_stream_row, is_rare, leverage_of, mean_score, note_curvature, sketch_row
 
 _ONE = float32(1)
+_is_sketched = inlined(is_sketched)
 _LINE_VALUES = CACHE_LINE // 4
 _CACHED_VALUES = 2**16  # a state this small needs no prefetching
-
-
-class KernelSettings(NamedTuple):
-    rates: LogisticRates
-    limits: Budget
-    key: int
-    n_outputs: int
-    is_softmax: bool
-    has_signs: bool
-
-
-class Scratch(NamedTuple):
-    zero: np.ndarray  # one piece of zeros, whose type fixes the width of the vectors: 1 for a single output
-    scores: np.ndarray  # float32 [width], as are the next two
-    gradient: np.ndarray
-    curvature: np.ndarray
-    keys: np.ndarray  # int64 [slots]
-    passing: np.ndarray  # int64 [vectors of all slots]
 
 
 @kernel
@@ -61,21 +55,12 @@ def learn(
         rate_factor = 1 - clock.done / rates.horizon if rates.horizon else 1.0
         if scaled.gains[step, 0] > 0:
             row = scaled.picks[step]
-            mean_square_norm = _score(state, settings.limits, scaled, row, scratch.scores, zero)
+            square_norm = _score(state, _least_live(settings, clock.done), scaled, row, scratch.scores, zero)
             clock.rows += 1
-            clock.mean_square_norm += (mean_square_norm - clock.mean_square_norm) / min(clock.rows, NORM_MEMORY)
-            largest = _differentiate(scratch, settings, scaled.labels[row], scaled.gains[step], zero)
-            if not rates.horizon:
-                _tally(state, scratch.scores, settings, scaled.labels[row])
-            chance = min(largest / SKIP_BELOW, 1.0)
+            clock.mean_square_norm += (square_norm - clock.mean_square_norm) / min(clock.rows, NORM_MEMORY)
+            chance = _differentiate(state, scratch, settings, scaled, step, zero)
             if draw(settings.key, clock.examples) < chance * (WORD + 1):
-                _update_biases(state, scratch, settings, float32(1 / chance), float32(rate_factor))
-                rate = float32(rates.beta * rate_factor / math.sqrt(1 + clock.mean_square_norm))
-                n_passing = _update_weights(state, scratch, settings, scaled, row, rate, zero)
-                if settings.limits.is_shared:
-                    _admit_shared(state, settings.limits, scaled, row, zero)
-                elif not settings.limits.is_unbounded:
-                    _admit_each(state, settings.limits, scratch.passing, n_passing)
+                _update(state, scratch, settings, scaled, step, float32(1 / chance), float32(rate_factor), zero)
         is_last_step = clock.done + 1 == rates.horizon
         has_unfinished_ramp = not rates.horizon and clock.allowed > settings.limits.size  # of a fit before this stream
         settling = is_last_step or has_unfinished_ramp
@@ -83,6 +68,70 @@ def learn(
             reselect_support(state, journal, rates, settings.limits, rate_factor, settling, scratch.keys)
         clock.examples += 1
         clock.done += rates.horizon > 0
+
+
+@inlined
+def _differentiate(
+    state: Arrays, scratch: Scratch, settings: KernelSettings, scaled: ScaledRows, step: int, zero: Any
+) -> float:
+    """Returns the chance that the row is learned. A stream also counts it."""
+    row, gains, is_stream = scaled.picks[step], scaled.gains[step], not settings.rates.horizon
+    if is_stream:
+        count_stream_row(state, settings, scaled.labels[row], gains[0])
+    if settings.is_regression:
+        gradients.differentiate_squared_loss(scratch, settings, scaled.targets[row], gains[0])
+        if is_stream:
+            gradients.tally_values(state, scratch.scores, settings, scaled.raw_targets[row])
+        return 1.0
+    largest = gradients.differentiate_log_loss(scratch, settings, scaled.labels[row], gains, zero)
+    if is_stream:
+        gradients.tally_classes(state, scratch.scores, settings, scaled.labels[row])
+    return min(largest / SKIP_BELOW, 1.0)
+
+
+@inlined
+def _update(
+    state: Arrays,
+    scratch: Scratch,
+    settings: KernelSettings,
+    scaled: ScaledRows,
+    step: int,
+    boost: float32,
+    rate_factor: float32,
+    zero: Any,
+) -> None:
+    """`boost` makes good the rows that were skipped."""
+    clock, limits, row, gains = state.clock[0], settings.limits, scaled.picks[step], scaled.gains[step]
+    rate = float32(settings.rates.beta * rate_factor / math.sqrt(1 + clock.mean_square_norm))
+    if clock.epoch:
+        age_row(state, scaled, row)
+    is_heavy = False
+    for output in range(settings.n_outputs):
+        scratch.gradient[output] *= boost
+        scratch.curvature[output] *= boost
+        is_heavy |= gains[min(output, len(gains) - 1)] > HEAVY_GAIN
+    if settings.is_regression or is_heavy:
+        _measure_reach(state, scratch, settings, scaled, row, rate, rate_factor, zero)
+    if settings.is_regression:
+        gradients.damp_squared_loss(scratch, settings, gains[0])
+    elif is_heavy:
+        gradients.limit_log_loss(scratch, settings, scaled.labels[row], gains, boost)
+
+    slots = scaled.slots[scaled.starts[row] : scaled.starts[row + 1]]
+    keeps_mean, mean_before = is_rare(clock, settings.rates), 0.0
+    if keeps_mean:
+        mean_before = mean_score(state, slots, limits.is_unbounded)
+    if not limits.is_unbounded and _is_sketched(clock.updates):
+        sketch_row(state, settings, scaled, row)
+    _update_biases(state, scratch, settings, rate_factor, RARE_BIAS_STEP / (1 + clock.curvature) if keeps_mean else 1.0)
+    n_passing = _update_weights(state, scratch, settings, scaled, row, rate, zero)
+    if limits.is_shared:
+        _admit_shared(state, limits, scaled, row, zero)
+    elif not limits.is_unbounded:
+        _admit_each(state, limits, scratch.passing, n_passing)
+    if keeps_mean:
+        state.outputs[BIAS, 0] -= mean_score(state, slots, limits.is_unbounded) - mean_before
+        note_curvature(state, scaled, row, scratch.curvature[0])
 
 
 @inlined
@@ -108,16 +157,19 @@ def _prefetch(state: Arrays, scaled: ScaledRows, step: int, count: int) -> None:
 
 
 @inlined
-def _least_live(limits: Budget) -> float32:
+def _least_live(settings: KernelSettings, done: int) -> float32:
     """A status above this is live."""
-    return float32(SILENT - 0.5 if limits.is_unbounded else LIVE - 0.5)
+    limits, rates = settings.limits, settings.rates
+    if limits.is_unbounded:
+        return float32(SILENT - 0.5)
+    is_choosing_alone = limits.size == 1 and done < rates.ramp < rates.horizon and not settings.is_softmax
+    return float32(LIVE + 0.5 if is_choosing_alone else LIVE - 0.5)
 
 
 @inlined
-def _score(state: Arrays, limits: Budget, scaled: ScaledRows, row: int, scores: np.ndarray, zero: Any) -> Any:
-    """Returns |x|^2."""
+def _score(state: Arrays, least_live: float32, scaled: ScaledRows, row: int, scores: np.ndarray, zero: Any) -> Any:
+    """Returns the sum of the squared leverages."""
     width, begin, end = state.outputs.shape[1], scaled.starts[row], scaled.starts[row + 1]
-    least_live = _least_live(limits)
     even_squares = odd_squares = float32(0)
     for first in range(0, width, width_of(zero)):
         even, odd = load(state.outputs, BIAS * width + first, zero), zero  # two sums hide the latency
@@ -130,7 +182,12 @@ def _score(state: Arrays, limits: Budget, scaled: ScaledRows, row: int, scores: 
         if (end - begin) % 2:
             even = even + _term(state, scaled, end - 1, first, least_live, zero)
         store(scores, first, even + odd)
-    return even_squares + odd_squares + (scaled.values[end - 1] ** 2 if (end - begin) % 2 else float32(0))
+    squares = even_squares + odd_squares + (scaled.values[end - 1] ** 2 if (end - begin) % 2 else float32(0))
+    if scaled.has_stray[row]:
+        squares = float32(0)
+        for entry in range(begin, end):
+            squares += leverage_of(scaled.values[entry]) ** 2
+    return squares
 
 
 @inlined
@@ -141,94 +198,72 @@ def _term(state: Arrays, scaled: ScaledRows, entry: int, first: int, least_live:
 
 
 @inlined
-def _differentiate(
-    scratch: Scratch, settings: KernelSettings, labels: np.ndarray, gains: np.ndarray, zero: Any
-) -> float32:
-    """Fills in gradient and curvature, and returns the largest size of a gradient."""
-    scores, powers = scratch.scores, scratch.curvature
-    top = scores[best_class(scores[: settings.n_outputs])] if settings.is_softmax else float32(0)
-    for first in range(0, len(scores), width_of(zero)):
-        score = load(scores, first, zero)
-        store(powers, first, _exp(score - top if settings.is_softmax else zero - maximum(score, zero - score)))
-    all_powers = largest = float32(0)
-    for output in range(settings.n_outputs):
-        all_powers += powers[output]
-    for output in range(settings.n_outputs):
-        if settings.is_softmax:
-            p = powers[output] / all_powers
-        else:
-            p = (_ONE if scores[output] > 0 else powers[output]) / (_ONE + powers[output])
-        gain, is_wanted = gains[min(output, len(gains) - 1)], labels[min(output, len(labels) - 1)] == output
-        scratch.gradient[output] = gain * (float32(is_wanted) - p)
-        scratch.curvature[output] = gain * p * (_ONE - p)
-        largest = max(largest, abs(scratch.gradient[output]))
-    return largest
-
-
-@inlined
-def _exp(exponent: Any) -> Any:
-    """For exponents up to 0, to five digits: a short series for a 64th of it, squared six times."""
-    x = maximum(exponent, -20.0) * (1 / 64)
-    power = ((((((x * (1 / 5040) + 1 / 720) * x + 1 / 120) * x + 1 / 24) * x + 1 / 6) * x + 0.5) * x + 1.0) * x + 1.0
-    for _ in range(6):
-        power = power * power
-    return power
-
-
-@inlined
-def _tally(state: Arrays, scores: np.ndarray, settings: KernelSettings, labels: np.ndarray) -> None:
-    """How well a stream's row was predicted before it was learned."""
-    clock, best = state.clock[0], best_class(scores[: settings.n_outputs])
-    is_right, loss, all_powers = True, 0.0, 0.0
-    for output in range(settings.n_outputs):
-        is_wanted = labels[min(output, len(labels) - 1)] == output
-        fires = output == best if settings.is_softmax else scores[output] > 0
-        state.tallies[TRUE_POSITIVES if is_wanted else TRUE_NEGATIVES, output] += fires == is_wanted
-        is_right &= fires == is_wanted
-        if settings.is_softmax:
-            all_powers += math.exp(scores[output] - scores[best])
-            loss += (scores[best] - scores[output]) * is_wanted
-        else:
-            wrongness = np.float64(-scores[output] if is_wanted else scores[output])
-            loss += (max(wrongness, 0.0) + math.log1p(math.exp(-abs(wrongness)))) / settings.n_outputs
-    clock.stream_right += is_right
-    clock.stream_loss += loss + math.log(all_powers) if settings.is_softmax else loss
+def _measure_reach(
+    state: Arrays,
+    scratch: Scratch,
+    settings: KernelSettings,
+    scaled: ScaledRows,
+    row: int,
+    rate: float32,
+    rate_factor: float32,
+    zero: Any,
+) -> None:
+    width, least_live = state.outputs.shape[1], _least_live(settings, state.clock[0].done)
+    has_stray = scaled.has_stray[row]
+    for first in range(0, width, width_of(zero)):
+        reach = zero
+        for entry in range(np.uint64(scaled.starts[row]), np.uint64(scaled.starts[row + 1])):
+            at, x = width * np.int64(scaled.slots[entry]), scaled.values[entry]
+            step = (zero + x * (leverage_of(x) if has_stray else x)) / root(load(state.cells, 2 * at + width + first, zero) + _ONE)
+            reach = reach + where(load(state.status, at + first, zero) > least_live, step, zero)
+        of_bias = (zero + rate_factor) / root(load(state.outputs, BIAS_SQUARES * width + first, zero) + _ONE)
+        store(scratch.reach, first, reach * rate + of_bias)
 
 
 @inlined
 def _update_biases(
-    state: Arrays, scratch: Scratch, settings: KernelSettings, boost: float32, rate_factor: float32
+    state: Arrays, scratch: Scratch, settings: KernelSettings, rate_factor: float32, largest_step: float
 ) -> None:
-    """Also scales gradient and curvature up, to make good the rows that were skipped."""
     state.clock[0].updates += 1
     for output in range(settings.n_outputs):
-        gradient = scratch.gradient[output] = scratch.gradient[output] * boost
-        scratch.curvature[output] *= boost
+        gradient = scratch.gradient[output]
         state.outputs[BIAS_SQUARES, output] += gradient * gradient
-        state.outputs[BIAS, output] += rate_factor * gradient / np.sqrt(_ONE + state.outputs[BIAS_SQUARES, output])
+        step = min(rate_factor / np.sqrt(_ONE + state.outputs[BIAS_SQUARES, output]), float32(largest_step))
+        state.outputs[BIAS, output] += step * scratch.damping[output] * gradient
 
 
 @inlined
 def _update_weights(
-    state: Arrays, scratch: Scratch, settings: KernelSettings, scaled: ScaledRows, row: int, rate: float32, zero: Any
+    state: Arrays,
+    scratch: Scratch,
+    settings: KernelSettings,
+    scaled: ScaledRows,
+    row: int,
+    rate: float32,
+    zero: Any,
 ) -> int:
     """Notes each vector with a silent weight above the threshold in `scratch.passing`, and returns their number."""
-    width, least_live, n_passing = state.outputs.shape[1], _least_live(settings.limits), 0
+    width, least_live, n_passing = state.outputs.shape[1], _least_live(settings, state.clock[0].done), 0
     decay, silent_decay = rate * float32(settings.rates.decay), rate * float32(settings.rates.silent_decay)
+    has_stray = scaled.has_stray[row]
+    slowing = float32(RARE_SLOWING if is_rare(state.clock[0], settings.rates) else 0)
     state.clock[0].work += scaled.starts[row + 1] - scaled.starts[row]
     for first in range(0, width, width_of(zero)):
-        gradient, holding = load(scratch.gradient, first, zero), load(scratch.curvature, first, zero) * silent_decay
+        gradient, damping = load(scratch.gradient, first, zero), load(scratch.damping, first, zero)
+        stepping, holding = damping * rate, load(scratch.curvature, first, zero) * damping * silent_decay
         entry_threshold = load(state.outputs, ENTRY_THRESHOLD * width + first, zero)
         for entry in range(np.uint64(scaled.starts[row]), np.uint64(scaled.starts[row + 1])):
             slot, x = np.int64(scaled.slots[entry]), scaled.values[entry]
             at, status = 2 * width * slot + first, load(state.status, width * slot + first, zero)
-            push = gradient * x
+            leverage = leverage_of(x) if has_stray else x
+            push = gradient * leverage
             squares = load(state.cells, at + width, zero) + push * push
             size = root(squares + _ONE)
-            held_back = where(status > least_live, zero, holding * (x * x))
+            held_back = where(status > least_live, zero, holding * (x * leverage))
             if decay:
                 held_back = held_back + decay * scaled.shares[np.uint64(slot)]
-            hidden = (load(state.cells, at, zero) * size + push * rate) / (size + held_back)
+            inertia = size + squares * slowing if slowing else size
+            hidden = (load(state.cells, at, zero) * inertia + push * stepping) / (inertia + held_back)
             if settings.has_signs:
                 hidden = where(hidden * float32(state.inputs[np.uint64(slot)].sign) < zero, zero, hidden)
             store(state.cells, at, hidden)

@@ -1,4 +1,4 @@
-"""The arrays that the logistic kernels work on, and the journal that lets a call be undone."""
+"""The arrays that the kernels work on, and the journal that lets a call be undone."""
 
 from typing import NamedTuple
 
@@ -11,20 +11,41 @@ STORED_CLOCK = {
     "examples": "i8",  # shown so far; the counter of the random draws
     "done": "i8",  # steps of the current fit
     "observed": "i8",  # rows that went into the moments
-    "rows": "i8",  # these five are those of `LogisticWeights`
+    "recent_rows": "f8",  # the same, less what is forgotten
+    "most_slots": "i8",  # that a stream may have in use
+    "stream_rows": "i8",  # these count stream rows that have a weight
+    "stream_weight": "f8",
+    "stream_right": "i8",  # in a regression, those that were judged
+    "stream_loss": "f8",
+    "rows": "i8",  # the rest are those of `AdaptiveWeights`
     "updates": "i8",
     "work": "i8",
     "allowed": "i8",
     "mean_square_norm": "f8",
-    "stream_rows": "i8",  # these count stream rows that have a weight
-    "stream_weight": "f8",
-    "stream_right": "i8",
-    "stream_loss": "f8",
+    "reselections": "i8",
+    "aged_rows": "i8",
+    "epoch": "i8",
+    "positive_gain": "f8",
+    "negative_gain": "f8",
+    "curvature": "f8",
 }
-STORED_INPUT = {"count": "i8", "mean": "f8", "spread": "f8", "column": "i4"}  # see `moments`
+STORED_INPUT = {  # see `moments`
+    "count": "f8",
+    "mean": "f8",
+    "spread": "f8",
+    "deviations": "f8",
+    "nearest_far": "f4",
+    "far_count": "i4",
+    "column": "i4",  # FREE in a slot that has been given up
+    "epoch": "i4",
+    "zeros_recur": "u1",
+}
+FREE = -1
 _DERIVED_CLOCK = (
-    "slots",  # in use
-    "centred",  # of those
+    "slots",  # that have ever been in use
+    "free",  # of those
+    "centred",
+    "is_full",  # whether the last block ended for want of a slot
     "longest",  # of the lists
     "emitted",  # numbers the rows, for `last_row`
     "call",  # numbers the calls, for the journal
@@ -32,23 +53,30 @@ _DERIVED_CLOCK = (
     "old_slots",  # from before this call
 )
 CLOCK = np.dtype([*STORED_CLOCK.items(), *((name, "i8") for name in _DERIVED_CLOCK)])
-INPUT = np.dtype(
-    [*STORED_INPUT.items(), ("is_centred", "u1"), ("sign", "i1"), ("last_row", "i8"), ("call", "i8")], True
-)
+_DERIVED_INPUT = {"is_centred": "u1", "sign": "i1", "last_row": "u4", "call": "i8"}
+INPUT = np.dtype([*STORED_INPUT.items(), *_DERIVED_INPUT.items()], True)  # one cache line
 
 BIAS, BIAS_SQUARES, ENTRY_THRESHOLD = range(3)
 POSITIVES, NEGATIVES, TRUE_POSITIVES, TRUE_NEGATIVES, LISTED, LIVE_COUNT = range(6)
+POSITIVE_WEIGHT, NEGATIVE_WEIGHT, SQUARED_ERROR, BASELINE_ERROR = range(4)
+OFF_CENTRE, SCALE = range(2)
 
 
 class Arrays(NamedTuple):
     """`width` is the number of outputs, padded to whole vectors. Slots come first, so a row's weights lie together."""
 
     clock: np.ndarray  # one CLOCK
-    outputs: np.ndarray  # float32 [BIAS ... CUT, width]
+    outputs: np.ndarray  # float32 [BIAS ... ENTRY_THRESHOLD, width]
     tallies: np.ndarray  # int64 [POSITIVES ... LIVE_COUNT, width]
+    sums: np.ndarray  # float64 [POSITIVE_WEIGHT ... BASELINE_ERROR, width]
+    targets: np.ndarray  # INPUT [outputs] in a regression, and else empty
+    target_windows: np.ndarray  # as `windows`
     centred: np.ndarray  # int32: the slots that are centred
+    free: np.ndarray  # int32: the free slots, the lowest last
     inputs: np.ndarray  # INPUT [slots]
+    windows: np.ndarray  # float64 [slots, 4], or without columns where nothing is forgotten; see `moments`
     cells: np.ndarray  # float32 [slots * 2 * width]: each slot's hidden weights, then its squares
+    traces: np.ndarray  # float32 [slots, TRACES], as in `AdaptiveWeights`
     status: np.ndarray  # uint8 [slots * width]
     listed: np.ndarray  # int32 [LISTED, outputs or 1]: the live slots and the candidates. A journal lists its slots.
 
@@ -59,7 +87,10 @@ class ScaledRows(NamedTuple):
     starts: np.ndarray
     slots: np.ndarray
     values: np.ndarray
-    labels: np.ndarray  # as in `Examples`
+    has_stray: np.ndarray  # bool [rows]: whether a value is beyond STRAY
+    labels: np.ndarray  # as in `Examples`; in a regression it has no columns, and otherwise `targets` has none
+    targets: np.ndarray  # float32 [rows, outputs], standardised
+    raw_targets: np.ndarray  # float64 [rows, OFF_CENTRE and SCALE, outputs] on a stream: by the moments before the row
     picks: np.ndarray  # a row for each step
     gains: np.ndarray  # float32 [steps, 1 or outputs]; 0 skips a row
     shares: np.ndarray  # in a fit, for each slot: the part of the penalty that one of its rows bears
@@ -77,6 +108,11 @@ def begin_call(state: Arrays, journal: Arrays) -> None:
             journal.outputs[field, output] = state.outputs[field, output]
         for field in range(len(state.tallies)):
             journal.tallies[field, output] = state.tallies[field, output]
+        for field in range(len(state.sums)):
+            journal.sums[field, output] = state.sums[field, output]
+    for output in range(len(state.targets)):
+        journal.targets[output] = state.targets[output]
+        _copy_row(state.target_windows, output, journal.target_windows, output)
     for place in range(clock.centred):
         journal.centred[place] = state.centred[place]
 
@@ -89,9 +125,17 @@ def save_to_journal(state: Arrays, journal: Arrays, slot: int) -> None:
     place = clock.kept
     journal.listed[place, 0] = slot
     journal.inputs[place] = state.inputs[slot]
+    _copy_row(state.windows, slot, journal.windows, place)
+    _copy_row(state.traces, slot, journal.traces, place)
     for offset in range(2 * width):
         journal.cells[np.uint64(2 * width * place + offset)] = state.cells[np.uint64(2 * width * slot + offset)]
     for offset in range(width):
         journal.status[np.uint64(width * place + offset)] = state.status[np.uint64(width * slot + offset)]
     state.inputs[slot].call = clock.call
     clock.kept += 1
+
+
+@inlined
+def _copy_row(source: np.ndarray, row: int, target: np.ndarray, place: int) -> None:
+    for field in range(source.shape[1]):
+        target[np.uint64(place), field] = source[np.uint64(row), field]

@@ -1,5 +1,6 @@
-"""The learner of the logistic rule. It trains on the CPU, and hands its models out on the device that was asked for."""
+"""The learner of the adaptive rules. It trains on the CPU, and hands out models on the device that was asked for."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,36 +13,37 @@ from ...common.sampling import Purpose, draw, sequence_key
 from ...constraints import Constraints, budget, given, require_a_weight, resolve
 from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, targets
 from ...data.raw import RawRows, raw_rows, raw_targets, raw_weights
-from ...losses import Loss, SoftmaxLoss, classification_loss
+from ...losses import Loss, SoftmaxLoss, SquaredLoss, classification_loss
 from ...model import SparsePerceptron
 from ...model.building import from_standardised
 from ...model.linear import on_device
 from ...preprocessing.encoder import Encoder
-from ...rules import LogisticRule
+from ...rules import AdaptiveRule
 from ..checkpoints import fit_settings, read_fit
 from ..definition import Definition
 from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import definition
-from .backend import NO_WEIGHTS, LogisticBackend
+from .backend import NO_WEIGHTS, AdaptiveBackend
 from .bound_kernels import BoundKernels
 from .definition import RAMP_START, Budget
-from .kernel import KernelSettings
-from .layout import LISTED, ScaledRows
+from .layout import BASELINE_ERROR, LISTED, SQUARED_ERROR, ScaledRows
 from .sampler import EpochSampler, shuffled_epochs
 from .scaling import UNCONNECTED, Mode
+from .settings import KernelSettings
 from .slots import Slots
+from .storing import restore, stored_views
 
 _CPU = torch.device("cpu")
 _DEFINITION: Definition = definition  # the type checker holds it to the protocol here
 
 
-class LogisticLearner:
+class AdaptiveLearner:
     """A `Learner`."""
 
     def __init__(self, setup: Setup) -> None:
         _check_setup(setup)
-        assert isinstance(setup.rule, LogisticRule)
+        assert isinstance(setup.rule, AdaptiveRule)
         self._setup, self._rule = setup, setup.rule
         self.device = resolve_device(setup.device, setup.backend)
         self.backend = "torch" if setup.backend == "torch" else "numba"
@@ -51,27 +53,34 @@ class LogisticLearner:
         is_unbounded = size == setup.n_inputs
         self._limits = Budget(size, setup.constraints.shared_support and not is_unbounded, is_unbounded)
         self._signs = _input_signs(setup.constraints, setup.n_inputs, setup.seed)
-        self._slots = Slots(setup.n_inputs, setup.n_outputs, self._limits)
-        self._backend = LogisticBackend(self._slots, self._signs, self.backend)
+        self._slots = Slots(setup.n_inputs, setup.n_outputs, self._limits, setup.rule)
+        self._backend = AdaptiveBackend(self._slots, self._signs, self.backend)
         self._bound_kernels: dict[tuple[str, bool, int], BoundKernels] = {}
         self._scratch = np.empty((1, setup.n_outputs))
 
     def progress(self) -> Progress:
         clock, n_outputs = self._slots.clock, self._setup.n_outputs
         tallies = torch.from_numpy(self._slots.arrays.tallies[:LISTED, :n_outputs])
-        rows = int(clock["stream_rows"]) or np.nan
-        return Progress(
+        progress = Progress(
             steps=int(clock["examples"]),
             updates=torch.full((n_outputs,), int(clock["updates"]), device=self.device),
             converged=torch.zeros(n_outputs, dtype=torch.bool, device=self.device),
             stream_balanced_accuracy=stream_accuracy(*tallies),
-            stream_accuracy=int(clock["stream_right"]) / rows,
-            stream_log_loss=float(clock["stream_loss"]) / rows,
         )
+        right, rows = int(clock["stream_right"]), int(clock["stream_rows"]) or math.nan
+        if self.loss.is_regression:
+            errors, baseline = self._slots.arrays.sums[[SQUARED_ERROR, BASELINE_ERROR], :n_outputs]
+            varies = baseline > 0
+            return progress._replace(
+                stream_rmse=math.sqrt(errors.mean() / right) if right else math.nan,
+                stream_r2=float(1 - (errors[varies] / baseline[varies]).mean()) if varies.any() else math.nan,
+            )
+        return progress._replace(stream_accuracy=right / rows, stream_log_loss=float(clock["stream_loss"]) / rows)
 
     def examples(self, x: Inputs, y: Targets, sample_weight: object) -> Examples:
         setup = self._setup
-        return as_examples(x, y, setup.n_inputs, setup.n_outputs, _CPU, sample_weight, keep_double=True)
+        how = {"keep_double": True, "are_values": self.loss.is_regression}
+        return as_examples(x, y, setup.n_inputs, setup.n_outputs, _CPU, sample_weight, **how)
 
     def open_fit(self, examples: Examples, schedule: Schedule | None) -> "_FitRun":
         if examples.weights is not None and not examples.weights.any():
@@ -79,6 +88,7 @@ class LogisticLearner:
         loss = self._loss_after(examples, is_multilabel=examples.is_multilabel)
         fit = self.fit if schedule is None else Fit(schedule, self.backend, None)
         assert fit is not None
+        self._check_balance(fit.schedule.balance)
         settings, labels = self._settings(fit.schedule.steps, loss), examples.labels.numpy()
         rows, wanted, weights = self._as_raw(examples)
         emitting = self._backend.kernels(settings, Mode(emits=True, is_softmax=settings.is_softmax), wanted.shape[1])
@@ -101,6 +111,7 @@ class LogisticLearner:
         return _FitRun(self, self._backend, emitting, scaled, sampler, key)
 
     def learn(self, examples: Examples, balance: str) -> None:
+        self._check_balance(balance)
         # A single row cannot tell whether a matrix is one-hot, so on a stream any matrix is multi-label.
         loss = self._loss_after(examples, is_multilabel=examples.is_matrix)
         is_learned = self._stream(*self._as_raw(examples), balance, loss)
@@ -114,7 +125,10 @@ class LogisticLearner:
         weights = NO_WEIGHTS if sample_weight is None else raw_weights(sample_weight, rows.n_rows)
         if labels is None or weights is None:
             return False
-        if labels.shape[1] != 1 and not (self.loss.multilabel and labels.shape[1] == self._setup.n_outputs):
+        if self.loss.is_regression:
+            if labels.shape[1] != self._setup.n_outputs or balance != "none":
+                return False
+        elif labels.shape[1] != 1 and not (self.loss.multilabel and labels.shape[1] == self._setup.n_outputs):
             return False
         return self._stream(rows, labels, weights, balance, self.loss)
 
@@ -140,15 +154,16 @@ class LogisticLearner:
             n_inputs=self._setup.n_inputs,
             loss=self.loss,
             encoder=encoder,
+            target_scaling=self._slots.target_scaling() if self.loss.is_regression else None,
         )
         return on_device(model, self.device)
 
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        arrays = {name: array.copy() for name, array in self._slots.stored().items()}
+        arrays = {name: array.copy() for name, array in stored_views(self._slots).items()}
         return arrays, {"input_scale": self._setup.input_scale, "fit": fit_settings(self.fit)}
 
     def restore(self, contents: storage.Contents) -> None:
-        self._slots.restore(contents.arrays, self._signs)
+        restore(self._slots, contents.arrays, self._signs, contents.version)
         self.loss = self._loss_for(multilabel=contents.settings["model"]["multilabel"])
         self.fit = read_fit(contents.settings["trainer"]["fit"])
 
@@ -157,9 +172,17 @@ class LogisticLearner:
         self.loss = self._loss_for(multilabel=True)
 
     def _loss_for(self, *, multilabel: bool) -> Loss:
+        if self._rule.traits.is_regression:
+            return SquaredLoss()
         return classification_loss(self._setup.n_outputs, logistic=True, multilabel=multilabel)
 
+    def _check_balance(self, balance: str) -> None:
+        if self.loss.is_regression and balance != "none":
+            raise ValueError("balance applies to classes, but this is a regression; use sample_weight")
+
     def _loss_after(self, examples: Examples, *, is_multilabel: bool) -> Loss:
+        if self.loss.is_regression:
+            return self.loss
         if is_multilabel and not self._slots.clock["observed"]:
             return self._loss_for(multilabel=True)
         if examples.is_multilabel and not self.loss.multilabel:
@@ -172,8 +195,10 @@ class LogisticLearner:
             rates=definition.rates(self._rule, setup.n_inputs, steps),
             limits=self._limits,
             key=sequence_key(setup.seed, Purpose.SKIP),
+            sketch_key=sequence_key(setup.seed, Purpose.SKETCH),
             n_outputs=setup.n_outputs,
             is_softmax=isinstance(loss, SoftmaxLoss),
+            is_regression=loss.is_regression,
             has_signs=bool(len(self._signs)),
         )
 
@@ -182,7 +207,8 @@ class LogisticLearner:
         x, labels, n_outputs = examples.x, examples.labels, self._setup.n_outputs
         rows = raw_rows(x.as_scipy() if isinstance(x, SparseRows) else x, self._setup.n_inputs)
         assert rows is not None
-        labels = targets(labels, n_outputs) if labels.shape[1] == n_outputs else labels.long()
+        if not self.loss.is_regression:
+            labels = targets(labels, n_outputs) if labels.shape[1] == n_outputs else labels.long()
         return rows, labels.numpy(), NO_WEIGHTS if examples.weights is None else examples.weights
 
     def _stream(self, rows: RawRows, labels: np.ndarray, weights: np.ndarray, balance: str, loss: Loss) -> bool:
@@ -191,6 +217,7 @@ class LogisticLearner:
         if kernels is None:
             settings = self._settings(None, loss)
             mode = Mode(observes=True, emits=True, balances=balance == "rate", is_softmax=settings.is_softmax)
+            mode = mode._replace(half_life=settings.rates.half_life)
             kernels = self._bound_kernels[key] = self._backend.kernels(settings, mode, labels.shape[1])
         before, is_learned = (self.loss, self.fit), False
         try:
@@ -219,20 +246,20 @@ class _FitRun:
 
     def __init__(
         self,
-        learner: LogisticLearner,
-        backend: LogisticBackend,
+        learner: AdaptiveLearner,
+        backend: AdaptiveBackend,
         kernels: BoundKernels,
         scaled: ScaledRows,
         sampler: EpochSampler,
         key: int,
     ) -> None:
-        self._learner, self._backend, self._bench = learner, backend, kernels
+        self._learner, self._backend, self._kernels = learner, backend, kernels
         self._scaled, self._sampler, self._key = scaled, sampler, key
 
     def advance(self, stop: int, ticks: int) -> None:
         done = self.steps_done()
         picks, gains = self._sampler.sample(self._key, done, min(ticks, stop - done))
-        self._backend.advance(self._bench, self._scaled._replace(picks=picks, gains=gains))
+        self._backend.advance(self._kernels, self._scaled._replace(picks=picks, gains=gains))
 
     def steps_done(self) -> int:
         return int(self._backend.slots.clock["done"])
@@ -253,9 +280,9 @@ class _FitRun:
 
 def _check_setup(setup: Setup) -> None:
     if refused := [name for name in given(setup.constraints) if name in ("gap", "threshold", "margin")]:
-        raise ValueError(f"the logistic rule takes no {' or '.join(refused)}; for that, use the latent rule")
+        raise ValueError(f"the {setup.rule.name} rule takes no {' or '.join(refused)}; for that, use the latent rule")
     if setup.backend == "triton":
-        raise ValueError("the logistic rule has no Triton kernel; use the back end auto, which trains it on the CPU")
+        raise ValueError(f"the {setup.rule.name} rule has no Triton kernel; the back end auto trains it on the CPU")
     if setup.n_inputs > MAX_LOGISTIC_INPUTS:
         raise ValueError(f"{setup.n_inputs:,} inputs are beyond the limit of {MAX_LOGISTIC_INPUTS:,}")
     require_a_weight(setup.constraints, setup.n_inputs)

@@ -1,39 +1,55 @@
 """A column's centre and scale, from a stream of its non-zero values, in a way that a stray value cannot spoil.
 
 `count` is the number of those values. For the first two, `mean` and `spread` just hold them. Of the first three, the
-one farthest from their median is dropped. From then on they are Welford's mean and sum of squared deviations, and a
-value counts as at most `STRAY` deviations away.
+one farthest from their median is dropped. From then on they are Welford's mean and sum of squared deviations, and
+`deviations` sums the absolute ones. A far value counts as `STRAY` scales away, until such values recur.
 """
 
 import math
 from typing import Any
 
-from ...common.jit import inlined
+import numpy as np
 
-STRAY = 10.0
-STRAY_STANDS_FOR = 3.0  # a stray value keeps its direction in learning, but not its leverage
+from ...common.checks import FLOAT32_MAX
+from ...common.jit import inlined
+from .definition import EPOCHS_PER_HALF_LIFE, STRAY
+
 CENTRED_ABOVE, UNCENTRED_BELOW = 0.75, 0.5  # shares of non-zeros; centring costs an entry for each zero
-STRAY_ZEROS = 0.01  # this share of zeros, in a column that varies, does not count as part of its spread
+STRAY_ZEROS = 0.01  # up to this share, the zeros of a column that varies are strays, unless they recur
 FIRST_VALUES = 3
+FEWEST_RECURRING, RECURRING_SHARE = 8, 1 / 2000
+SETTLED = 20  # values; a column that has been constant for so long takes its first change whole
+# Of the deviations' mean square over their mean size. That is the scale where the tails are heavier than Laplace's,
+# and gives a rare second value the same standardised size however rare it is.
+TAIL_SHARE = 0.7
+WINDOW_COUNT, WINDOW_FIRST, WINDOW_SUM, WINDOW_SQUARES = range(4)  # the sums are of the differences from the first
+FEWEST_IN_WINDOW = 30
+NEW_UNIT = 64  # a window whose variance is so many times smaller than the column's has another unit or offset
+_LARGEST = 1e9  # of a standardised value, so that float32 holds its square times any weight
 
 
 @inlined
-def observe(record: Any, value: float) -> None:
-    record.count += 1
-    if record.count > FIRST_VALUES:
+def observe(record: Any, observed: float, value: float) -> None:
+    """`observed` counts the rows before this one."""
+    if record.count >= FIRST_VALUES:
         deviation = value - record.mean
-        variance = record.spread / (record.count - 1) if record.spread else record.mean**2
+        variance = record.spread / record.count if record.spread else record.mean**2
         if deviation**2 > STRAY**2 * variance:
-            deviation = math.copysign(STRAY * math.sqrt(variance), deviation)
+            deviation = _limited(record, observed, deviation, math.sqrt(variance))
+        record.count += 1
         shift = deviation / record.count
         record.mean += shift
         record.spread += deviation * (deviation - shift)
-    elif record.count == FIRST_VALUES:
+        record.deviations += abs(deviation)
+        return
+    record.count += 1
+    if record.count == FIRST_VALUES:
         low, high = min(record.mean, record.spread), max(record.mean, record.spread)
         median = min(max(value, low), high)
         low, high = min(low, value), max(high, value)
         nearest = low if median - low <= high - median else high
         record.mean, record.spread = (median + nearest) / 2, (median - nearest) ** 2 / 2
+        record.deviations = abs(median - nearest)
     elif record.count == 2:
         record.spread = value
     else:
@@ -41,7 +57,31 @@ def observe(record: Any, value: float) -> None:
 
 
 @inlined
-def centre_and_scale(record: Any, observed: int) -> tuple[float, float]:
+def _limited(record: Any, observed: float, deviation: float, usual: float) -> float:
+    """A far deviation, as the moments take it. Once far values recur, the moments get back what the nearest lost."""
+    is_settled = record.count >= SETTLED and observed - record.count < 0.5
+    if not record.spread and (is_settled or not record.mean):
+        return deviation
+    reach = STRAY * (max(usual, centre_and_scale(record, observed)[1]) if record.is_centred else usual)
+    if abs(deviation) <= reach:
+        return deviation
+    record.nearest_far = min(abs(deviation), record.nearest_far if record.far_count else FLOAT32_MAX)
+    record.far_count += 1
+    if recurs(record.far_count, record.count):
+        nearest = max(np.float64(record.nearest_far), reach)
+        record.spread += record.far_count * (nearest**2 - reach**2)
+        record.deviations += record.far_count * (nearest - reach)
+        record.far_count = 0
+    return math.copysign(reach, deviation)
+
+
+@inlined
+def recurs(count: float, among: float) -> bool:
+    return count >= max(FEWEST_RECURRING, RECURRING_SHARE * among)
+
+
+@inlined
+def centre_and_scale(record: Any, observed: float) -> tuple[float, float]:
     """The mean and the deviation if the column is centred, and else 0 and the root mean square of its non-zeros."""
     if record.count < FIRST_VALUES:
         return 0.0, _or_one(max(abs(record.mean), abs(record.spread)))
@@ -49,16 +89,59 @@ def centre_and_scale(record: Any, observed: int) -> tuple[float, float]:
     if not record.is_centred:
         return 0.0, _or_one(math.sqrt(record.mean**2 + variance))
     zeros = observed - record.count
-    share = 1.0 if variance and zeros <= 1 + STRAY_ZEROS * observed else record.count / observed
+    are_zeros_stray = variance and zeros <= 1 + STRAY_ZEROS * observed and not record.zeros_recur
+    share = 1.0 if are_zeros_stray or zeros < 1e-3 else record.count / observed
     variance = share * (variance + (1 - share) * record.mean**2)
-    return share * record.mean, _or_one(math.sqrt(variance) if variance else abs(record.mean))
+    if not variance:
+        return record.mean, _or_one(abs(record.mean))
+    all_sizes = share * (record.deviations + 2 * (1 - share) * abs(record.mean) * record.count)
+    scale, tail = math.sqrt(variance), TAIL_SHARE * variance * record.count
+    return share * record.mean, _or_one(tail / all_sizes if tail > scale * all_sizes > 0 else scale)
 
 
 @inlined
-def standardised(record: Any, observed: int, value: float) -> float:
+def standardised(record: Any, observed: float, value: float) -> float:
     centre, scale = centre_and_scale(record, observed)
-    value = (value - centre) / scale
-    return math.copysign(STRAY_STANDS_FOR, value) if abs(value) > STRAY else value
+    return min(max((value - centre) / scale, -_LARGEST), _LARGEST)
+
+
+@inlined
+def note_in_window(record: Any, window: np.ndarray, value: float) -> None:
+    if record.count > FEWEST_IN_WINDOW and record.spread:
+        if not window[WINDOW_COUNT]:
+            window[WINDOW_FIRST] = value
+        difference = value - window[WINDOW_FIRST]
+        window[WINDOW_COUNT] += 1
+        window[WINDOW_SUM] += difference
+        window[WINDOW_SQUARES] += difference**2
+
+
+@inlined
+def age_moments(record: Any, window: np.ndarray, epoch: int) -> None:
+    """Makes up for the epochs since the column was last seen."""
+    if record.count > FIRST_VALUES:
+        factor = max(0.5 ** ((epoch - record.epoch) / EPOCHS_PER_HALF_LIFE), (FIRST_VALUES + 1) / record.count)
+        factor = min(factor, 1.0)
+        record.count *= factor
+        record.spread *= factor
+        record.deviations *= factor
+        if window[WINDOW_COUNT] >= FEWEST_IN_WINDOW:
+            _follow_window(record, window)
+    record.epoch = epoch
+
+
+@inlined
+def _follow_window(record: Any, window: np.ndarray) -> None:
+    """Larger values soon rule the moments by themselves. Smaller or shifted ones would take many half-lives."""
+    shift = window[WINDOW_SUM] / window[WINDOW_COUNT]
+    mean, variance = window[WINDOW_FIRST] + shift, window[WINDOW_SQUARES] / window[WINDOW_COUNT] - shift**2
+    then, now = record.spread / record.count, variance
+    if not record.is_centred:
+        then, now = then + record.mean**2, now + mean**2
+    if variance > 0 and then > NEW_UNIT * now:
+        record.mean, record.spread = mean, variance * record.count
+        record.deviations = math.sqrt(variance) * record.count
+    window[WINDOW_COUNT] = window[WINDOW_SUM] = window[WINDOW_SQUARES] = 0
 
 
 @inlined

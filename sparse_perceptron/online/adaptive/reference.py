@@ -1,15 +1,15 @@
-"""The `torch` back end of the logistic rule: its definition, run a row at a time. It is for checking, not for speed."""
+"""The `torch` back end of the adaptive rules: their definition, run a row at a time. It is for checking."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...losses import SigmoidLoss, SoftmaxLoss
+from ...losses import SigmoidLoss, SoftmaxLoss, SquaredLoss
 from ..definition import StepInfo
 from . import definition
 from .definition import Example
-from .kernel import KernelSettings
-from .layout import TRUE_NEGATIVES, TRUE_POSITIVES, ScaledRows
+from .layout import BASELINE_ERROR, SQUARED_ERROR, TRUE_NEGATIVES, TRUE_POSITIVES, ScaledRows
+from .settings import KernelSettings
 from .slots import Slots
 
 
@@ -21,9 +21,9 @@ def learn(slots: Slots, settings: KernelSettings, scaled: ScaledRows, count: int
     for step in range(count):
         info = StepInfo(examples + step, weights.updates, done + step, settings.key)
         if scaled.gains[step, 0] > 0:
-            row = _row(slots, settings, scaled, step)
+            row = _row(settings, scaled, step)
             if not rates.horizon:
-                _tally(slots, definition.scores(weights, row, limits), row)
+                _tally(slots, definition.scores(weights, row, limits), row, scaled.raw_targets[step])
             weights = definition.learn(weights, row, rates, limits, info)
         is_last_step = info.done + 1 == rates.horizon
         has_unfinished_ramp = not rates.horizon and weights.allowed > limits.size
@@ -36,24 +36,33 @@ def learn(slots: Slots, settings: KernelSettings, scaled: ScaledRows, count: int
     clock["done"] += count if rates.horizon else 0
 
 
-def _row(slots: Slots, settings: KernelSettings, scaled: ScaledRows, step: int) -> Example:
+def _row(settings: KernelSettings, scaled: ScaledRows, step: int) -> Example:
     row = scaled.picks[step]
     entries = slice(scaled.starts[row], scaled.starts[row + 1])
     inputs = scaled.slots[entries]
+    targets = scaled.targets[row] if settings.is_regression else scaled.labels[row] == np.arange(settings.n_outputs)
     return Example(
         inputs=torch.from_numpy(inputs).long(),
         values=torch.from_numpy(scaled.values[entries]),
-        signs=torch.from_numpy(slots.arrays.inputs["sign"][inputs]),
         shares=torch.from_numpy(scaled.shares[inputs] if settings.rates.decay else np.zeros(len(inputs), np.float32)),
-        wanted=torch.from_numpy(scaled.labels[row] == np.arange(settings.n_outputs)),
+        targets=torch.from_numpy(targets).float(),
         gain=torch.from_numpy(scaled.gains[step]),
-        loss=SoftmaxLoss() if settings.is_softmax else SigmoidLoss(),
+        loss=SquaredLoss() if settings.is_regression else SoftmaxLoss() if settings.is_softmax else SigmoidLoss(),
+        sketch_key=settings.sketch_key,
     )
 
 
-def _tally(slots: Slots, scores: Tensor, row: Example) -> None:
-    fires = row.loss.fires(scores)
-    slots.arrays.tallies[TRUE_POSITIVES, : len(scores)] += (fires & row.wanted).numpy()
-    slots.arrays.tallies[TRUE_NEGATIVES, : len(scores)] += (~fires & ~row.wanted).numpy()
-    slots.clock["stream_right"] += bool((fires == row.wanted).all())
-    slots.clock["stream_loss"] += row.loss.reported(scores, row.wanted.float())
+def _tally(slots: Slots, scores: Tensor, row: Example, raw_targets: np.ndarray) -> None:
+    outputs, arrays = slice(len(scores)), slots.arrays
+    if row.loss.is_regression:
+        off_centre, scale = raw_targets
+        is_judged = scale > 0
+        arrays.sums[SQUARED_ERROR, outputs] += is_judged * (off_centre - scale * scores.numpy()) ** 2
+        arrays.sums[BASELINE_ERROR, outputs] += is_judged * off_centre**2
+        slots.clock["stream_right"] += is_judged[0]
+        return
+    fires, wanted = row.loss.fires(scores), row.targets.bool()
+    arrays.tallies[TRUE_POSITIVES, outputs] += (fires & wanted).numpy()
+    arrays.tallies[TRUE_NEGATIVES, outputs] += (~fires & ~wanted).numpy()
+    slots.clock["stream_right"] += bool((fires == wanted).all())
+    slots.clock["stream_loss"] += row.loss.reported(scores, row.targets)

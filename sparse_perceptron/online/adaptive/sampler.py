@@ -1,4 +1,4 @@
-"""The order of a logistic fit: epochs over the rows, each shuffled anew.
+"""The order of a fit: epochs over the rows, each shuffled anew.
 
 A row with a large weight comes several times in an epoch, so that no step is much larger than a plain one.
 """
@@ -7,7 +7,6 @@ import numpy as np
 
 from ...common.jit import kernel
 from ...common.sampling import draw, shuffled
-from .scaling import MAX_GAIN
 
 _LARGEST_GAIN = 3
 
@@ -20,8 +19,9 @@ class EpochSampler:
         self._labels, self._outputs = labels, np.arange(n_outputs)
         self._side_gains = None
         if balances and multilabel:
-            shares = weights @ (labels == self._outputs) / weights.sum()
-            self._side_gains = 1 / np.maximum(2 * np.stack([1 - shares, shares]), 1 / MAX_GAIN)
+            is_wanted = labels == self._outputs
+            shares = np.stack([weights @ ~is_wanted, weights @ is_wanted]) / weights.sum()
+            self._side_gains = 1 / np.where(shares > 0, 2 * shares, 1)
         elif balances:
             classes = labels[:, 0] + 1  # a single output has the labels -1 and 0
             totals = np.bincount(classes, weights)[classes]

@@ -28,7 +28,7 @@ def fast_scores(
         intercepts[output] = state.outputs[BIAS, output]
     for place in range(clock.centred):
         slot = state.centred[place]
-        centre, scale = centre_and_scale(state.inputs[slot], clock.observed)
+        centre, scale = centre_and_scale(state.inputs[slot], clock.recent_rows)
         _add_live(state, is_unbounded, slot, -centre / scale, intercepts)
     for row in range(len(classes)):
         sums = scores[min(row, len(scores) - 1)]
@@ -46,9 +46,12 @@ def fast_scores(
             column, value = row_entry(x, row, entry)
             slot = slot_at(table, place_of(table, column)) if value else NO_SLOT
             if slot != NO_SLOT and (is_unbounded or _is_in_use(state, slot)):
-                scale = centre_and_scale(state.inputs[slot], clock.observed)[1]
+                scale = centre_and_scale(state.inputs[slot], clock.recent_rows)[1]
                 _add_live(state, is_unbounded, slot, value / scale, sums)
         classes[row] = best_class(sums)
+        for output in range(len(state.targets)):
+            centre, scale = centre_and_scale(state.targets[output], 0.0)
+            sums[output] = centre + scale * sums[output]
     return True
 
 

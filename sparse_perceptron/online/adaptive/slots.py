@@ -1,51 +1,60 @@
-"""The logistic rule's state: its memory, which grows with the inputs seen, and the ways in and out of it."""
+"""An adaptive rule's state: its memory, which grows with the inputs seen, and the ways in and out of it."""
 
 import mmap
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ...common.jit.alignment import aligned_zeros
 from ...common.jit.simd import WIDTH
-from ...common.storage import DamagedError, stored_like
-from ..definition import stored_name
-from .definition import LIVE, SILENT, Budget, LogisticWeights
+from ...rules import AdaptiveRule
+from .definition import LIVE, SCALARS, SILENT, TRACES, AdaptiveWeights, Budget
+from .eviction import evict
 from .hash_table import table_of
-from .layout import (
-    BIAS,
-    BIAS_SQUARES,
-    CLOCK,
-    ENTRY_THRESHOLD,
-    INPUT,
-    LISTED,
-    LIVE_COUNT,
-    STORED_CLOCK,
-    STORED_INPUT,
-    Arrays,
-)
+from .layout import BASELINE_ERROR, BIAS, BIAS_SQUARES, CLOCK, ENTRY_THRESHOLD, FREE, INPUT, LISTED, LIVE_COUNT, Arrays
+from .moments import WINDOW_SQUARES
 from .scaling import centres_and_scales
 
 _FIRST_SLOTS = 1024
 _RESERVED_BYTES = 2**29  # address space costs nothing until it is written, and spares the copies of growing
+_DEFAULT_BYTES, _DEFAULT_SLOTS = 480e6, 2**20  # the bounds of a stream without `max_inputs`
+_TABLE_BYTES = 32  # for each slot, at most
+_LEAST_FREED_SHARE = 0.02
+_WHOLE = ("clock", "outputs", "tallies", "sums", "targets", "target_windows")  # the arrays that have no slots
+
+
+class BySlot(NamedTuple):
+    """The arrays whose first axis is the slot."""
+
+    inputs: np.ndarray
+    windows: np.ndarray
+    cells: np.ndarray  # [slots, 2, width]
+    traces: np.ndarray
+    status: np.ndarray
 
 
 class Slots:
-    """A slot for each input that has been seen.
+    """A slot for each input that has been seen, and not evicted since.
 
     Attributes:
-        arrays, journal, table: what the kernels work on. `reserve` and `undo` replace them, and count in `version`.
+        arrays, journal, table: what the kernels work on. `reserve`, `undo` and `make_room` replace them, and count in
+            `version`.
     """
 
-    def __init__(self, n_inputs: int, n_outputs: int, limits: Budget) -> None:
-        self.n_inputs, self._n_outputs = n_inputs, n_outputs
+    def __init__(self, n_inputs: int, n_outputs: int, limits: Budget, rule: AdaptiveRule) -> None:
+        self.n_inputs, self.n_outputs, self._max_inputs = n_inputs, n_outputs, rule.max_inputs
         self._n_lists = 1 if limits.is_shared else n_outputs
+        self._n_targets = n_outputs if rule.traits.is_regression else 0
+        self._window_size = 0 if rule.half_life is None else WINDOW_SQUARES + 1
         self.width = 1 if n_outputs == 1 else -(-n_outputs // WIDTH) * WIDTH
         self.version = 0
         capacity = min(n_inputs, _FIRST_SLOTS)
         self._adopt(self._blank(capacity, self._n_lists), self._blank(capacity, 1), capacity)
         self.clock["allowed"] = limits.size
+        affordable = min(int(_DEFAULT_BYTES // (self._slot_bytes() + _TABLE_BYTES)), _DEFAULT_SLOTS)
+        self.clock["most_slots"] = rule.max_inputs or max(affordable, 1)
 
     @property
     def clock(self) -> Any:
@@ -55,33 +64,57 @@ class Slots:
     def size(self) -> int:
         return int(self._size[0])
 
-    def reserve(self, entries: int, expected: int = 0) -> None:
+    def reserve(self, entries: int, expected: int = 0, *, is_stream: bool = False) -> None:
         """Make room for `entries` new inputs now. As many as `expected` may follow."""
-        needed = min(self.size + entries, self.n_inputs)
-        if needed <= self._table_capacity:
+        if min(self.size + entries, self.n_inputs) <= self._table_capacity:
+            return
+        most = min(self.n_inputs, max(self.size, int(self.clock["most_slots"]))) if is_stream else self.n_inputs
+        if (needed := min(self.size + entries, most)) <= self._table_capacity:
             return
         arrays, journal, capacity = self.arrays, self.journal, len(self.arrays.inputs)
         if needed > capacity:
             self._require_memory(needed)
             affordable = _RESERVED_BYTES // self._slot_bytes()
-            capacity = min(self.n_inputs, max(needed, 2 * capacity, min(self.size + expected, affordable)))
+            capacity = min(most, max(needed, 2 * capacity, min(self.size + expected, affordable)))
+            if is_stream and 8 * capacity > most:  # the last copies would be the largest
+                capacity = max(capacity, min(most, affordable))
             arrays = self._grown(arrays, capacity, self.size, int(self.clock["longest"]))
             journal = self._grown(journal, capacity, int(self.clock["kept"]), int(self.clock["kept"]))
         self._adopt(arrays, journal, needed)
+
+    def make_room(self, entries: int) -> None:
+        """For a stream's row of so many entries, once all slots are taken."""
+        clock = self.clock
+        evict(self.arrays, self.journal, entries)
+        self._adopt(self.arrays, self.journal, self._table_capacity)
+        in_use, most = self.size - int(clock["free"]), int(clock["most_slots"])
+        if most - in_use >= max(entries, _LEAST_FREED_SHARE * most):
+            return
+        if self._max_inputs is not None:
+            raise ValueError(
+                f"`max_inputs=` is too small at {most:,}: {in_use:,} inputs are live, candidates or in most rows, and "
+                f"the next row has {entries:,}; raise it, or lower the budget"
+            )
+        clock["most_slots"] = 2 * (in_use + entries)
 
     def undo(self) -> None:
         """Go back to `begin_call`."""
         arrays, journal = self.arrays, self.journal
         kept, old = int(self.clock["kept"]), int(self.clock["old_slots"])
-        for own, saved in zip(self._by_slot(arrays), self._by_slot(journal), strict=True):
+        for own, saved in zip(self.by_slot(arrays), self.by_slot(journal), strict=True):
             own[journal.listed[:kept, 0]] = saved[:kept]
             own[old : self.size] = 0
         arrays.inputs["last_row"][:old] = 0
         n_centred = journal.clock[0]["centred"]
         arrays.centred[:n_centred] = journal.centred[:n_centred]
-        arrays.outputs[...], arrays.tallies[...], arrays.clock[...] = journal.outputs, journal.tallies, journal.clock
+        for name in _WHOLE:
+            getattr(arrays, name)[...] = getattr(journal, name)
+        self.derive_the_rest()
+
+    def derive_the_rest(self) -> None:
+        """After the slots have been written from outside."""
         self._relist()
-        self._adopt(arrays, journal, self.size)
+        self._adopt(self.arrays, self.journal, self.size)
 
     def save_all_to_journal(self) -> None:
         """What `layout.save_to_journal` does, for every old slot."""
@@ -89,7 +122,7 @@ class Slots:
         (slots,) = np.nonzero(self.arrays.inputs["call"][: clock["old_slots"]] != clock["call"])
         places = slice(clock["kept"], clock["kept"] + len(slots))
         self.journal.listed[places, 0] = slots
-        for own, saved in zip(self._by_slot(self.arrays), self._by_slot(self.journal), strict=True):
+        for own, saved in zip(self.by_slot(self.arrays), self.by_slot(self.journal), strict=True):
             saved[places] = own[slots]
         clock["kept"] += len(slots)
         self.arrays.inputs["call"][slots] = clock["call"]
@@ -102,82 +135,55 @@ class Slots:
     def live_slots(self, limits: Budget) -> np.ndarray:
         """In order; it may hold candidates too."""
         if limits.is_unbounded:
-            return np.arange(self.size)
+            return np.flatnonzero(self.arrays.inputs["column"][: self.size] != FREE)
         listed, counts = self.arrays.listed[: self.clock["longest"]], self.arrays.tallies[LISTED, : self._n_lists]
         return np.unique(listed[np.arange(len(listed))[:, None] < counts])
 
     def scaling(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Their centres and scales."""
         centres, scales = np.empty(len(slots)), np.empty(len(slots))
-        centres_and_scales(self.arrays.inputs[slots], int(self.clock["observed"]), centres, scales)
+        centres_and_scales(self.arrays.inputs[slots], float(self.clock["recent_rows"]), centres, scales)
         return centres, scales
 
-    def weights(self, slots: np.ndarray) -> LogisticWeights:
+    def target_scaling(self) -> tuple[np.ndarray, np.ndarray]:
+        centres, scales = np.empty(self.n_outputs), np.empty(self.n_outputs)
+        centres_and_scales(self.arrays.targets, 0.0, centres, scales)  # no rows, and so no zeros to add
+        return centres, scales
+
+    def weights(self, slots: np.ndarray) -> AdaptiveWeights:
         """A copy of some slots, as the rule's definition has them."""
-        _, cells, status = self._by_slot(self.arrays)
-        outputs, clock = slice(self._n_outputs), self.clock
+        own, outputs = self.by_slot(self.arrays), slice(self.n_outputs)
         bias, bias_squares, entry_threshold = torch.from_numpy(self.arrays.outputs[:, outputs].copy())
-        return LogisticWeights(
-            hidden=torch.from_numpy(cells[slots, 0, outputs]),
-            squares=torch.from_numpy(cells[slots, 1, outputs]),
-            status=torch.from_numpy(status[slots, outputs]),
+        return AdaptiveWeights(
+            hidden=torch.from_numpy(own.cells[slots, 0, outputs]),
+            squares=torch.from_numpy(own.cells[slots, 1, outputs]),
+            status=torch.from_numpy(own.status[slots, outputs]),
+            traces=torch.from_numpy(own.traces[slots]),
+            signs=torch.from_numpy(own.inputs["sign"][slots]),
             bias=bias,
             bias_squares=bias_squares,
-            entry_threshold=entry_threshold[: self._n_lists].expand(self._n_outputs),
-            **{name: clock[name].item() for name in ("mean_square_norm", "rows", "updates", "work", "allowed")},
+            entry_threshold=entry_threshold[: self._n_lists].expand(self.n_outputs),
+            **{name: self.clock[name].item() for name in SCALARS},
         )
 
-    def put(self, weights: LogisticWeights) -> None:
+    def put(self, weights: AdaptiveWeights) -> None:
         """The reverse, for all slots."""
-        _, cells, status = self._by_slot(self.arrays)
-        slots, outputs, values = slice(self.size), slice(self._n_outputs), self.arrays.outputs
-        cells[slots, 0, outputs], cells[slots, 1, outputs] = weights.hidden, weights.squares
-        status[slots, outputs] = weights.status
+        own, values = self.by_slot(self.arrays), self.arrays.outputs
+        slots, outputs = slice(self.size), slice(self.n_outputs)
+        own.cells[slots, 0, outputs], own.cells[slots, 1, outputs] = weights.hidden, weights.squares
+        own.status[slots, outputs], own.traces[slots] = weights.status, weights.traces
         values[BIAS, outputs], values[BIAS_SQUARES, outputs] = weights.bias, weights.bias_squares
         values[ENTRY_THRESHOLD, : self._n_lists] = weights.entry_threshold[: self._n_lists]
-        for name in ("mean_square_norm", "rows", "updates", "work", "allowed"):
+        for name in SCALARS:
             self.clock[name] = getattr(weights, name)
         self._relist()
 
-    def stored(self) -> dict[str, np.ndarray]:
-        """Views, by their names in a checkpoint."""
-        inputs, cells, status = (part[: self.size] for part in self._by_slot(self.arrays))
-        outputs = slice(self._n_outputs)
-        return {
-            **{stored_name("clock", name): self.arrays.clock[name] for name in STORED_CLOCK},
-            **{f"inputs.{name}": inputs[name] for name in STORED_INPUT},
-            "inputs.centred": self.arrays.centred[: self.clock["centred"]],
-            "weights.hidden": cells[:, 0, outputs],
-            "weights.squares": cells[:, 1, outputs],
-            "weights.standing": status[:, outputs],
-            "weights.outputs": self.arrays.outputs[:, outputs],
-            "counters.tallies": self.arrays.tallies[:LISTED, outputs],
-        }
-
-    def restore(self, stored: dict[str, np.ndarray], signs: np.ndarray) -> None:
-        """Into a new object. Raises DamagedError for what would lead a kernel outside its arrays."""
-        columns, centred = stored["inputs.column"], stored["inputs.centred"]
-        if stored["weights.hidden"].shape != (len(columns), self._n_outputs):
-            raise DamagedError("weights.hidden has the wrong shape")
-        for name, indices, end in (("column", columns, self.n_inputs), ("centred", centred, len(columns))):
-            if len(np.unique(indices)) != len(indices) or not ((indices >= 0) & (indices < end)).all():
-                raise DamagedError(f"inputs.{name} repeats an index, or points outside its range")
-        self.reserve(len(columns))
-        self.clock["slots"], self.clock["centred"] = len(columns), len(centred)
-        for name, own in self.stored().items():
-            own[...] = stored_like(stored, name, own)
-            if not np.isfinite(own).all():
-                raise DamagedError(f"{name} holds something other than finite numbers")
-        if self.clock["allowed"] < 1 or (stored["weights.standing"] > LIVE).any():
-            raise DamagedError("its budget or weights.standing is out of range")
-        self.arrays.inputs["is_centred"][centred] = 1
-        if len(signs):
-            self.arrays.inputs["sign"][: self.size] = signs[columns]
-        self._relist()
-        self._adopt(self.arrays, self.journal, self.size)
+    def by_slot(self, arrays: Arrays) -> BySlot:
+        cells, status = arrays.cells.reshape(-1, 2, self.width), arrays.status.reshape(-1, self.width)
+        return BySlot(arrays.inputs, arrays.windows, cells, arrays.traces, status)
 
     def _relist(self) -> None:
-        status = self._by_slot(self.arrays)[2][: self.size]
+        status = self.by_slot(self.arrays).status[: self.size]
         for output in range(self._n_lists):
             slots = np.flatnonzero(status[:, output] != SILENT)
             self.arrays.listed[: len(slots), output] = slots
@@ -186,7 +192,10 @@ class Slots:
         self.clock["longest"] = self.arrays.tallies[LISTED].max()
 
     def _adopt(self, arrays: Arrays, journal: Arrays, table_capacity: int) -> None:
-        table = table_of(arrays.inputs["column"][: arrays.clock[0]["slots"]], table_capacity)
+        columns = arrays.inputs["column"][: arrays.clock[0]["slots"]].copy()
+        free = np.flatnonzero(columns == FREE)[::-1]
+        arrays.free[: len(free)], arrays.clock["free"] = free, len(free)
+        table = table_of(columns, table_capacity)
         # One assignment, which an interrupt cannot split.
         self.arrays, self.journal, self.table, self._size, self._table_capacity, self.version = (
             arrays,
@@ -197,16 +206,21 @@ class Slots:
             self.version + 1,
         )
 
-    def _by_slot(self, arrays: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return arrays.inputs, arrays.cells.reshape(-1, 2, self.width), arrays.status.reshape(-1, self.width)
-
     def _blank(self, capacity: int, n_lists: int) -> Arrays:
+        targets = np.zeros(self._n_targets, INPUT)
+        targets["is_centred"] = 1
         return Arrays(
             clock=np.zeros(1, CLOCK),
             outputs=aligned_zeros((ENTRY_THRESHOLD + 1, self.width), np.float32),
             tallies=np.zeros((LIVE_COUNT + 1, self.width), np.int64),
+            sums=np.zeros((BASELINE_ERROR + 1, self.width)),
+            targets=targets,
+            target_windows=np.zeros((self._n_targets, self._window_size)),
             centred=np.zeros(capacity, np.int32),
-            inputs=np.zeros(capacity, INPUT),
+            free=np.zeros(capacity, np.int32),
+            inputs=aligned_zeros((capacity,), INPUT),
+            windows=np.zeros((capacity, self._window_size)),
+            traces=np.zeros((capacity, TRACES), np.float32),
             cells=aligned_zeros((capacity * 2 * self.width,), np.float32),
             status=np.zeros(capacity * self.width, np.uint8),
             listed=np.zeros((capacity, n_lists), np.int32),
@@ -214,16 +228,16 @@ class Slots:
 
     def _grown(self, old: Arrays, capacity: int, n_slots: int, n_listed: int) -> Arrays:
         new = self._blank(capacity, old.listed.shape[1])
-        for target, source in zip(self._by_slot(new), self._by_slot(old), strict=True):
+        for target, source in zip(self.by_slot(new), self.by_slot(old), strict=True):
             target[:n_slots] = source[:n_slots]
         n_centred = old.clock[0]["centred"]
         new.centred[:n_centred], new.listed[:n_listed] = old.centred[:n_centred], old.listed[:n_listed]
-        return new._replace(clock=old.clock, outputs=old.outputs, tallies=old.tallies)
+        return new._replace(**{name: getattr(old, name) for name in _WHOLE})
 
     def _slot_bytes(self) -> int:
-        return INPUT.itemsize + 9 * self.width
+        return INPUT.itemsize + 8 * self._window_size + 4 * TRACES + 9 * self.width
 
     def _require_memory(self, n_slots: int) -> None:
         """Untouched pages are granted freely, and the system would kill the process only later."""
         if hasattr(os, "sysconf") and self.size * self._slot_bytes() > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE / 2:
-            raise MemoryError(f"{n_slots:,} inputs in use by {self._n_outputs:,} outputs need more than there is")
+            raise MemoryError(f"{n_slots:,} inputs in use by {self.n_outputs:,} outputs need more than there is")

@@ -8,6 +8,7 @@ from numpy import float32
 from ...common.jit import inlined
 from ...common.jit.simd import prefetch
 from ...common.sampling import WORD
+from .copies import merge_copies
 from .definition import (
     CANDIDATE,
     HYSTERESIS,
@@ -20,12 +21,15 @@ from .definition import (
     SPARE_CANDIDATES,
     THRESHOLD_DECAY,
     WORK_PER_WEIGHT,
+    AdaptiveRates,
     Budget,
-    LogisticRates,
+    looks_for_copies,
 )
-from .layout import ENTRY_THRESHOLD, LISTED, LIVE_COUNT, Arrays, save_to_journal
+from .layout import BIAS, ENTRY_THRESHOLD, LISTED, LIVE_COUNT, Arrays, save_to_journal
+from .traces import fading, is_rare, mean_score
 
 _AHEAD = 8
+_looks_for_copies = inlined(looks_for_copies)
 
 
 @inlined
@@ -55,7 +59,7 @@ def is_reselection_due(clock: Any) -> bool:
 def reselect_support(
     state: Arrays,
     journal: Arrays,
-    rates: LogisticRates,
+    rates: AdaptiveRates,
     limits: Budget,
     rate_factor: float,
     settling: bool,
@@ -66,9 +70,14 @@ def reselect_support(
     to_go = 0.0 if settling or not rates.horizon else max(0.0, 1 - clock.done / rates.ramp)
     clock.allowed = min(clock.allowed, int(limits.size * RAMP_START ** (to_go * to_go)))
     clock.work = clock.longest = 0
+    clock.reselections += 1
+    merges_copies = not settling and _looks_for_copies(clock.reselections, limits.size)
     live_bonus = float32((1 + HYSTERESIS / max(rate_factor, MIN_RATE_FACTOR)) ** 2)
     for output in range(state.listed.shape[1]):
         count = state.tallies[LISTED, output]
+        if merges_copies and count > clock.allowed:
+            merge_copies(state, journal, limits, output, keys)
+        mean_before = mean_score(state, state.listed[:count, 0], False) if is_rare(clock, rates) else 0.0
         n_salient = _rank(state, limits, output, live_bonus, keys)
         n_kept = min(n_salient, clock.allowed)
         if n_kept < count:
@@ -83,6 +92,8 @@ def reselect_support(
             if state.status[slot * state.outputs.shape[1] + output] != status:
                 save_to_journal(state, journal, slot)
                 _set_status(state, limits, slot, output, status)
+        if is_rare(clock, rates):
+            state.outputs[BIAS, 0] -= mean_score(state, state.listed[:count, 0], False) - mean_before
         state.tallies[LISTED, output] = state.tallies[LIVE_COUNT, output] = n_kept
         clock.longest = max(clock.longest, n_kept)
 
@@ -100,6 +111,7 @@ def _rank(state: Arrays, limits: Budget, output: int, live_bonus: float, keys: n
             saliency += saliency_of(state.cells[at], np.sqrt(float32(1) + state.cells[at + width]), limits)
         if state.status[width * slot + output] == LIVE:
             saliency *= live_bonus
+        saliency *= fading(state, slot)
         keys[place] = np.int64(float32(saliency).view(np.int32)) << 32 | (WORD - slot)
         n_salient += int(saliency > 0)
     return n_salient

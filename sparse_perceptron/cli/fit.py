@@ -1,0 +1,134 @@
+"""Learn a small linear model of any table. It chooses the loss, the solver and the size."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..common.options import BALANCES, LOSSES
+from ..common.text import printable
+from ..constraints import Constraints
+from ..readers.reader import read_file
+from ..readers.source import FileData, opened
+from ..readers.targets import Outputs
+from ..readers.task import Part, labelled, named_task
+from . import _flags, _loading, _report
+from ._flags import AUTO, Options
+
+if TYPE_CHECKING:
+    from ..fitting.tables import Fitted
+
+_MOST_LISTED_WEIGHTS = 200
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    _flags.add_budget_flags(parser, _flags.budget, " (default: auto, by cross-validation)")
+    group = parser.add_argument_group("training")
+    group.add_argument("--loss", choices=LOSSES, help="(default: by the label)")
+    group.add_argument("--balance", choices=BALANCES, default="none", help="of the classes (default: none)")
+    group.add_argument("--seed", type=int, default=0, help="draws the folds (default: 0)")
+    _flags.add_data_flags(parser, for_training=True, without_test="the figures of cross-validation")
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", type=Path, metavar="FILE", help="save the model")
+    group.add_argument("--plot", type=Path, metavar="FILE", help="draw the validation score against the size")
+    _flags.add_json_flag(parser)
+
+
+def run(options: Options) -> None:
+    reading = _flags.read_options(options)
+    _flags.check_outputs(options, "out", "plot")
+    _loading.start_torch(options)
+    from .. import plots
+    from ..common.devices import resolve_device
+    from ..fitting.tables import DEFAULT_L2, fit_data
+    from ..greedy.path import PathOptions
+
+    if options.plot is not None:
+        plots.check_format(options.plot)
+    device = None if options.device == "auto" else resolve_device(options.device, "auto")
+    constraints = Constraints(shared_support=options.shared_support)
+    how = PathOptions(constraints, options.loss, DEFAULT_L2, options.balance, options.seed, device)
+    source, data, test = _read(options)
+    started = time.perf_counter()
+    needs_folds = options.plot is not None or (test is None and options.test is None)
+    fitted = fit_data(source, data, options.nonzeros or AUTO, how, always_validate=needs_folds, progress=True)
+    seconds = time.perf_counter() - started
+
+    model = fitted.model
+    if options.out is not None:
+        model.save(options.out)
+    if options.plot is not None:
+        _plot(fitted, options.plot)
+    if options.test is not None:
+        encoder = _loading.file_encoder(model)
+        test = labelled(options.test, reading, encoder, Outputs(encoder.classes, model._loss.is_regression))
+    result = _build_report(fitted, test, options) | {"train_seconds": seconds}
+    if options.json:
+        _report.print_json(result)
+    else:
+        _print_report(result, fitted)
+
+
+def _read(options: Options) -> tuple[object, FileData, Part | None]:
+    """The source, its rows, and the test part of a named data set."""
+    if options.data is not None:
+        with opened(options.data) as source:
+            return source, read_file(source, _flags.read_options(options)), None
+    task = named_task(options.dataset or "", options.data_dir)
+    labels = np.array(task.encoder.classes, object)[task.train.y]
+    data = FileData(task.train.x, labels, task.encoder.reading, label_option="categorical")
+    return options.dataset or options.data_dir, data, task.test
+
+
+def _build_report(fitted: "Fitted", test: Part | None, options: Options) -> dict[str, Any]:
+    from ..model.baseline import warn_if_no_better
+    from ..model.metrics import evaluate_indices
+    from ._outcome import model_report, sources
+
+    model, rows, validation = fitted.model, fitted.rows, fitted.validation
+    result: dict[str, Any] = {"train": _report.figures(evaluate_indices(model, rows.x, rows.y))}
+    if test is not None:
+        result |= _report.test_figures(model, test, rows.y, rows.weights)
+    elif validation is not None:
+        warn_if_no_better(validation.chosen.figures, validation.baseline)
+        result |= {"test": _report.figures(validation.chosen.figures), "baseline": _report.figures(validation.baseline)}
+    else:
+        result |= {"test": None, "baseline": None}
+    scores = () if validation is None else validation.scores
+    names = ("r2", "rmse") if model._loss.is_regression else ("accuracy", "log_loss")
+    ladder = [{"nonzeros": size} | {name: getattr(figures, name) for name in names} for size, figures in scores]
+    config = {"nonzeros": fitted.nonzeros, "seed": options.seed, "balance": options.balance} | sources(options)
+    own = {"cross_validated": test is None, "solver": fitted.solver, "ladder": ladder, "config": config}
+    return result | model_report(model, rows.x) | own
+
+
+def _print_report(result: dict[str, Any], fitted: "Fitted") -> None:
+    model, is_regression = fitted.model, fitted.model._loss.is_regression
+    if len(result["ladder"]) > 1:
+        rows = [(*rung.values(), "kept" * (rung["nonzeros"] == fitted.nonzeros)) for rung in result["ladder"]]
+        names = ["validation R²", "RMSE"] if is_regression else ["validation accuracy", "log loss"]
+        _report.print_table(["nonzeros", *names, ""], rows)
+        print()
+    lines = model.summary().split("\n")
+    if sum(result["nonzeros"]) > _MOST_LISTED_WEIGHTS:
+        lines[1:] = ["", "the strongest of them; `sparse-perceptron export` lists all"]
+        for name, strongest in zip(result["class_names"][-model.n_outputs :], result["strongest_inputs"], strict=True):
+            weights = ", ".join(f"{label} {weight:+.3g}" for label, weight in strongest.items())
+            lines.append(printable(f"  {name}: {weights}"))
+    print(*lines, "", sep="\n")
+    tested = "cross-validation" if result["cross_validated"] else "test"
+    parts = {"train": result["train"], tested: result["test"], "baseline": result["baseline"]}
+    _report.print_scores(parts, is_regression=is_regression, is_multilabel=model.multilabel)
+    print(f"{len(fitted.rows.y):,} rows in {result['train_seconds']:.1f} s, by the {fitted.solver} solver")
+
+
+def _plot(fitted: "Fitted", path: Path) -> None:
+    from .. import plots
+
+    if fitted.validation is None:
+        raise ValueError("there are too few rows to validate on, and so nothing for --plot to draw")
+    name, figure = ("R²", "r2") if fitted.model._loss.is_regression else ("accuracy", "accuracy")
+    curve = {size: getattr(figures, figure) for size, figures in fitted.validation.scores}
+    plots.save(plots.path_figure({f"validation {name}": curve}, fitted.nonzeros), path)

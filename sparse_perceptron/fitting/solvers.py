@@ -1,0 +1,101 @@
+"""Models of given sizes: by the greedy solver as far as it is affordable, and by the online rule beyond."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..constraints import Constraints, as_constraints, budget, given
+from ..greedy.path import PathOptions, path_steps
+from ..model import SparsePerceptron
+from ..model.building import widened
+from ..rules import LogisticRule, RegressionRule
+from ..trainer import Trainer, expect_multilabel
+
+_MOST_SPARSE_COLUMNS = 512  # in use; with more, a good model needs more weights than the greedy solver can afford
+_MOST_DENSE_VALUES = 2**27
+_GREEDY_WORK = 3e11  # outputs * rows * size**3
+_ALWAYS_GREEDY, _NEVER_GREEDY = 32, 512  # sizes
+_TRIAL_EXCHANGES_UP_TO = 4  # in larger models they gain little, and take most of the time
+_SPARSE_WORK, _FEWEST_PASSES = 8e6, 5  # non-zeros that an online fit learns, unless that is fewer passes
+
+
+class Rows(NamedTuple):
+    x: Any  # an array, a tensor or a CSR matrix
+    y: np.ndarray
+    weights: np.ndarray | None
+
+    def only(self, is_chosen: np.ndarray) -> "Rows":
+        return Rows(self.x[is_chosen], self.y[is_chosen], None if self.weights is None else self.weights[is_chosen])
+
+
+class Solver:
+    """For these rows, or some of them. `options.loss` must be given.
+
+    Attributes:
+        most_weights: that an output can have.
+    """
+
+    def __init__(self, rows: Rows, n_outputs: int, options: PathOptions) -> None:
+        self.n_outputs, self._options = n_outputs, options
+        n_rows, self._n_inputs = rows.x.shape
+        constraints = as_constraints(options.constraints)
+        self._columns = None  # those that the greedy solver gets, if not all
+        width = self._n_inputs
+        affordable = (_GREEDY_WORK / (n_outputs * n_rows)) ** (1 / 3)
+        self._largest_greedy = _NEVER_GREEDY if options.loss == "squared" else max(_ALWAYS_GREEDY, affordable)
+        self._largest_greedy = min(self._largest_greedy, _NEVER_GREEDY)
+        if hasattr(rows.x, "tocsr"):
+            in_use = np.unique(rows.x.indices)
+            if not given(constraints).keys() & {"signs", "inhibitory", "keep"} and len(in_use):
+                self._columns, width = in_use, len(in_use)
+            if width > _MOST_SPARSE_COLUMNS or n_rows * width > _MOST_DENSE_VALUES:
+                self._largest_greedy = 0
+        self.most_weights = min(width, budget(constraints, self._n_inputs))
+
+    def name(self, size: int) -> str:
+        return "greedy" if size <= self._largest_greedy else "online"
+
+    def models(self, rows: Rows, sizes: Sequence[int], *, is_trial: bool = False) -> Iterator[SparsePerceptron]:
+        """For rising sizes, each only when it is asked for."""
+        if greedy := [size for size in sizes if self.name(size) == "greedy"]:
+            exchanges_up_to = _TRIAL_EXCHANGES_UP_TO if is_trial else math.inf
+            yield from self._greedy(rows, greedy, self._options._replace(exchanges_up_to=exchanges_up_to))
+        for size in sizes[len(greedy) :]:
+            yield self._online(rows, size)
+
+    def _greedy(self, rows: Rows, sizes: list[int], options: PathOptions) -> Iterator[SparsePerceptron]:
+        x, columns = rows.x, self._columns
+        if columns is not None:
+            x = x[:, columns]
+            options = options._replace(unscaled=None if options.unscaled is None else options.unscaled[columns])
+        for step in path_steps(_in_solver_precision(x), rows.y, sizes, options, rows.weights):
+            yield step.model if columns is None else widened(step.model, columns, self._n_inputs)
+
+    def _online(self, rows: Rows, size: int) -> SparsePerceptron:
+        options = self._options
+        kind = RegressionRule if options.loss == "squared" else LogisticRule
+        constraints: Constraints = replace(as_constraints(options.constraints), nonzeros=size, sparsity=None)
+        device = options.device or (rows.x.device if isinstance(rows.x, torch.Tensor) else "cpu")
+        trainer = Trainer(self._n_inputs, self.n_outputs, constraints, kind(), options.seed, device)
+        if options.loss == "sigmoid" and self.n_outputs > 1:
+            expect_multilabel(trainer)
+        steps = kind.traits.fit_steps(rows.y, size, options.balance)
+        if hasattr(rows.x, "nnz"):
+            steps = min(steps, round(len(rows.y) * max(_FEWEST_PASSES, _SPARSE_WORK / max(1, rows.x.nnz))))
+        return trainer.fit(rows.x, rows.y, steps, options.balance, sample_weight=rows.weights).model
+
+
+def _in_solver_precision(x: Any) -> Any:
+    """float32 is twice as fast, and will do unless it would blur a column."""
+    x = x.toarray() if hasattr(x, "tocsr") else x
+    if not isinstance(x, np.ndarray) or x.dtype != np.float64 or x.size < 2**20:
+        return x
+    low, high = x.min(0), x.max(0)
+    size, spread = np.maximum(-low, high), x[:: max(1, len(x) // 1000)].std(0)
+    is_sharp = (size <= 1e3 * spread) | (high - low == 1) | (high == low)
+    is_in_range = (size == 0) | ((size > 1e-20) & (size < 1e20))
+    return x.astype(np.float32) if (is_sharp & is_in_range).all() else x
