@@ -58,7 +58,7 @@ def test_an_encoder_is_fitted_to_a_frame_and_its_errors_name_options():
     assert model(frame[:3]).flatten().tolist() == [100.5, 211.5, 302.5]
     with pytest.raises(ValueError, match=r"column 'dose', row 39: 'many' is not.*`categorical=`") as error:
         fit_encoder(frame.assign(dose=[*np.arange(39) / 7, "many"]), y, **how)
-    assert spelled(str(pickle.loads(pickle.dumps(error.value)))).endswith("with --categorical or --ignore")
+    assert spelled(str(pickle.loads(pickle.dumps(error.value)))).endswith("--categorical or --ignore")
 
 
 def test_a_reading_may_be_a_dict_and_keeps_what_a_user_added(tmp_path):

@@ -23,7 +23,6 @@ from support import EVERYWHERE, NUMBA, RULES, TORCH, problem, same_state
 from sparse_perceptron import Constraints, PaperRule, Trainer, evaluate, sweep
 from sparse_perceptron.common.threads import run_all
 from sparse_perceptron.online import chunks
-from sparse_perceptron.online.ordering import ClassOrder
 from sparse_perceptron.online.perceptron.learner import PerceptronLearner
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.trainer import fast_scores
@@ -332,10 +331,12 @@ def test_ordinary_inputs_get_no_warning_and_raw_tables_do(mnist):
 @pytest.mark.parametrize(("runs", "is_sorted"), [([100] * 2, True), ([50] * 4, True), ([30] * 4 + [40] * 2, False)])
 def test_a_stream_is_sorted_below_a_twentieth_of_the_changes_of_a_shuffled_one(runs, is_sorted):
     """Shuffled, these 200 rows would change class 100 times."""
-    order = ClassOrder(2)
-    for place, length in enumerate(runs):
-        order.add(np.full(length, place % 2))
-    assert order.is_sorted == is_sorted
+    y = np.repeat(np.arange(len(runs)) % 2, runs)
+    for rule, size in (("latent", 200), ("logistic", 100), ("logistic", 1)):
+        trainer = Trainer(1, 1, rule=rule, device="cpu")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            trainer.fit_stream((np.ones((size, 1)), y[top : top + size]) for top in range(0, 200, size))
+        assert sum("sorted by class" in str(warning.message) for warning in caught) == is_sorted
 
 
 @pytest.mark.parametrize("rows", [3, 40, 300])

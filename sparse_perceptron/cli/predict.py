@@ -90,7 +90,9 @@ def _cell(text: str, on_terminal: bool) -> str:
 
 def _print(content: bytes) -> None:
     """UTF-8, whatever the terminal's code page, and at once, since a program may be waiting at the other end."""
-    if sys.stdout is not None:
+    if hasattr(sys.stdout, "buffer"):
         sys.stdout.flush()
         sys.stdout.buffer.write(content)
         sys.stdout.buffer.flush()
+    else:  # as in a notebook
+        print(content.decode(), end="")

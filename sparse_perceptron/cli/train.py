@@ -47,6 +47,8 @@ def _check_flags(options: Options) -> None:
         raise ValueError("--classes goes with --stream; a file that is read whole shows its classes")
     if options.classes is not None and options.rule == "regression":
         raise ValueError("--classes does not go with --rule regression")
+    if options.balance not in (None, "none") and options.rule == "regression":
+        raise ValueError("--balance applies to classes, and does not go with --rule regression; use --weight")
     if options.stream:
         unsuited = {
             "--dataset": options.data is None,

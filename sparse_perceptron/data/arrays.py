@@ -226,6 +226,8 @@ def as_tensor(name: str, value: object) -> Tensor:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "O" and hasattr(value, "columns") and array.ndim == 2:
+        _require_numbers(name, array, list(value.columns))
     if array.dtype.kind == "O" or array.dtype == np.longdouble:
         array = _floats(name, array)
     if array.dtype.kind not in "biuf":
@@ -246,6 +248,17 @@ def _double_values(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
     if (is_large := values.abs() > FLOAT32_MAX).any():
         raise ValueError(f"y overflows float32 in row {int(is_large.nonzero()[0, 0])}; rescale it")
     return values
+
+
+def _require_numbers(name: str, cells: np.ndarray, columns: list[object]) -> None:
+    for column, own in zip(columns, cells.T, strict=False):
+        try:
+            own.astype(np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must hold real numbers, but its column {column!r} has text, dates or missing values; "
+                "sparse_perceptron.fit takes such a table as it is"
+            ) from None
 
 
 def _floats(name: str, array: np.ndarray) -> np.ndarray:

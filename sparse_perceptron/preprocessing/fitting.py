@@ -1,8 +1,8 @@
 """Fits an encoder to the training rows of a data frame, and says what was decided."""
 
-import warnings
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .cells import as_categories
 from .columns import Column
 from .encoder import Encoder
 from .encoding import number_matrix, with_bare_numbers
-from .errors import CellError, StrayWordsError
+from .errors import StrayWordsError
 from .kinds import USED, find_kinds
 from .names import listed
 from .numbers import Notation
@@ -23,6 +23,16 @@ _TEXT_BITS, _CATEGORY_BITS = 20, 18
 _SAMPLE_ROWS = 10_000
 _NOUNS = {"number": ("number", "numbers"), "category": ("category", "categories"), "text": ("text", "texts")}
 _SKIPPED = {"id": "as ids", "date": "as dates", "constant": "as constant", "empty": "as empty", "ignored": "as told"}
+
+
+class _NumberFacts(NamedTuple):
+    """Of a column's training rows, but for the last."""
+
+    median: float
+    is_constant: bool
+    is_empty: bool
+    has_holes: bool
+    has_any_holes: bool
 
 
 def fit_encoder(
@@ -46,35 +56,40 @@ def fit_encoder(
         raise StrayWordsError(found.strays)
     kinds = found.by_name
     frame = with_bare_numbers(frame, found.styles, reading.notation)
-    rows = frame if len(train) == len(frame) else frame.iloc[train]
     if not set(kinds.values()) & set(USED):  # better a doubtful column than none
         again = {name: "use" for name, kind in kinds.items() if kind == "id"} | chosen
         kinds = find_kinds(frame, again, reading.notation, has_header=False).by_name
     kept = {name for name, option in chosen.items() if option != "declared"}
-    try:
-        columns, kinds = _fit_columns(rows, kinds, kept, reading.notation, stream=stream)
-    except CellError as error:
-        raise CellError(error.column, int(train[error.position]), error.problem) from None
+    numeric = [name for name, kind in kinds.items() if kind == "number"]
+    facts = dict(zip(numeric, _number_facts(number_matrix(frame, numeric, reading.notation), train), strict=True))
+    columns, kinds = _fit_columns(frame, train, kinds, facts, kept, stream=stream)
     columns = [_in_style(column, found.styles.get(column.name)) for column in columns]
     for remark in found.remarks:
         note(source, remark)
     if not columns:
         raise ValueError(f"{source} has no column to learn from: {_summary(kinds, columns, stream=stream)}")
     note(source, _summary(kinds, columns, stream=stream))
-    if not stream and (leaks := _giveaways(rows, columns, y[train])):
+    if not stream and (leaks := _giveaways(frame, columns, y, _sample(train))):
         named = ", ".join(map(repr, leaks))
         note(source, f"the label can be read off {named}; if that is a leak, `ignore=` leaves it out")
     names = [column.name for column in columns]
-    is_raw = found.has_words or "empty" in kinds.values()
-    is_raw = is_raw or bool(np.isnan(number_matrix(frame, names, reading.notation)).any())
+    has_holes = any(facts[name].has_any_holes for name in names if name in facts)
+    has_words = found.has_words or any(column.kind != "number" for column in columns)
+    is_raw = has_words or has_holes or "empty" in kinds.values()
     if standardise and any(column.kind != "number" for column in columns):
-        columns = _standardised(columns, rows, reading.notation)
+        columns = _standardised(columns, frame.iloc[train], reading.notation)
     n_inputs = sum(column.width for column in columns)
     return Encoder(input_names=names, columns=tuple(columns), reading=replace(reading, raw=is_raw), n_inputs=n_inputs)
 
 
 def _fit_columns(
-    frame: pd.DataFrame, kinds: dict[str, str], kept: set[str], notation: Notation, *, stream: bool
+    frame: pd.DataFrame,
+    train: np.ndarray,
+    kinds: dict[str, str],
+    facts: dict[str, _NumberFacts],
+    kept: set[str],
+    *,
+    stream: bool,
 ) -> tuple[list[Column], dict[str, str]]:
     """The columns to use, and the kinds with the constant and empty ones marked, except for those to be `kept`.
 
@@ -82,15 +97,12 @@ def _fit_columns(
     missing, and categories are hashed.
     """
     kinds, columns = dict(kinds), {}
-    names = [name for name, kind in kinds.items() if kind == "number"]
-    values = number_matrix(frame, names, notation)
-    missing = np.isnan(values).sum(0)
-    is_constant = ~(np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf))
-    for name, holes, constant, fill in zip(names, missing.tolist(), is_constant, _medians(values), strict=True):
-        if not (stream or name in kept) and constant and holes in (0, len(values)):
-            kinds[name] = "empty" if holes else "constant"
+    for name, own in facts.items():
+        tells_nothing = own.is_empty or (own.is_constant and not own.has_holes)
+        if tells_nothing and not (stream or name in kept):
+            kinds[name] = "empty" if own.is_empty else "constant"
         else:
-            columns[name] = Column(name, "number", fill=fill, flags_missing=stream or holes > 0)
+            columns[name] = Column(name, "number", fill=own.median, flags_missing=stream or own.has_holes)
     for name in (name for name, kind in kinds.items() if kind in ("category", "text")):
         if kinds[name] == "text":
             columns[name] = Column(name, "text", bits=_TEXT_BITS, tokeniser="any script")
@@ -99,7 +111,7 @@ def _fit_columns(
             columns[name] = Column(name, "category", bits=_CATEGORY_BITS)
             continue
         codes, spellings = as_categories(frame[name])
-        categories = sorted({spellings[code] for code in np.flatnonzero(np.bincount(codes))})
+        categories = sorted({spellings[code] for code in np.flatnonzero(np.bincount(codes[train]))})
         if len(categories) > 1 or name in kept:
             columns[name] = Column(name, "category", categories=tuple(categories))
         else:
@@ -139,7 +151,7 @@ def _summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> s
     return text
 
 
-def _giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> list[str]:
+def _giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray, rows: np.ndarray) -> list[str]:
     """Categories that tell the label in every row, alone or else all together, though each value has many rows."""
 
     def tell_label(names: list[str]) -> bool:
@@ -148,21 +160,33 @@ def _giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray) -> lis
             groups = pd.factorize(groups * (len(y) + 1) + as_categories(frame[name])[0])[0]
         return groups.max() < len(y) / 20 and len(pd.unique(groups * (y.max() + 1) + y)) == groups.max() + 1
 
-    stride = max(1, len(y) // _SAMPLE_ROWS)
-    frame, y = frame.iloc[::stride], y[::stride]
+    frame, y = frame.iloc[rows], y[rows]
     names = [column.name for column in columns if column.kind == "category"]
     if y.ndim > 1 or y.dtype.kind == "f" or not names:
         return []
     return [name for name in names if tell_label([name])] or (names if tell_label(names) else [])
 
 
-def _medians(values: np.ndarray) -> list[float]:
-    """Of some thousand rows, spread evenly; of all where those have no value."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # for an empty column
-        sample = np.sort(values[:: max(1, len(values) // _SAMPLE_ROWS)], axis=0)  # NaN comes last
-        middle = np.maximum(np.count_nonzero(sample == sample, axis=0) - 1, 0) // 2
-        medians = sample[middle, np.arange(values.shape[1])]
-        lacking = np.isnan(medians)
-        medians[lacking] = np.nanmedian(values[:, lacking], axis=0)
-    return np.nan_to_num(medians).tolist()
+def _number_facts(values: np.ndarray, train: np.ndarray) -> list[_NumberFacts]:
+    """A sample settles most columns, which spares a copy of the training rows."""
+    medians, is_constant = _medians_and_constancy(values[_sample(train)])
+    if is_constant.any():
+        of_all, is_still_constant = _medians_and_constancy(values[:, is_constant][train])
+        medians[is_constant] = np.where(np.isnan(medians[is_constant]), of_all, medians[is_constant])
+        is_constant[is_constant] = is_still_constant
+    has_any_holes = np.isnan(values.sum(0))
+    has_holes = has_any_holes
+    if has_any_holes.any():
+        has_holes = np.isnan(values).T.take(train, axis=1).any(1)
+    fields = np.nan_to_num(medians), is_constant, np.isnan(medians), has_holes, has_any_holes
+    return list(map(_NumberFacts, *(field.tolist() for field in fields)))
+
+
+def _medians_and_constancy(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])  # NaN comes last
+    last = np.maximum(np.count_nonzero(ordered == ordered, axis=0) - 1, 0)
+    return ordered[last // 2, columns], ~(ordered[last, columns] > ordered[0])
+
+
+def _sample(rows: np.ndarray) -> np.ndarray:
+    return rows[:: max(1, len(rows) // _SAMPLE_ROWS)]

@@ -22,6 +22,8 @@ _NO_MARK = "\x01"  # leaves every number with a mark to the strict reader
 _PIECE_SIZE = 2**22
 _PIECE_SIZE_PER_COLUMN = 2**14  # pandas pays for each column of each piece
 _MOST_THREADS = 8
+# As exact as pyarrow. From 3.1 on pandas is so by itself, and deprecates the option.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 
 
 class BodyParser:
@@ -96,8 +98,8 @@ class BodyParser:
             keep_default_na=False,
             na_values=list(numbers.MISSING),
             engine="c",
-            float_precision="round_trip",  # as exact as pyarrow
             low_memory=False,
+            **_EXACT_FLOATS,
         )
         frame = read(io.BytesIO(content), dtype=dict.fromkeys(self._as_text, object))
         if label is not None and frame[label].isna().any():  # a model of format version 1 may have a class named NA

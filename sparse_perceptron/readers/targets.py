@@ -1,5 +1,6 @@
 """The labels of a file as what a model learns: class indices, a 0/1 matrix, or values."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -63,7 +64,16 @@ def labelled_rows(source: object, y: np.ndarray) -> np.ndarray:
         raise ValueError(f"{source} has no row with a label")
     if len(rows) < len(y):
         note(source, f"left out {len(y) - len(rows):,} of its {len(y):,} rows, whose label is missing")
+    if y.dtype.kind == "f" and y.ndim == 1 and _ends_in_total(y[rows]):
+        note(source, "left out the last row, whose label is the sum of all the others")
+        return rows[:-1]
     return rows
+
+
+def _ends_in_total(values: np.ndarray) -> bool:
+    """As in a spreadsheet. That one row would outweigh the rest."""
+    last = float(values[-1])
+    return abs(last) > 3 * abs(values[:-1]).max(initial=0) > 0 and math.isclose(last, values[:-1].sum(), rel_tol=1e-4)
 
 
 def _are_few(labels: np.ndarray) -> bool:

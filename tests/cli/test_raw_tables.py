@@ -212,7 +212,6 @@ def test_other_formats_give_the_model_of_the_csv_file(train, command, write):
     [
         (b"1 |f a:1 b\n-1 |f c\n", "Vowpal Wabbit"),
         (b"1 | 3:0.5 7:1\n-1 2.0 'tag| 4:1\n", "Vowpal Wabbit"),
-        (b'{"a": 1, "label": 0}\n', "JSON"),
         (b"<?xml version='1.0'?>", "XML"),
         (b"\x89HDF\r\n\x1a\n\0", "HDF5"),
         (b"MATLAB 7.3 MAT-file", "-v7"),

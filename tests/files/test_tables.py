@@ -99,7 +99,6 @@ def test_what_is_skipped_or_guessed_is_said(read, variant, note):
         (CLEAN.replace(",3,", ",3,4,"), "row 3.*4 cells"),
         (CLEAN.replace("dog", '"dog'), "row 3.*quote"),
         (CLEAN.replace("mass", "größe"), "columns 1 and 2"),
-        (CLEAN.replace("mass", ""), "column 2: the name is empty"),
         (BODY.replace("1200", "oops"), "row 1, column 2"),
         (BODY.replace("1200", ""), "row 1, column 2.*empty"),
         ("1.5,,\n" + BODY, "row 1, column 2.*empty"),

@@ -188,7 +188,7 @@ def test_a_step_that_overshoots_is_not_taken():
     """From far off, a Newton step on the log loss often lands higher than it began."""
     y, generator = np.tile([[0], [1], [1], [0], [1]], 200), torch.Generator().manual_seed(0)
     rows = examples.Given.checked(np.arange(5.0)[:, None], y, None, None)
-    data = examples.Examples(rows, [rows.facts()], "sigmoid", "none", 1, Ranks())
+    data = examples.Examples(rows, "sigmoid", "none", 1, Ranks(), None)
     task, support = data.problem(), torch.tensor([[1, 0]] * 200)
     weights = 2 * torch.randn(200, 2, generator=generator, dtype=torch.float64)
     start = task.point(support, weights, task.scores(support, weights))

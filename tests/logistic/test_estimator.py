@@ -7,7 +7,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.naive_bayes import GaussianNB
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sparse_perceptron.sklearn import SparseLogisticRegression
+from sparse_perceptron.sklearn import SparseLinearRegression, SparseLogisticRegression
 
 WINE = load_wine(as_frame=True)
 X, NAMES = WINE.data, WINE.target_names[WINE.target]
@@ -22,7 +22,17 @@ def regression(**parameters):
     return SparseLogisticRegression(random_state=0, **parameters)
 
 
-@parametrize_with_checks([regression(), regression(nonzeros=2)], expected_failed_checks=lambda _: EXPECTED_FAILURES)
+@parametrize_with_checks(
+    [
+        regression(),
+        regression(nonzeros=2),
+        regression(nonzeros=2, solver="greedy"),
+        SparseLinearRegression(),
+        SparseLinearRegression(nonzeros=2),
+        SparseLinearRegression(nonzeros=2, solver="online"),
+    ],
+    expected_failed_checks=lambda estimator: EXPECTED_FAILURES if estimator.solver == "online" else {},
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -161,7 +161,9 @@ def learn(
         updates=weights.updates + 1,
         work=weights.work + len(row.inputs),
     )
-    after = _keep_mean_score(weights, after if limits.is_unbounded else _admit(after, row.inputs, limits), rates, limits)
+    after = _keep_mean_score(
+        weights, after if limits.is_unbounded else _admit(after, row.inputs, limits), rates, limits
+    )
     if _is_rare(weights, rates):
         traces[row.inputs, CURVATURE_SUM] += curvature * leverage[:, 0]
         after = after._replace(curvature=weights.curvature + float(curvature))

@@ -214,7 +214,9 @@ def _measure_reach(
         reach = zero
         for entry in range(np.uint64(scaled.starts[row]), np.uint64(scaled.starts[row + 1])):
             at, x = width * np.int64(scaled.slots[entry]), scaled.values[entry]
-            step = (zero + x * (leverage_of(x) if has_stray else x)) / root(load(state.cells, 2 * at + width + first, zero) + _ONE)
+            step = (zero + x * (leverage_of(x) if has_stray else x)) / root(
+                load(state.cells, 2 * at + width + first, zero) + _ONE
+            )
             reach = reach + where(load(state.status, at + first, zero) > least_live, step, zero)
         of_bias = (zero + rate_factor) / root(load(state.outputs, BIAS_SQUARES * width + first, zero) + _ONE)
         store(scratch.reach, first, reach * rate + of_bias)
