@@ -152,7 +152,7 @@ class LogisticRule(AdaptiveRule):
         silent_decay: how hard hidden weights behind zeros are held back. The higher, the harder it is to come in.
         ramp: the share of a fit over which the budget shrinks from four times its size.
         half_life: the rows of a stream after which sums and moments count half. None never forgets.
-        max_inputs: the most inputs that a stream keeps track of. By default 2**20, or as many as fit in 400 MB.
+        max_inputs: the most inputs that a stream keeps track of. By default 2**20, or as many as fit in 330 MB.
 
     >>> LogisticRule(half_life=20_000)
     LogisticRule(beta=2.2, decay=0.5, silent_decay=1.0, ramp=0.6, half_life=20000.0, max_inputs=None)

@@ -259,6 +259,7 @@ def test_a_forked_child_can_fit_after_its_parent():
         expected = fitted_accuracy(0)
         with multiprocessing.get_context("fork").Pool(1) as pool:
             assert pool.map_async(fitted_accuracy, [0]).get(60) == [expected]
+        assert torch.ones(1000, 1000).exp().sum() > 0  # the parent's own pool starts again
     finally:
         torch.set_num_threads(before)
 

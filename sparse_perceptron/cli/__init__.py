@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..common.text import printable
-from . import _flags, capacity, evaluate, export, fit, predict, sweep, train
+from . import _flags, _loading, capacity, evaluate, export, fit, predict, sweep, train
 
 _PROGRAM = "sparse-perceptron"
 _MODULES = (fit, train, predict, evaluate, export, sweep, capacity)
@@ -34,7 +34,8 @@ class _Terminated(KeyboardInterrupt):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `arguments`, it takes those of the process, and owns it."""
     if arguments is not None:
-        return _run(arguments)
+        with _loading.threads_restored():
+            return _run(arguments)
     gc.set_threshold(_RARE_COLLECTIONS)
     signal.signal(signal.SIGTERM, _terminate)
     for stream in (sys.stdout, sys.stderr):

@@ -45,7 +45,7 @@ _RATE_MEANINGS = {
     "half_life": "the rows of a stream after which sums and moments count half",
     "max_inputs": "the most inputs that a stream keeps track of",
 }
-_UNSET_RATES = {"half_life": "default: never", "max_inputs": "default: 2^20, or what fits in 400 MB"}
+_UNSET_RATES = {"half_life": "default: never", "max_inputs": "default: 2^20, or what fits in 330 MB"}
 # A table with no constraint flag should still give a sparse model, and a mild gap suits any number of columns.
 _FILE_GAP = 1.1
 _STREAM_NONZEROS = 1000

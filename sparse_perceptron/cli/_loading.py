@@ -1,6 +1,9 @@
 """From the data flags to arrays, encoders and models."""
 
+import sys
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,6 +18,8 @@ from ._flags import Options
 
 if TYPE_CHECKING:
     from ..model import SparsePerceptron
+
+_earlier_threads: list[int] = []
 
 
 def load_task(options: Options, encoder: Encoder | None = None, *, regress: bool | None = None) -> Task:
@@ -41,7 +46,18 @@ def start_torch(options: Options) -> None:
     import torch
 
     if options.threads is not None:
+        _earlier_threads.append(torch.get_num_threads())
         torch.set_num_threads(check_int("--threads", options.threads, 1, 4096))
+
+
+@contextmanager
+def threads_restored() -> Iterator[None]:
+    """For a command that runs inside another program."""
+    try:
+        yield
+    finally:
+        while _earlier_threads:
+            sys.modules["torch"].set_num_threads(_earlier_threads.pop())
 
 
 def rules_for(task: Task, options: Options) -> list[Rule]:

@@ -69,14 +69,16 @@ def raw_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
 def _raw_csr(x: Any, n_inputs: int) -> RawRows | None:
     starts, columns, values = x.indptr, x.indices, x.data
     n_rows = len(starts) - 1
-    if x.shape != (n_rows, n_inputs) or not n_rows or len(columns) != len(values):
+    if x.shape != (n_rows, n_inputs) or not n_rows or columns.shape != values.shape or starts[0]:
+        return None
+    if starts.ndim + columns.ndim != 2:
         return None
     if values.dtype.kind in "biu" and len(values) <= _MOST_CONVERTED:
         values = values.astype(np.float64)
     kind = (columns.dtype, values.dtype)
     if starts.dtype != kind[0] or kind[0] not in _INDEX_TYPES or kind[1] not in _VALUE_TYPES:
         return None
-    return RawRows(kind, (starts, columns, values), n_rows)
+    return tuple.__new__(RawRows, (kind, (starts, columns, values), n_rows))
 
 
 def _as_array(value: object) -> np.ndarray | None:

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from importlib import util
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -20,6 +21,19 @@ _SAMPLE_ROWS = 50
 _SAMPLE_CELLS = 100
 _MOST_SAMPLE_CELLS = 200_000
 _LONGEST_CELL = 2**24
+
+
+def _own_parser() -> Any:
+    """A second instance of the module behind `csv`, since its limit on a cell would hold for the whole program."""
+    spec = util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    module = util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(_LONGEST_CELL)
+    return module
+
+
+_PARSER = _own_parser()
 
 
 class TextRow(NamedTuple):
@@ -73,8 +87,7 @@ class Grid:
         delimiter = delimiter or self.delimiter
         lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
         lines = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
-        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=self.quoting)
+        reader = _PARSER.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=self.quoting)
         number = first_line
         try:
             for cells in reader:
@@ -82,7 +95,7 @@ class Grid:
                 if is_row and number >= self.start:
                     yield TextRow(number, cells or [""])
                 number = reader.line_num + first_line
-        except csv.Error as error:
+        except _PARSER.Error as error:
             raise RowError(self.source, number, f"{error}; is a quote left open?") from None
 
     def column(self, column: int, start: int = 0) -> Iterator[str]:
@@ -155,8 +168,8 @@ def _has_plain_quotes(text: str, delimiter: str) -> bool:
         return False
     if delimiter == WHOLE_LINES:
         try:
-            list(csv.reader(io.StringIO(text), delimiter=delimiter, strict=True))
-        except csv.Error:
+            list(_PARSER.reader(io.StringIO(text), delimiter=delimiter, strict=True))
+        except _PARSER.Error:
             return True
         return False
     lines = text[: 2**22].split("\n")[:-1]

@@ -9,11 +9,10 @@ import numba
 import numpy as np
 import pytest
 import torch
-from filelock import FileLock
 from oracle import draw
 
 from sparse_perceptron import Constraints, PaperRule
-from sparse_perceptron.common.jit import kernel, kernel_cache
+from sparse_perceptron.common.jit import kernel
 from sparse_perceptron.common.jit.simd import WIDTH, store
 from sparse_perceptron.online.perceptron.bank import Bank, Run
 from sparse_perceptron.online.perceptron.numba.groups import grouped
@@ -53,18 +52,32 @@ def test_a_vector_of_draws_carries_into_the_high_half_of_its_counters():
         assert words.tolist() == [draw(key, first + place) for place in range(WIDTH)]
 
 
-@pytest.mark.parametrize("is_locked", [False, True])
-def test_the_cache_is_written_only_under_its_lock(is_locked, tmp_path, monkeypatch):
+def first_of(values):
+    return values[0]
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [lambda path: path.write_bytes(b""), flip_a_bit, Path.unlink])
+def test_a_damaged_cache_is_rebuilt(ending, damage, tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel_cache, "_LOCK_PATIENCE", 0.01)
 
-    @kernel
-    def first(values):
-        return values[0]
+    def is_loaded():
+        first_of.__qualname__ = "first_of"
+        compiled = kernel(first_of)
+        assert (compiled(np.array([3])), compiled(np.array([0.5]))) == (3, 0.5)
+        return not compiled.stats.cache_misses
 
-    with FileLock(Path(first._cache.cache_path, "sparse-perceptron.lock" if is_locked else "another.lock")):
-        assert first(np.array([3])) == 3
-    assert bool(list(tmp_path.rglob("*.nbi"))) != is_locked
+    assert [is_loaded(), is_loaded()] == [False, True]
+    damage(next(tmp_path.rglob(f"*.{ending}")))
+    was_unharmed = is_loaded()  # a bit of the index may mean nothing
+    assert is_loaded() and (not was_unharmed or ending == "nbi")
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2 or ending == "nbi"
 
 
 @pytest.mark.parametrize("count", [1, 15, 16, 33, 64])

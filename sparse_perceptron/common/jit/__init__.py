@@ -5,19 +5,18 @@ import logging
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
-from numba.core import event
 from numba.extending import register_jitable
 
 from .. import sampling
 from ..preparation import preparing
 from .inlining import InlineOnlyCompiler
-from .kernel_cache import LockedCache, digest_of_sources
+from .kernel_cache import KernelCache, digest_of_sources
 
 _log = logging.getLogger("sparse_perceptron")
 
@@ -36,8 +35,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba watches only the entry point's own file, and would serve stale code when another one changes.
     function.__qualname__ += f"_{digest_of_sources(Path(function.__code__.co_filename).parent)}"
     dispatcher = numba.njit(**_OPTIONS)(function)
+    # A listener for Numba's events would be told of the user's own code too.
+    dispatcher._compiler.compile = functools.partial(_compile_with_notice, dispatcher._compiler.compile)
     with suppress(RuntimeError):  # no writable folder
-        dispatcher._cache = LockedCache(function)
+        dispatcher._cache = KernelCache(function)
     return dispatcher
 
 
@@ -90,21 +91,12 @@ def _compiled(kernel: Any, signature: tuple[types.Type, ...]) -> Callable[..., A
     return outcome.result()
 
 
-class _CompileNotice(event.Listener):
-    def __init__(self) -> None:
-        self.told = False
-        self._timings: list[ExitStack] = []  # Numba compiles on one thread at a time
-
-    def on_start(self, started: Any) -> None:
-        self._timings.append(ExitStack())
-        self._timings[-1].enter_context(preparing())
-        if not self.told and started.data["dispatcher"].py_func.__module__.startswith("sparse_perceptron"):
-            self.told = True
-            _log.warning("Compiling the CPU kernel. This takes a few seconds, and later runs reuse it.")
-
-    def on_end(self, ended: Any) -> None:
-        if self._timings:
-            self._timings.pop().close()
+def _compile_with_notice(compile_: Callable[..., Any], *arguments: object) -> Any:
+    _tell_once()
+    with preparing():
+        return compile_(*arguments)
 
 
-event.register("numba:compile", _CompileNotice())
+@functools.cache
+def _tell_once() -> None:
+    _log.warning("Compiling the CPU kernel. This takes a few seconds, and later runs reuse it.")

@@ -1,19 +1,18 @@
-"""Numba's cache on disk, made safe for several processes."""
+"""Numba's cache on disk, made safe against damage and against other processes."""
 
 import functools
 import hashlib
+import pickle
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from numba.core import caching
 
 from ..preparation import preparing
 
-_LOCK_PATIENCE = 30  # seconds; it is held for milliseconds
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (.*)", re.MULTILINE)
 
 
@@ -34,20 +33,52 @@ def digest_of_sources(folder: Path) -> str:
     return hashlib.sha256(b"".join(content for _, content in sorted(sources.items()))).hexdigest()[:8]
 
 
-class LockedCache(caching.FunctionCache):
-    """Without a lock, two processes can give two signatures one file, and later runs then call the wrong code."""
+class KernelCache(caching.FunctionCache):
+    """Whatever cannot be loaded is compiled again, and whatever cannot be saved still runs."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with preparing(), suppress(OSError), self._locked():
+        with preparing():
             return super().load_overload(signature, context)
-        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with preparing(), suppress(OSError), self._locked():
+        with preparing(), suppress(OSError):
             super().save_overload(signature, compiled)
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        """Raises OSError where the lock cannot be had. The kernel is then compiled, and not stored."""
-        with FileLock(Path(self.cache_path, "sparse-perceptron.lock"), _LOCK_PATIENCE):
-            yield
+
+class _Files(caching.IndexDataCacheFile):
+    """Numba numbers its files, so two processes can give two signatures one file, and later runs call the wrong code.
+
+    Here a file is named by the digest of its content. That needs no lock, since a race can only lose an entry of the
+    index; and it shows any damage before the machine code is run.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump((key, data))
+        with self._open_for_write(self._data_path(name := self._name_of(content))) as file:
+            file.write(content)
+        overloads = self._load_index()
+        self._save_index(overloads | {key: name})
+        if overloads.get(key, name) != name:
+            Path(self._data_path(overloads[key])).unlink(missing_ok=True)
+
+    def load(self, key: Any) -> Any:
+        with suppress(KeyError, OSError, ValueError):
+            name = self._load_index()[key]
+            content = Path(self._data_path(name)).read_bytes()
+            if self._name_of(content) == name:
+                stored_key, data = pickle.loads(content)
+                return data if stored_key == key else None
+        return None
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return dict(super()._load_index())
+        except Exception:  # a damaged pickle can raise anything
+            return {}
+
+    def _name_of(self, content: bytes) -> str:
+        return self._data_name(int.from_bytes(hashlib.sha256(content).digest()[:8]))

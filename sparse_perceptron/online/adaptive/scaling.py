@@ -9,7 +9,7 @@ from ...common.jit import inlined, kernel
 from ...common.jit.simd import prefetch
 from ...common.sampling import WORD
 from ...data.raw import RawArrays, pack_label, row_entry, row_span
-from .definition import EPOCHS_PER_HALF_LIFE, STRAY, epoch_at
+from .definition import EPOCHS_PER_HALF_LIFE, STRAY, TRACES, epoch_at
 from .hash_table import NO_SLOT, enter, place_of, prefetch_column, slot_at
 from .layout import (
     NEGATIVE_WEIGHT,
@@ -176,7 +176,18 @@ def _find_slots(
             state.inputs[slot].sign = signs[column] if len(signs) else 0
             enter(table, place, column, slot)
         block.columns[entry] = slot
+        if count == 1:  # too few entries for the later loops to fetch ahead
+            _prefetch_slot(state, slot)
     return count
+
+
+@inlined
+def _prefetch_slot(state: Arrays, slot: int) -> None:
+    width = state.outputs.shape[1]
+    prefetch(state.inputs, slot, 1)
+    prefetch(state.traces, slot * TRACES, 16)
+    prefetch(state.cells, 2 * width * slot, 16)
+    prefetch(state.status, width * slot, 1)
 
 
 @inlined

@@ -19,7 +19,7 @@ from .scaling import centres_and_scales
 
 _FIRST_SLOTS = 1024
 _RESERVED_BYTES = 2**29  # address space costs nothing until it is written, and spares the copies of growing
-_DEFAULT_BYTES, _DEFAULT_SLOTS = 400e6, 2**20  # the bounds of a stream without `max_inputs`
+_DEFAULT_BYTES, _DEFAULT_SLOTS = 330e6, 2**20  # the bounds of a stream without `max_inputs`
 _TABLE_BYTES = 32  # for each slot, at most
 _LEAST_FREED_SHARE = 0.02
 _WHOLE = ("clock", "outputs", "tallies", "sums", "targets", "target_windows")  # the arrays that have no slots
