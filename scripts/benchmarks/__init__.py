@@ -39,6 +39,8 @@ _SECTIONS = {
     "greedy_tradeoff": "greedy_accuracy",
     "deep_step": "networks",
     "deep": "networks",
+    "pretrained_cost": "pretrained",
+    "pretrained": "pretrained",
 }
 _SLOW = (
     "lasting",
@@ -49,6 +51,7 @@ _SLOW = (
     "greedy_accuracy",
     "greedy_tradeoff",
     "deep",
+    "pretrained",
 )
 _ON_ANY_DEVICE = ("backends", "greedy_device")
 

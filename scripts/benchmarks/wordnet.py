@@ -37,16 +37,22 @@ def entries(part_of_speech: str) -> list[str]:
     return [line for line in path.read_text().splitlines() if not line.startswith(" ")]
 
 
-@functools.cache
-def load(bits: int) -> Split:
-    """93,626 training rows and 23,407 test rows, in 2**bits columns."""
+def glosses() -> tuple[list[str], np.ndarray]:
+    """All different ones in a fixed random order, and their classes."""
     classes: dict[str, int] = {}
     for part in ("noun", "verb", "adj", "adv"):
         for line in entries(part):
             classes.setdefault(line.split("|", 1)[1].strip(), int(line.split()[1]))
-    order, cut = np.random.default_rng(0).permutation(len(classes)), int(0.8 * len(classes))
+    texts, order = list(classes), np.random.default_rng(0).permutation(len(classes))
+    return [texts[row] for row in order], np.array(list(classes.values()))[order]
+
+
+@functools.cache
+def load(bits: int) -> Split:
+    """93,626 training rows and 23,407 test rows, in 2**bits columns."""
+    texts, y = glosses()
     words = HashingVectorizer(
         n_features=2**bits, ngram_range=(1, 2), alternate_sign=False, binary=True, dtype=np.float32
     )
-    x, y = words.transform(list(classes))[order], np.array(list(classes.values()))[order]
+    x, cut = words.transform(texts), int(0.8 * len(y))
     return Split(x[:cut], y[:cut], x[cut:], y[cut:])

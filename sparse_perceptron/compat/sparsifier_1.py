@@ -1,4 +1,4 @@
-"""The states that release 1 saved. It constrained Linear and Conv layers only, through `torch.nn.utils.parametrize`."""
+"""The states of format version 1. They constrained Linear and Conv layers only, through torch's `parametrize`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -18,10 +18,17 @@ class Weight(Protocol):
     @property
     def classic_index(self) -> int | None: ...
 
+    @property
+    def left_out(self) -> str | None: ...
+
 
 def constrained(weights: Sequence[Weight]) -> list[int]:
     """In the order of its own state."""
-    ranks = {index: weight.classic_index for index, weight in enumerate(weights) if weight.classic_index is not None}
+    ranks = {
+        index: weight.classic_index
+        for index, weight in enumerate(weights)
+        if weight.classic_index is not None and weight.left_out in (None, "frozen")
+    }
     return sorted(ranks, key=ranks.__getitem__)
 
 
@@ -39,16 +46,15 @@ def take_projections(state: dict[str, Any], prefix: str, weights: Sequence[Weigh
     return projections
 
 
-def converted(
-    projections: Mapping[str, Tensor], weights: Sequence[Weight], like: dict[str, Tensor]
-) -> dict[str, Tensor]:
-    state = {name: tensor.clone() for name, tensor in like.items()}
-    state["schedule"] = torch.tensor([int(projections["0._extra_state"]), 1])
+def converted(projections: Mapping[str, Tensor], weights: Sequence[Weight]) -> dict[str, Tensor]:
+    """As a state of version 2."""
+    gaps = torch.zeros(len(weights), dtype=projections["0.gap"].dtype)
+    state = {"schedule": torch.tensor([int(projections["0._extra_state"]), 1]), "gaps": gaps}
     for rank, index in enumerate(constrained(weights)):
         if f"{rank}.gap" not in projections:
             _, _, name = weights[index].owners[0]
-            raise ValueError(f"this state of release 1 did not constrain {name}; give the same layers=")
-        state["gaps"][index] = projections[f"{rank}.gap"]
+            raise ValueError(f"this state of format version 1 did not constrain {name}; give the same layers=")
+        gaps[index] = projections[f"{rank}.gap"]
         if f"{rank}.low" in projections:
             is_excitatory, is_inhibitory = (projections[f"{rank}.{bound}"] == 0 for bound in ("low", "high"))
             state[f"signs_{index}"] = is_excitatory.float() - is_inhibitory.float()

@@ -1,4 +1,4 @@
-"""The constraints of the perceptrons, for any PyTorch network."""
+"""Gap, sparsity and sign constraints for any PyTorch network."""
 
 from .sparsifier import Sparsifier
 

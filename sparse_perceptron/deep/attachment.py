@@ -1,209 +1,256 @@
-"""What a Sparsifier leaves on a network while it trains: projections, and hooks for its `state_dict`.
+"""All of a Sparsifier's state. It hangs on the network, so that a copy or a pickle of that has its own.
 
-It hangs on the network, so a deep copy of that has its own. It adds no module, parameter or buffer, so that an
-optimiser or an average that was made earlier still lines up.
+It adds no module, parameter, buffer or key, and takes no part in a forward pass.
 """
 
-import copy
 import uuid
+import weakref
 from collections.abc import Mapping
-from functools import partial, reduce
-from itertools import count
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
+from torch.optim import Optimizer
 
 from ..compat import sparsifier_1
-from . import access, cuts
-from .shapes import projected
-from .survey import TRANSPOSED, Weight
+from ..constraints import Constraints
+from . import cuts, optimizers, resizing, shards
+from .dale import weight_signs
+from .matrix import Matrix, edited
+from .recipe import Recipe
+from .states import StateHooks
+from .survey import Weight, earlier_forms, survey_again
 
 # With so few live weights, silent ones that move at full speed keep displacing them.
-_DAMPED_FROM, _SILENT_SHARE = 0.95, 0.5
+_DAMPED_FROM = 0.95
 
 
-class Recipe(NamedTuple):
-    sparsity: float
-    relative_gap: float
-    shape: str
-    pattern: cuts.Pattern | None
+class Ramp(NamedTuple):
+    steps: float
+    resize_every: int
 
-    def pattern_axis(self, weight: Weight) -> int | None:
-        """The axis of the weight's inputs, if the pattern fits it."""
-        module, hidden = weight.owners[0].module, weight.hidden
-        axis = hidden.ndim - 1 if weight.classic_index is None else 1
-        if isinstance(module, TRANSPOSED):
-            axis = 0
-        return axis if self.pattern and hidden.shape[axis] % self.pattern.group == 0 else None
-
-
-class _Leader(NamedTuple):
-    """The original of a copy. A copy whose weights change without any `step()` is an average, and takes its gaps."""
-
-    tensors: dict[str, Tensor]
-    versions: list[int]  # of the copy's weights when it was made
-
-    def is_followed(self, index: int, hidden: Tensor) -> bool:
-        return hidden._version != self.versions[index]
+    def strength(self, step: int) -> float:
+        return 1.0 if step >= self.steps else 1 - (1 - step / self.steps) ** 3
 
 
 class Attachment:
-    def __init__(self, network: nn.Module, weights: list[Weight], signs: list[Tensor | None], recipe: Recipe) -> None:
-        """`weights` includes the frozen Linear and Conv layers, which a state of release 1 may bring in."""
-        self.weights, self.recipe = weights, recipe
-        self.token = uuid.uuid4()  # which its copies share
-        self.steps, self.is_release_1 = 0, False
-        self.active: list[int] = []
-        self._leader: _Leader | None = None
-        self._network = network
-        taken = {each._key for each in vars(network).values() if isinstance(each, Attachment)}
-        self._key: str = next(key for number in count() if (key := f"sparsifier{number or ''}.") not in taken)
+    """It changes nothing until `attach`.
 
-        dtype = reduce(torch.promote_types, (weight.hidden.dtype for weight in weights), torch.float32)
-        self._tensors = {"gaps": torch.zeros(len(weights), dtype=dtype, device=weights[0].hidden.device)}
-        for index, (weight, own_signs) in enumerate(zip(weights, signs, strict=True)):
-            if own_signs is not None:
-                self._tensors[f"signs_{index}"] = own_signs.clone()
-            if not weight.left_out and recipe.pattern_axis(weight) is not None:
-                self._tensors[f"mask_{index}"] = torch.ones_like(weight.hidden)
-        self._hooks = [
-            network.register_state_dict_post_hook(partial(Attachment._add_to_state, self)),
-            network.register_load_state_dict_pre_hook(self._take_from_state),
-        ]
-        vars(network)[attribute_for(self.token)] = self
-        self.become(is_release_1=False)
+    Attributes:
+        weights: all matrices of the network, with the reason for each that is left out.
+        signs: for each of those, or None.
+        matrices: the constrained ones, by their places there.
+        dale: the constraints and the seed that the signs come from.
+        is_version_1: whether a state of format version 1 has been loaded, whose run goes on as it was.
+    """
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Attachment":
-        twin = memo[id(self)] = object.__new__(Attachment)
-        vars(twin).update(copy.deepcopy({**vars(self), "_leader": None}, memo))
-        versions = [copy.deepcopy(weight.hidden, memo)._version for weight in self.weights]
-        twin._leader = _Leader(self._tensors, versions)
-        if self._leader and self._leader.is_followed(0, self.weights[0].hidden):
-            twin._tensors = copy.deepcopy(self._leader.tensors)
-        return twin
-
-    def state(self) -> dict[str, Tensor]:
-        return {"schedule": torch.tensor([self.steps, self.is_release_1]), **self._tensors}
-
-    def load(self, state: Mapping[str, Tensor]) -> None:
-        if _shapes(state) != _shapes(self.state()):
-            raise RuntimeError("this state is that of a Sparsifier with other layers or constraints")
-        for name, tensor in self._tensors.items():
-            tensor.copy_(state[name])
-        self.steps, is_release_1 = state["schedule"].tolist()
-        self._leader = None
-        self.become(is_release_1=bool(is_release_1))
-
-    def become(self, *, is_release_1: bool) -> None:
-        self.is_release_1 = is_release_1
-        if is_release_1:
-            self._project_only(sparsifier_1.constrained(self.weights))
-        else:
-            self._project_only([index for index, weight in enumerate(self.weights) if not weight.left_out])
-
-    def signs(self) -> list[Tensor | None]:
-        return [self._tensors.get(f"signs_{index}") for index in range(len(self.weights))]
-
-    def count_step(self) -> None:
-        self.steps += 1
-        self._leader = None
-
-    def allowed(self, index: int, hidden: Tensor) -> Tensor:
-        leader, module = self._leader, self.weights[index].owners[0].module
-        tensors = leader.tensors if leader is not None and leader.is_followed(index, hidden) else self._tensors
-        is_damped = self.recipe.sparsity >= _DAMPED_FROM and not self.is_release_1
-        share = _SILENT_SHARE if is_damped and not getattr(module, "sparse", False) else 1.0
-        return projected(hidden, self.recipe.shape, tensors["gaps"][index], tensors.get(f"mask_{index}"), share)
-
-    @torch.no_grad()
-    def clip_signs(self) -> None:
-        for index in self.active:
-            if (signs := self._tensors.get(f"signs_{index}")) is not None:
-                hidden = self.weights[index].hidden
-                low = torch.where(signs > 0, 0, -torch.inf)
-                high = torch.where(signs < 0, 0, torch.inf)
-                hidden.clamp_(low.to(hidden), high.to(hidden))
-
-    @torch.no_grad()
-    def resize(self, strength: float) -> None:
-        """Tables are ranked apart from the rest, since their weights are usually far larger."""
-        self._leader = None
-        self._follow_devices()
-        tables = [index for index in self.active if self.weights[index].is_table and not self.is_release_1]
-        for pool in (tables, [index for index in self.active if index not in tables]):
-            if pool:
-                self._resize_pool(pool, strength)
-
-    def remove(self) -> None:
-        self._project_only([])
-        for hook in self._hooks:
-            hook.remove()
-        del vars(self._network)[attribute_for(self.token)]
-
-    def _follow_devices(self) -> None:
-        """The network may have moved."""
-        for name, tensor in self._tensors.items():
-            index = int(name.partition("_")[2] or 0)
-            self._tensors[name] = tensor.to(self.weights[index].hidden.device)
-
-    def _add_to_state(self, network: nn.Module, state: dict[str, Any], prefix: str, metadata: object) -> None:
-        state.update({prefix + self._key + name: tensor for name, tensor in self.state().items()})
-
-    def _take_from_state(
+    def __init__(
         self,
         network: nn.Module,
-        state: dict[str, Any],
-        prefix: str,
-        metadata: object,
-        strict: bool,
-        missing: list[str],
-        *_: object,
+        weights: list[Weight],
+        signs: list[Tensor | None],
+        recipe: Recipe,
+        ramp: Ramp,
+        dale: tuple[Constraints, int],
     ) -> None:
-        start = prefix + self._key
-        if projections := sparsifier_1.take_projections(state, prefix, self.weights):
-            self.load(sparsifier_1.converted(projections, self.weights, self.state()))
-        elif own := {key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)}:
-            self.load(own)
+        self.network, self.weights, self.signs, self.recipe, self.ramp = network, weights, signs, recipe, ramp
+        self.dale = dale
+        self.token = uuid.uuid4()  # which its copies share
+        self.is_attached = self.is_version_1 = False
+        self._is_idle_copy = self._is_average = False
+        self._steps = [0]  # the optimisers' states refer to this list
+        self._hooks = StateHooks(self)
+        self._shapes = _shapes(network)
+        self._optimizers = weakref.WeakSet[Optimizer]()
+        self._stepped = set[Matrix]()  # by an optimiser, since the last `step`
+        self.matrices: dict[int, Matrix] = {}
+        self._make_matrices({})
+
+    @property
+    def steps(self) -> int:
+        return self._steps[0]
+
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self._steps[0] = steps
+
+    @property
+    def strength(self) -> float:
+        return self.ramp.strength(self.steps)
+
+    def attach(self) -> None:
+        self._hooks.register()
+        optimizers.watch(self)
+        self.is_attached = True
+
+    def remove(self) -> None:
+        self.conceal()
+        for optimizer in self._optimizers:
+            for matrix in self.matrices.values():
+                optimizers.forget(optimizer, matrix)
+        self._hooks.remove()
+        optimizers.unwatch(self)
+        self.is_attached, self.matrices, self._stepped = False, {}, set()
+
+    def step(self) -> None:
+        self.steps += 1
+        self._is_idle_copy = False
+        self.conceal()
+        self.follow_network()
+        if self.steps % self.ramp.resize_every == 0 or self._needs_cut():
+            self.resize(self.strength)
+            for average in self.averages():
+                for place in average.matrices.keys() & self.matrices.keys():
+                    average.matrices[place].flush(self.matrices[place])
         else:
-            missing += [start + name for name in self.state()]
+            for matrix in edited([each for each in self.matrices.values() if each not in self._stepped]):
+                matrix.absorb_edit()
+                matrix.write()
+        self._stepped.clear()
 
-    def _project_only(self, indices: list[int]) -> None:
-        for index in set(self.active) ^ set(indices):
-            for module, attribute, _ in self.weights[index].owners:
-                if index in indices:
-                    access.project(module, attribute, partial(Attachment.allowed, self, index))
-                else:
-                    access.restore(module, attribute)
-        self.active = indices
+    def resize(self, strength: float) -> None:
+        self.absorb_edits()
+        matrices = list(self.matrices.values())
+        for pool in [matrices] if self.is_version_1 else resizing.pools(matrices, self.recipe):
+            resizing.resize(pool, self.recipe, strength, 0 if self.is_version_1 else cuts.FLOOR)
 
-    def _resize_pool(self, pool: list[int], strength: float) -> None:
-        sizes = [self._sizes(index, strength) for index in pool]
-        sparsity = strength * self.recipe.sparsity
-        common = cuts.common_cuts(sizes, sparsity, 0 if self.is_release_1 else cuts.FLOOR)
-        spares = cuts.spare_ties(sizes, common, sparsity)
-        for index, size, cut, spare in zip(pool, sizes, common, spares, strict=True):
-            if spare:
-                hidden = self.weights[index].hidden
-                new_size, cut = cuts.break_ties(size, cut, spare)
-                has_sunk = (new_size != size).view(hidden.shape)
-                hidden.copy_(torch.where(has_sunk, cut * hidden.sign(), hidden))
-                size = new_size
-            own_gap = cuts.own_gap(size, strength * self.recipe.relative_gap)
-            self._tensors["gaps"][index] = torch.maximum(2 * cut, own_gap)
+    def absorb_edits(self) -> None:
+        self.conceal()
+        self.follow_network()
+        for matrix in edited(list(self.matrices.values())):
+            matrix.absorb_edit()
 
-    def _sizes(self, index: int, strength: float) -> Tensor:
-        """Flat, and 0 where the pattern silences. A NaN stays in the weights, and must not spread through the gap."""
-        weight, mask = self.weights[index], self._tensors.get(f"mask_{index}")
-        size, axis = weight.hidden.abs().nan_to_num_(0), self.recipe.pattern_axis(weight)
-        if mask is not None and axis is not None and self.recipe.pattern:
-            size *= mask.copy_(self.recipe.pattern.mask(size, axis, strength)).to(size)
-        return size.flatten()
+    @property
+    def is_average(self) -> bool:
+        """Whether this is a copy whose weights change although nothing trains it."""
+        if self._is_idle_copy and not self._is_average:
+            self._is_average = any(each.holds_other_values() for each in edited(list(self.matrices.values())))
+        return self._is_idle_copy and self._is_average
+
+    @is_average.setter
+    def is_average(self, is_average: bool) -> None:
+        self._is_average = is_average
+
+    def averages(self) -> list["Attachment"]:
+        return [other for other in optimizers.watched() if other.token == self.token and other.is_average]
+
+    def become(self, *, is_version_1: bool) -> None:
+        if is_version_1 != self.is_version_1:
+            self.is_version_1, earlier = is_version_1, self.matrices
+            self._make_matrices(earlier)
+            for place in earlier.keys() - self.matrices.keys():
+                earlier[place].values.copy_(earlier[place].hidden)
+
+    def follow_network(self) -> None:
+        """Takes on a weight that has been replaced, resized or sharded, and lets go of one that has left."""
+        if self._is_as_surveyed():
+            return
+        shards.reshard(self.network)
+        shards.refuse_other_sharding(self.network)
+        if self._is_as_surveyed():
+            return
+        weights = survey_again(self.network, self.weights)
+        places = earlier_forms(weights, self.weights)
+        signs = [None if place is None else self.signs[place] for place in places]
+        if not all(map(_fit, signs, weights)):
+            anew = weight_signs(self.network, weights, self.dale[0], (), self.dale[1])
+            signs = [old if _fit(old, weight) else new for old, new, weight in zip(signs, anew, weights, strict=True)]
+        earlier = {new: self.matrices[old] for new, old in enumerate(places) if old in self.matrices}
+        self.weights, self.signs = weights, signs
+        self._make_matrices(earlier)
+        self._shapes = _shapes(self.network)
+
+    def recover(self, optimizer: Optimizer) -> None:
+        """What a loaded optimiser knows of the matrices that have only their parameters to go by."""
+        for matrix in self.matrices.values():
+            if matrix.is_fresh:
+                optimizers.recover(optimizer, matrix, self._steps)
+
+    def expose(self, optimizer: Optimizer, *, has_gradients: bool) -> bool:
+        """Put the hidden values into this optimiser's parameters. False if none of those is constrained."""
+        parameters = {parameter for group in optimizer.param_groups for parameter in group["params"]}
+        if any(self._shapes.get(parameter) != parameter.shape for parameter in parameters):
+            self.follow_network()
+        own = [each for each in self.matrices.values() if each.weight.parameter in parameters]
+        own = [matrix for matrix in own if matrix.exposed_for is None]  # else an outer optimiser has them
+        if any(matrix.is_fresh for matrix in own):
+            self._before_first_step(optimizer, own)
+        for matrix in edited(own):
+            matrix.absorb_edit()
+        damps = has_gradients and self.recipe.sparsity >= _DAMPED_FROM and not self.is_version_1
+        for matrix in own:
+            matrix.expose(id(optimizer), damps=damps)
+        return bool(own)
+
+    def conceal(self, optimizer: Optimizer | None = None) -> None:
+        """Without an optimiser, whichever has left hidden values in the parameters, as by an error in its step."""
+        for matrix in self.matrices.values():
+            if matrix.exposed_for is not None and (optimizer is None or matrix.exposed_for == id(optimizer)):
+                matrix.conceal()
+                self._stepped.add(matrix)
+
+    def after_step(self, optimizer: Optimizer) -> None:
+        self.conceal(optimizer)
+        parameters = {each for group in optimizer.param_groups for each in group["params"] if each.grad is not None}
+        own = [each for each in self.matrices.values() if each.weight.parameter in parameters]
+        if not own or any(matrix.exposed_for is not None for matrix in own):
+            return
+        if self._needs_cut():
+            self.resize(self.strength)
+        self._optimizers.add(optimizer)
+        self._is_idle_copy = False
+        for matrix in own:
+            optimizers.store(optimizer, matrix, self._steps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_optimizers": None, "_stepped": set()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _optimizers=weakref.WeakSet(), _is_idle_copy=True)
+        if state.get("is_attached"):
+            optimizers.watch(self)
+
+    def _before_first_step(self, optimizer: Optimizer, own: list[Matrix]) -> None:
+        self.recover(optimizer)
+        is_one_of_several = distributed.is_available() and distributed.is_initialized()
+        is_one_of_several = is_one_of_several and distributed.get_world_size() > 1
+        for matrix in own:
+            # DistributedDataParallel may have sent the allowed values of one rank to all, but not the hidden ones.
+            is_cut_at_once = matrix.is_fresh and not self.steps and not self.ramp.steps
+            if is_cut_at_once and is_one_of_several and not matrix.shard.is_part:
+                matrix.restart()
+            matrix.is_fresh = False
+
+    def _needs_cut(self) -> bool:
+        return any(matrix.needs_cut for matrix in self.matrices.values())
+
+    def _is_as_surveyed(self) -> bool:
+        now = _shapes(self.network)
+        return len(now) == len(self._shapes) and all(self._shapes.get(each) == shape for each, shape in now.items())
+
+    def _make_matrices(self, earlier: Mapping[int, Matrix]) -> None:
+        if self.is_version_1:
+            places = sorted(sparsifier_1.constrained(self.weights))
+        else:
+            places = [place for place, weight in enumerate(self.weights) if not weight.left_out]
+        mesh, matrices = shards.common_mesh(self.weights[place] for place in places), {}
+        for place in places:
+            weight, old = self.weights[place], earlier.get(place)
+            if old is not None and old.is_for(weight, mesh):
+                old.weight, matrices[place] = weight, old
+                continue
+            matrix = matrices[place] = Matrix(weight, self.signs[place], self.recipe, mesh)
+            resizing.require_whole_groups(matrix, self.recipe)
+            if old is not None:
+                matrix.succeed(old)
+        self.matrices = matrices
 
 
-def _shapes(state: Mapping[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in state.items()}
+def _shapes(network: nn.Module) -> dict[Tensor, tuple[int, ...]]:
+    return {each: each.shape for each in network.parameters() if not nn.parameter.is_lazy(each)}
 
 
-def attribute_for(token: uuid.UUID) -> str:
-    return f"_sparsifier_{token.hex}"
+def _fit(signs: Tensor | None, weight: Weight) -> bool:
+    shape = weight.parameter.shape
+    return signs is None or (
+        signs.ndim == len(shape) and all(a in (1, b) for a, b in zip(signs.shape, shape, strict=True))
+    )

@@ -1,18 +1,29 @@
-"""Where each layer's zeros end. All functions take the sizes of hidden weights."""
+"""Where each matrix's zeros end. Ranks exchange only counts, and so find the cuts that one process would."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..constraints import live_quota
 from .shapes import gapped_size
+from .shards import Shard
 
-FLOOR = 0.25  # a layer keeps at least this part of the share of weights that the network keeps
+FLOOR = 0.25  # a matrix keeps at least this part of the share of weights that the network keeps
 _BISECTIONS = 24
-_GOLDEN_RATIO = 0.6180339887498949
+_DIGIT_BITS = 11
+_GOLDEN_WORD = 0x9E3779B9
+
+
+class Sizes(NamedTuple):
+    """The magnitudes of a matrix's hidden weights on this rank."""
+
+    values: Tensor
+    shard: Shard
+
+    def count_above(self, cut: float) -> int:
+        return self.shard.count(self.values > cut)
 
 
 class Pattern(NamedTuple):
@@ -26,73 +37,96 @@ class Pattern(NamedTuple):
             raise ValueError(f'pattern must be "N:M" with 0 < N < M, such as "2:4", not {text!r}')
         return cls(int(live), int(group))
 
-    def mask(self, size: Tensor, axis: int, strength: float) -> Tensor:
-        """0 for those that lose in their group of inputs; below full strength, only for the weaker of them."""
-        groups = size.movedim(axis, -1).unflatten(-1, (-1, self.group))
-        places = groups.argsort(dim=-1, descending=True, stable=True)[..., self.live :]
-        losers = groups.gather(-1, places)
-        spared = losers > _kth(losers.flatten(), math.floor(strength * losers.numel()))
-        return torch.ones_like(groups).scatter_(-1, places, spared.to(size.dtype)).flatten(-2).movedim(-1, axis)
+    def mask(self, sizes: Sizes, axis: int, strength: float) -> Tensor:
+        """False for those that lose in their group of inputs; below full strength, only for the weaker of them."""
+        n_groups = sizes.values.shape[axis] // self.group
+        members = sizes.values.unflatten(axis, (n_groups, self.group)).movedim(axis + 1, 0).contiguous()
+        places = torch.zeros_like(members)
+        for member, size in enumerate(members):  # among equals, the first wins
+            places[:member] += members[:member].clone().lt_(size)
+            places[member + 1 :] += members[member + 1 :].clone().le_(size)
+        is_kept = (places < self.live).movedim(0, axis + 1).flatten(axis, axis + 1)
+        if strength >= 1:
+            return is_kept
+        n_winners = sizes.shard.size // self.group * self.live
+        n_silent = math.floor(strength * (sizes.shard.size - n_winners))
+        losers = sizes._replace(values=sizes.values * ~is_kept)
+        return is_kept | (sizes.values > kth_smallest([losers], n_winners + n_silent))
 
 
-def common_cuts(sizes: list[Tensor], sparsity: float, floor: float) -> list[Tensor]:
-    """The largest silent size of each flat layer. It is the same for all but those that are down to their floor."""
-    total = sum(map(len, sizes))
-    live = live_quota(sparsity, total)
-    cut = _kth(_joined(sizes), total - live)
-    floors = [math.ceil(floor * live / total * len(size)) for size in sizes]
-    if sum(floors) > live or all(int((size > cut.to(size)).sum()) >= n for size, n in zip(sizes, floors, strict=True)):
-        return [cut.to(size) for size in sizes]
-    rests = [
-        size.topk(len(size) - n, largest=False, sorted=False).values for size, n in zip(sizes, floors, strict=True)
-    ]
-    cut = _kth(_joined(rests), total - live)
-    return [torch.minimum(cut.to(rest), rest.max()) if len(rest) else rest.new_zeros(()) for rest in rests]
+def kth_smallest(matrices: list[Sizes], count: int, most_each: list[int] | None = None) -> float:
+    """The largest of the `count` smallest sizes, of which a matrix may give only so many.
 
-
-def break_ties(size: Tensor, cut: Tensor, spare: int) -> tuple[Tensor, Tensor]:
-    """Of the weights that lie exactly on the cut, lets `spare` live. Returns the new sizes, and the new cut.
-
-    The others sink to the next smaller size. They are spread evenly, so that no row is emptied.
+    Sizes order like their bits, so histograms find them a digit at a time, and nothing is sorted or joined.
     """
-    tied = (size == cut).nonzero()[:, 0]
-    lower = torch.where(size < cut, size, 0).max()
-    order = (tied.cpu().double() * _GOLDEN_RATIO % 1).argsort().to(size.device)
-    return size.index_fill(0, tied[order[spare:]], lower), lower
+    if not count:
+        return 0.0
+    is_double = any(each.values.dtype == torch.float64 for each in matrices)
+    floats, integers = (torch.float64, torch.int64) if is_double else (torch.float32, torch.int32)
+    keys = [each.values.flatten().to(floats).view(integers) for each in matrices]
+    limits = torch.tensor(most_each or [count] * len(keys), device="cpu")[:, None]
+    below, found = torch.zeros_like(limits), 0
+    for shift in [*range(torch.finfo(floats).bits - 1 - _DIGIT_BITS, 0, -_DIGIT_BITS), 0]:
+        histograms = [
+            each.shard.summed((own >> shift).bincount(minlength=2**_DIGIT_BITS)).cpu()
+            for each, own in zip(matrices, keys, strict=True)
+        ]
+        counts = torch.cat([below, torch.stack(histograms)], 1).cumsum(1)
+        digit = int((counts[:, 1:].minimum(limits).sum(0) < count).sum())
+        below, found = counts[:, digit, None], found + (digit << shift)
+        keys = [own[own >> shift == digit] - (digit << shift) for own in keys] if shift else []
+    return torch.tensor(found, dtype=integers, device="cpu").view(floats).item()
 
 
-def spare_ties(sizes: list[Tensor], cuts: list[Tensor], sparsity: float) -> list[int]:
-    """How many of each layer's weights on its cut may live."""
-    alive = sum(int((size > cut).sum()) for size, cut in zip(sizes, cuts, strict=True))
-    room = live_quota(sparsity, sum(map(len, sizes))) - alive
+def common_cuts(matrices: list[Sizes], sparsity: float, floor: float) -> list[float]:
+    """The largest silent size of each. It is the same for all but those that are down to their floor."""
+    lengths = [each.shard.size for each in matrices]
+    total = sum(lengths)
+    live = live_quota(sparsity, total)
+    floors = [math.ceil(floor * live / total * length) for length in lengths]
+    if sum(floors) > live:
+        floors = [0] * len(matrices)
+    most_silent = [length - least for length, least in zip(lengths, floors, strict=True)]
+    cut = kth_smallest(matrices, total - live, most_silent)
+    return [
+        cut if each.count_above(cut) >= least else kth_smallest([each], most)
+        for each, least, most in zip(matrices, floors, most_silent, strict=True)
+    ]
+
+
+def spare_ties(matrices: list[Sizes], cuts: list[float], sparsity: float) -> list[int]:
+    """How many of each matrix's weights on its cut may live."""
+    pairs = list(zip(matrices, cuts, strict=True))
+    room = live_quota(sparsity, sum(each.shard.size for each in matrices))
+    room -= sum(each.count_above(cut) for each, cut in pairs)
     if room <= 0:
-        return [0] * len(sizes)
-    tied = [int((size == cut).sum()) if cut > 0 else 0 for size, cut in zip(sizes, cuts, strict=True)]
+        return [0] * len(matrices)
+    tied = [each.shard.count(each.values == cut) if cut > 0 else 0 for each, cut in pairs]
     return [min(count, room * count // (sum(tied) or 1)) for count in tied]
 
 
-def own_gap(size: Tensor, relative: float) -> Tensor:
+def break_ties(sizes: Sizes, cut: float, spare: int) -> tuple[Tensor, float]:
+    """Of the weights that lie exactly on the cut, lets `spare` live. Returns which others there are, and the new cut.
+
+    They are to sink to that, the next smaller size. They are spread evenly, so that no row is emptied.
+    """
+    is_tied = sizes.values == cut
+    order = (sizes.shard.flat_indices(is_tied) * _GOLDEN_WORD % 2**32).double()
+    is_sinking = order > kth_smallest([sizes._replace(values=order)], spare)
+    lower = sizes.shard.largest(sizes.values * (sizes.values < cut))
+    return is_tied.masked_scatter(is_tied, is_sinking.to(is_tied.device)), lower.item()
+
+
+def own_gap(sizes: Sizes, relative: float) -> Tensor:
     """The smallest gap that is at least `relative` times the mean magnitude that it leaves."""
-    low = size.new_zeros(())
+    values, shard = sizes
+    low = values.new_zeros(())
     if not relative:
         return low
-    high = 2 * size.max()
+    high, wide_type = 2 * shard.largest(values), torch.promote_types(values.dtype, torch.float32)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        mean = gapped_size(size, middle).mean(dtype=torch.promote_types(size.dtype, torch.float32))
+        mean = shard.summed(gapped_size(values.clone(), middle).sum(dtype=wide_type)) / shard.size
         wide_enough = middle >= relative * (1 + 1e-5) * mean  # the slack covers any order of summation
         low, high = torch.where(wide_enough, low, middle), torch.where(wide_enough, middle, high)
     return high
-
-
-def _joined(sizes: list[Tensor]) -> Tensor:
-    return torch.cat([size.to(sizes[0].device) for size in sizes])
-
-
-def _kth(values: Tensor, count: int) -> Tensor:
-    """The largest of the `count` smallest."""
-    if not count:
-        return values.new_zeros(())
-    if values.is_cpu and values.dtype == torch.float32:  # several times faster
-        return torch.tensor(np.partition(values.numpy(), count - 1)[count - 1])
-    return values.kthvalue(count).values

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..common.sampling import draw
 from ..constraints import Constraints, input_signs
-from .survey import CLASSIC, RECURRENT, TRANSPOSED, Layers, Weight, listed, resolved
+from .survey import CLASSIC, RECURRENT, Layer, Layers, Weight, listed, matches
 
 _FIRST_OTHER_INDEX = 2**20  # beyond that of any Linear or Conv layer
 
@@ -35,7 +35,7 @@ def weight_signs(
     wiring = _Wiring(network, weights)
     for group in groups:
         wiring.join(group)
-    return [_signs(weight, wiring.inputs.get(weight.hidden), constraints, seed) for weight in weights]
+    return [_signs(weight, wiring.inputs.get(weight.parameter), constraints, seed) for weight in weights]
 
 
 class _Wiring:
@@ -48,8 +48,8 @@ class _Wiring:
         for number, weight in enumerate(weights, _FIRST_OTHER_INDEX):
             if size := _input_count(weight):
                 own = number if weight.classic_index is None else weight.classic_index
-                self.inputs[weight.hidden] = (_Population(own, size),)
-        self._matrices = {weight.hidden: number for number, weight in enumerate(weights, _FIRST_OTHER_INDEX)}
+                self.inputs[weight.parameter] = (_Population(own, size),)
+        self._matrices = {weight.parameter: number for number, weight in enumerate(weights, _FIRST_OTHER_INDEX)}
         modules = list(network.modules())
         for module in modules:
             if isinstance(module, RECURRENT):
@@ -60,11 +60,11 @@ class _Wiring:
                 later = modules[place + 1 :] if isinstance(module, nn.Linear) else []
                 self._wire_to_nearest(entry, [*reversed(modules[:place]), *later])
 
-    def join(self, group: Sequence[nn.Module | str]) -> None:
-        if len(group) < 2:
+    def join(self, group: Sequence[Layer]) -> None:
+        parts = [(part, entry) for entry in group for part in matches(self._network, entry)]
+        if len(parts) < 2:
             raise ValueError("same_units is a list of groups, each of several layers, such as [['rnn', 'readout']]")
-        parts = [resolved(self._network, entry) for entry in group]
-        units = [self._units_of(part, entry) for part, entry in zip(parts, group, strict=True)]
+        units = [self._units_of(part, entry) for part, entry in parts]
         if len(set(map(_count, units))) > 1:
             raise ValueError(f"{list(group)} cannot read the same units: they have {list(map(_count, units))}")
         shared = max(units, key=len)  # two directions are two populations
@@ -117,10 +117,10 @@ def _count(inputs: _Inputs) -> int:
 
 def _input_count(weight: Weight) -> int | None:
     """None for a table, and for another module's own matrix, whose inputs may be its rows or its columns."""
-    module = weight.owners[0].module
-    if isinstance(module, CLASSIC) and weight.owners[0].attribute == "weight":
+    module, attribute, _ = weight.owners[0]
+    if isinstance(module, CLASSIC) and attribute == "weight":
         return module.in_features if isinstance(module, nn.Linear) else module.in_channels
-    return weight.hidden.shape[1] if isinstance(module, (*RECURRENT, nn.MultiheadAttention)) else None
+    return None if weight.input_axis is None or weight.is_table else weight.parameter.shape[weight.input_axis]
 
 
 def _signs(weight: Weight, inputs: _Inputs | None, constraints: Constraints, seed: int) -> Tensor | None:
@@ -137,11 +137,9 @@ def _signs(weight: Weight, inputs: _Inputs | None, constraints: Constraints, see
             f"signs has {len(constraints.signs)} entries, but layer {weight.name.rpartition('.')[0]!r} has "
             f"{_count(inputs)} inputs; choose the layers with layers=, or use inhibitory="
         )
-    layer = weight.owners[0].module
-    if isinstance(layer, TRANSPOSED):
-        signs = signs[:, None]
-    elif isinstance(layer, CLASSIC) and (groups := getattr(layer, "groups", 1)) > 1:
-        signs = signs.view(groups, -1).repeat_interleave(len(weight.hidden) // groups, dim=0)
-    else:
-        signs = signs[None, :]
-    return signs.view(*signs.shape, *[1] * (weight.hidden.ndim - 2)).to(weight.hidden)
+    layer, shape, axis = weight.owners[0].module, [1] * weight.parameter.ndim, weight.input_axis
+    shape[1 if axis is None else axis] = -1
+    if isinstance(layer, CLASSIC) and axis == 1 and (groups := getattr(layer, "groups", 1)) > 1:
+        shape[0] = len(weight.parameter)
+        signs = signs.view(groups, -1).repeat_interleave(shape[0] // groups, dim=0)
+    return signs.view(shape).to(weight.parameter.device, weight.parameter.dtype)

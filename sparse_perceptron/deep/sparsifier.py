@@ -1,21 +1,20 @@
-"""Gap, sparsity and sign constraints for the weight matrices of any PyTorch network."""
+"""The public `Sparsifier`: its arguments, its end, and its report."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor, nn
 
-from ..common.checks import check_choice, check_float, check_int
+from ..common.checks import check_float, check_int
+from ..common.notes import warn_the_caller
 from ..common.sampling import MAX_SEED
-from ..compat import sparsifier_1
-from ..constraints import Constraints, as_constraints, given
-from .attachment import Attachment, Recipe, attribute_for
-from .cuts import Pattern
+from ..compat import sparsifier_2
+from ..constraints import Constraints, as_constraints
+from . import advice, optimizers, shards, states
+from .attachment import Attachment, Ramp
 from .dale import weight_signs
-from .shapes import SHAPES
-from .survey import Layers, Owner, Weight, require_matrices, survey
+from .recipe import Recipe
+from .survey import Layer, Layers, Owner, Weight, earlier_forms, listed, require_matrices, survey, survey_again
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,20 +25,24 @@ _MIN_RESIZES = 25
 
 
 class Sparsifier:
-    """Trains a network through a projection: the forward pass sees allowed weights, the optimiser hidden ones.
+    """Trains a network through a projection: its parameters hold allowed weights, and the optimiser moves hidden ones.
 
-    Call `step()` after each `optimizer.step()`, and `finish()` at the end. Until then, the network's `state_dict`
-    holds the hidden weights and the sparsifier's progress, so an ordinary checkpoint resumes the run.
+    Call `step()` after each `optimizer.step()`, and `finish()` at the end. The network stays a plain one throughout,
+    and an ordinary checkpoint of it and its optimiser resumes the run.
 
     Args:
         network: changed in place. The optimiser may be made before or after.
-        constraints: `gap` is in units of each layer's mean weight magnitude, and `sparsity` counts over all
-            constrained layers together. `signs` and `inhibitory` fix a sign for each input feature, channel or unit.
+        constraints: `gap` is in units of each layer's mean weight magnitude, and `sparsity` is the share of
+            zeros. `signs` and `inhibitory` fix a sign for each input feature, channel or unit.
         total_steps: how often `step()` will be called.
-        layers: the modules to constrain, or the names of modules or parameters. Default: every trainable matrix.
+        layers: the modules to constrain, their types, or the names of modules or parameters, with wildcards such as
+            "*.attention.*". Default: every trainable matrix.
         exclude: the same, to be left alone.
         shape: "gap" jumps from 0 to the gap; "smooth" has the same zeros and no jump.
         pattern: "N:M" keeps at most N weights in each M neighbouring inputs.
+        scope: "global" ranks all constrained matrices together, and "layer" gives each the sparsity by itself.
+        fixed: the weights that are 0 now stay so. The constraints may then be empty.
+        input_axes: for layers named as above, the axis of their matrices along which the inputs run.
         same_units: groups of layers that read the same units, and so share their signs. A recurrent module stands
             for the units of its last layer.
         ramp: the share of `total_steps` over which gap, sparsity and pattern rise to their full strength.
@@ -64,159 +67,155 @@ class Sparsifier:
         exclude: Layers | None = None,
         shape: str = "gap",
         pattern: str | None = None,
+        scope: str = "global",
+        fixed: bool = False,
+        input_axes: Mapping[Layer, int] | None = None,
         same_units: Iterable[Layers] = (),
         ramp: float = 0.6,
         seed: int = 0,
     ) -> None:
-        constraints = as_constraints(constraints)
-        recipe = _recipe(constraints, shape, pattern)
+        constraints, seed = as_constraints(constraints), check_int("seed", seed, 0, MAX_SEED)
+        recipe = Recipe.checked(constraints, shape, pattern, scope, fixed)
         total_steps = check_int("total_steps", total_steps)
-        self._ramp_steps = check_float("ramp", ramp, "[0, 1]") * total_steps
-        self._resize_every = min(_RESIZE_EVERY, max(1, total_steps // _MIN_RESIZES))
-        # Everything is checked before the first module is changed.
-        layers = layers if layers is None or isinstance(layers, str | nn.Module) else list(layers)
-        self._weights = survey(network, layers, exclude)
-        require_matrices(network, layers, self._weights)
-        signs = weight_signs(network, self._weights, constraints, same_units, check_int("seed", seed, 0, MAX_SEED))
-        self._lacks = _what_does_not_fit(self._weights, signs, constraints, recipe)
-        taken = [index for index, weight in enumerate(self._weights) if _may_be_constrained(weight)]
-        if all(weight.left_out for weight in self._weights):
-            reasons = ", ".join(sorted({weight.left_out or "" for weight in self._weights}))
-            raise ValueError(f"no weight is left to constrain; each is one of: {reasons}")
-        if self._lacks:
-            name, lack = next(iter(self._lacks.items()))
-            more = f" (and {len(self._lacks) - 1} more)" if len(self._lacks) > 1 else ""
-            warnings.warn(f"{name}{more}: {lack}; see report(), and exclude= if that is meant", stacklevel=2)
-        self._final_signs: list[Tensor | None] | None = None
+        resize_every = min(_RESIZE_EVERY, max(1, total_steps // _MIN_RESIZES))
+        schedule = Ramp(check_float("ramp", ramp, "[0, 1]") * total_steps, resize_every)
+        weights = _chosen_weights(network, layers, exclude, input_axes or {})
+        signs = weight_signs(network, weights, constraints, same_units, seed)
+        self._attachment = Attachment(network, weights, signs, recipe, schedule, (constraints, seed))
         self._finished_names: set[str] = set()
-        self._attachment = Attachment(network, [self._weights[i] for i in taken], [signs[i] for i in taken], recipe)
-        self._attachment.clip_signs()
-        self._attachment.resize(self._strength())
+        # Everything is checked, and every warning given, before the first weight is changed.
+        for concern in advice.concerns(self._attachment, constraints):
+            warn_the_caller(concern)
+        _take_over(self._attachment)
+        self._attachment.attach()
+        self._attachment.resize(self._attachment.strength)
 
     def step(self) -> None:
-        """Advance the schedule and keep the hidden weights on their side of zero."""
-        attachment = self._unfinished()
-        attachment.count_step()
-        attachment.clip_signs()
-        if attachment.steps % self._resize_every == 0:
-            attachment.resize(self._strength())
+        """Advance the schedule, and take in what was done to the weights other than by an optimiser."""
+        self._unfinished().step()
 
     def finish(self, copy: nn.Module | None = None) -> None:
-        """Apply the constraints at full strength, and give the network back its plain modules.
+        """Apply the constraints at full strength, and leave the network. Moving averages copied from it follow.
 
-        Given a `copy` of the network, such as a moving average, it finishes that instead, before or after the network.
+        Given a `copy` of the network, it finishes that instead, before or after the network.
         """
-        attachment = self._unfinished() if copy is None else self._attached_to(copy)
-        recipe = attachment.recipe
-        if self._strength() < 1 and (recipe.sparsity or recipe.relative_gap or recipe.pattern):
-            warnings.warn(
-                f"finish() came at step {self._attachment.steps}, before the ramp ends at {self._ramp_steps:.0f}; "
-                "the rest is cut at once, which can ruin the network. Check total_steps, or give ramp=0",
-                stacklevel=2,
+        own = self._unfinished() if copy is None else self._attachment
+        if own.strength < 1 and own.recipe.has_ramp:
+            warn_the_caller(
+                f"finish() came at step {own.steps}, before the ramp ends at {own.ramp.steps:.0f}; "
+                "the rest is cut at once, which can ruin the network. Check total_steps, or give ramp=0"
             )
-        attachment.clip_signs()
-        attachment.resize(1.0)
-        weights = {index: attachment.weights[index] for index in attachment.active}
-        with torch.no_grad():
-            for index, weight in weights.items():
-                weight.hidden.copy_(attachment.allowed(index, weight.hidden) + 0.0)  # the sum turns -0.0 into 0.0
-        if attachment is self._attachment:
-            self._final_signs = attachment.signs()
-            self._finished_names = {weight.name for weight in weights.values()}
-        attachment.remove()
-        if empty := [weight.name for weight in weights.values() if not weight.hidden.any()]:
-            warnings.warn(f"{', '.join(empty)} ended without any weight; ask for less, or use exclude=", stacklevel=2)
+        attachment = own if copy is None else self._attachment_for(copy)
+        if attachment is not own:
+            _finish(attachment)
+            return
+        if concern := advice.late_change(own):
+            warn_the_caller(concern)
+        self._finished_names = {matrix.weight.name for matrix in own.matrices.values()}
+        _finish(own)
+        for average in own.averages():
+            _finish(self._attachment_for(average.network))
 
     def report(self) -> "pd.DataFrame":
         """A row for each matrix: `size`, `zeros`, `sparsity`, whether it is `constrained`, and if not wholly, `why`."""
         import pandas as pd
 
         attachment, rows = self._attachment, {}
-        is_finished = self._final_signs is not None
-        names = self._finished_names if is_finished else {attachment.weights[i].name for i in attachment.active}
-        for weight in self._weights:
-            with torch.no_grad():
-                values = getattr(weight.owners[0].module, weight.owners[0].attribute)
-            size, zeros = values.numel(), int((values == 0).sum())
-            is_constrained = weight.name in names
-            why = self._lacks.get(weight.name, "") if is_constrained else weight.left_out or "free in release 1"
-            rows[weight.name] = (size, zeros, zeros / (size or 1), is_constrained, why)
+        shards.reshard(attachment.network)
+        if attachment.is_attached:
+            attachment.follow_network()
+        names = self._finished_names or {matrix.weight.name for matrix in attachment.matrices.values()}
+        weights = survey_again(attachment.network, attachment.weights)
+        for weight, place in zip(weights, earlier_forms(weights, attachment.weights), strict=True):
+            is_constrained, why = False, weight.left_out or "free in format version 1"
+            if place is not None and attachment.weights[place].name in names:
+                is_constrained = attachment.weights[place].parameter is weight.parameter
+                lacks = advice.what_does_not_fit(weight, attachment.signs[place], attachment.dale[0], attachment.recipe)
+                why = lacks if is_constrained else "replaced after finish()"
+            shard = shards.Shard(weight.parameter, getattr(weight.parameter, "device_mesh", None))
+            zeros = shard.count(shards.local(weight.parameter) == 0)
+            rows[weight.name] = (shard.size, zeros, zeros / (shard.size or 1), is_constrained, why)
         return pd.DataFrame.from_dict(rows, "index", columns=["size", "zeros", "sparsity", "constrained", "why"])
 
     def state_dict(self) -> dict[str, Any]:
-        """The schedule's state. The network's own `state_dict` has it too."""
-        return self._unfinished().state()
+        """The schedule and the hidden weights. The states of the network and of its optimiser have them too."""
+        return states.state_of(self._unfinished())
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         attachment = self._unfinished()
-        is_old = "0._extra_state" in state
-        attachment.load(sparsifier_1.converted(state, attachment.weights, attachment.state()) if is_old else state)
+        attachment.absorb_edits()
+        states.load_state(attachment, state)
+        for matrix in attachment.matrices.values():
+            matrix.write()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(sparsifier_2.finished(state) if "_weights" in state else state)
+        if "_weights" in state:
+            self._attachment.ramp = Ramp(state["_ramp_steps"], state["_resize_every"])
 
     def _unfinished(self) -> Attachment:
-        if self._final_signs is not None:
+        if not self._attachment.is_attached:
             raise RuntimeError("this Sparsifier has finished; make a new one to train on under constraints")
         return self._attachment
 
-    def _strength(self) -> float:
-        steps = self._attachment.steps
-        return 1.0 if steps >= self._ramp_steps else 1 - (1 - steps / self._ramp_steps) ** 3
-
-    def _attached_to(self, copy: nn.Module) -> Attachment:
-        """Anew, since averaging may have blurred the copy's signs, and an earlier copy has none."""
+    def _attachment_for(self, copy: nn.Module) -> Attachment:
+        """An average starts anew from its weights, and so does a copy that is older than this Sparsifier."""
         own = self._attachment
-        root = next((module for module in copy.modules() if _holds(module, own.weights)), None)
+        weights = [weight for weight in own.weights if not weight.left_out]
+        root = next((module for module in copy.modules() if _holds(module, weights)), None)
         if root is None:
             raise ValueError("this is no copy of the network: its weights have other names or shapes")
-        if (copied := vars(root).get(attribute_for(own.token))) is own:
-            return own
-        if copied is not None:
-            copied.remove()
-        weights = [
-            weight._replace(owners=[_owner_in(root, owner) for owner in weight.owners]) for weight in own.weights
-        ]
-        attachment = Attachment(root, weights, self._final_signs or own.signs(), own.recipe)
-        attachment.become(is_release_1=own.is_release_1)
+        for copied in optimizers.watched():
+            if copied.network is root and copied.token == own.token:
+                if copied is own or not copied.is_average:
+                    return copied
+                copied.remove()
+        places = [place for place, weight in enumerate(own.weights) if _holds(root, [weight])]
+        weights, signs = [_weight_in(root, own.weights[place]) for place in places], [own.signs[i] for i in places]
+        attachment = Attachment(root, weights, signs, own.recipe, own.ramp, own.dale)
+        attachment.become(is_version_1=own.is_version_1)
         return attachment
 
 
-def _recipe(constraints: Constraints, shape: str, pattern: str | None) -> Recipe:
-    names = given(constraints)
-    if refused := [name for name in names if name not in ("gap", "sparsity", "signs", "inhibitory")]:
-        raise ValueError(f"{', '.join(refused)}: no meaning in a Sparsifier; use gap, sparsity, signs or inhibitory")
-    if isinstance(constraints.gap, tuple):
-        raise ValueError("a Sparsifier takes one gap for all weights, not one per input")
-    if not names and pattern is None:
-        raise ValueError("the constraints are empty; give gap, sparsity, signs or inhibitory, or a pattern")
-    if check_choice("shape", shape, SHAPES) == "smooth" and constraints.gap:
-        raise ValueError('shape="smooth" has no gap; give it a sparsity instead')
-    parsed = None if pattern is None else Pattern.parse(pattern)
-    return Recipe(constraints.sparsity or 0.0, names.get("gap", 0.0), shape, parsed)
+def _chosen_weights(
+    network: nn.Module, layers: Layers | None, exclude: Layers | None, input_axes: Mapping[Layer, int]
+) -> list[Weight]:
+    shards.refuse_other_sharding(network)
+    shards.reshard(network)
+    layers = None if layers is None else listed(layers)
+    weights = survey(network, layers, exclude, input_axes)
+    require_matrices(network, layers, weights)
+    if all(weight.left_out for weight in weights):
+        reasons = ", ".join(sorted({weight.left_out or "" for weight in weights}))
+        raise ValueError(f"no weight is left to constrain; each is one of: {reasons}")
+    return weights
 
 
-def _may_be_constrained(weight: Weight) -> bool:
-    """Release 1 constrained frozen layers too, and a state of it goes on so."""
-    return not weight.left_out or (weight.left_out == "frozen" and weight.classic_index is not None)
+def _take_over(attachment: Attachment) -> None:
+    parameters = {matrix.weight.parameter for matrix in attachment.matrices.values()}
+    for other in optimizers.watched():
+        if names := [each.weight.name for each in other.matrices.values() if each.weight.parameter in parameters]:
+            warn_the_caller(f"{names[0]} has an unfinished Sparsifier, which this one replaces")
+            other.remove()
 
 
-def _what_does_not_fit(
-    weights: list[Weight], signs: list[Tensor | None], constraints: Constraints, recipe: Recipe
-) -> dict[str, str]:
-    lacks, has_signs = {}, constraints.signs is not None or constraints.inhibitory is not None
-    for weight, own_signs in zip(weights, signs, strict=True):
-        own = []
-        if has_signs and own_signs is None:
-            own.append("no signs fit its inputs")
-        if recipe.pattern is not None and recipe.pattern_axis(weight) is None:
-            own.append("the pattern does not fit its inputs")
-        if own and not weight.left_out:
-            lacks[weight.name] = ", and ".join(own)
-    return lacks
+def _finish(attachment: Attachment) -> None:
+    attachment.resize(1.0)
+    matrices = list(attachment.matrices.values())
+    for matrix in matrices:
+        matrix.values.add_(0.0)  # which turns -0.0 into 0.0
+    attachment.remove()
+    if empty := [matrix.weight.name for matrix in matrices if not matrix.shard.count(matrix.values != 0)]:
+        warn_the_caller(f"{', '.join(empty)} ended without any weight; ask for less, or use exclude=")
 
 
 def _holds(module: nn.Module, weights: list[Weight]) -> bool:
     shapes = {name: parameter.shape for name, parameter in module.named_parameters(remove_duplicate=False)}
-    return all(shapes.get(weight.name) == weight.hidden.shape for weight in weights)
+    return all(shapes.get(weight.name) == weight.parameter.shape for weight in weights)
 
 
-def _owner_in(root: nn.Module, owner: Owner) -> Owner:
-    return owner._replace(module=root.get_submodule(owner.name.rpartition(".")[0]))
+def _weight_in(root: nn.Module, weight: Weight) -> Weight:
+    owners = [
+        Owner(root.get_submodule(name.rpartition(".")[0]), attribute, name) for _, attribute, name in weight.owners
+    ]
+    return weight._replace(owners=owners, parameter=root.get_parameter(weight.name))

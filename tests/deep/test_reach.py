@@ -191,8 +191,9 @@ def test_a_snapshot_keeps_its_gaps():
     net = mlp()
     sparsifier = Sparsifier(net, Constraints(sparsity=0.9), 40)
     train(net, sparsifier, 3)
-    snapshot, weight = copy.deepcopy(net), net[0].weight
+    snapshot, weight = copy.deepcopy(net), net[0].weight.clone()
     train(net, sparsifier, 30)
+    sparsifier.finish()
     assert torch.equal(snapshot[0].weight, weight)
 
 

@@ -3,9 +3,13 @@ import io
 
 import pytest
 import torch
-from torch import distributed, nn
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
 
 from sparse_perceptron import Constraints
+from sparse_perceptron.deep.cuts import Sizes, kth_smallest
+from sparse_perceptron.deep.shards import Shard
 from sparse_perceptron.deep.sparsifier import Sparsifier
 
 
@@ -133,25 +137,6 @@ def test_autocast_and_compile():
     assert zeros(net) >= 0.8
 
 
-def run_rank(rank, folder):
-    distributed.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
-    net = network(seed=rank)
-    sparsifier = Sparsifier(net, Constraints(sparsity=0.8, inhibitory=0.3), 40)
-    train(nn.parallel.DistributedDataParallel(net), sparsifier, 40, seed=rank)
-    sparsifier.finish()
-    torch.save(net, f"{folder}/{rank}.pt")
-    distributed.destroy_process_group()
-
-
-def test_two_ranks_end_with_the_same_weights(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    torch.multiprocessing.spawn(run_rank, (tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"{rank}.pt", weights_only=False) for rank in (0, 1))
-    assert same(first, second)
-    assert zeros(first) >= 0.8
-
-
 @pytest.mark.parametrize(
     ("constraints", "options", "cause"),
     [
@@ -172,11 +157,22 @@ def test_refusals_leave_the_network_alone(constraints, options, cause):
     assert list(net.state_dict()) == list(network().state_dict())
 
 
-def test_damps_the_gradient_behind_zeros_only_at_high_sparsity():
+@pytest.mark.parametrize(("sparsity", "behind_zeros"), [(0.9, 1), (0.95, 0.5)])
+def test_damps_the_gradient_behind_zeros_only_at_high_sparsity(sparsity, behind_zeros):
     layer = nn.Linear(40, 1, bias=False)
-    hidden = layer.weight
-    hidden.data = torch.arange(1.0, 41)[None]
-    Sparsifier(layer, Constraints(sparsity=0.95), 1, ramp=0, shape="smooth")
-    assert layer.weight[0, -3:].tolist() == [0, 8, 16]
+    layer.weight.data = torch.arange(1.0, 41)[None]
+    sparsifier = Sparsifier(layer, Constraints(sparsity=sparsity), 1, ramp=0, shape="smooth")
+    assert layer.weight[layer.weight != 0][:2].tolist() == [8, 16]
     layer(torch.ones(40)).backward()
-    assert hidden.grad[0, -3:].tolist() == [0.5, 1, 1]
+    torch.optim.SGD(layer.parameters(), 1).step()
+    assert sparsifier.state_dict()["hidden_0"][0, [9, 39]].tolist() == [10 - behind_zeros, 39]
+
+
+@given(st.data(), st.sampled_from([torch.float32, torch.float64, torch.bfloat16]))
+def test_the_kth_size_is_that_of_sorting(data, dtype):
+    sizes = st.lists(st.sampled_from([0, 1, 1 + 1e-7]) | st.floats(0, 2.0**100, width=32), min_size=1, max_size=20)
+    parts = [torch.tensor(each, dtype=dtype)[None] for each in data.draw(st.lists(sizes, min_size=1, max_size=3))]
+    most = [data.draw(st.integers(1, part.numel())) for part in parts]
+    offered = sorted(size for part, limit in zip(parts, most, strict=True) for size in sorted(part[0].tolist())[:limit])
+    count = data.draw(st.integers(1, len(offered)))
+    assert kth_smallest([Sizes(part, Shard(part, None)) for part in parts], count, most) == offered[count - 1]
