@@ -19,7 +19,7 @@ from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
 from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
-from .data.arrays import Examples, Inputs, SparseRows, Targets, as_rows
+from .data.arrays import Examples, Inputs, SparseRows, Targets, answer_for, as_rows
 from .model import SparsePerceptron
 from .model.files import read_encoder
 from .online.checkpoints import checkpoint_contents, read_setup
@@ -33,6 +33,8 @@ from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales,
 from .preprocessing.scaling import encode
 from .rules import Rule, as_rule
 
+_CPU = torch.device("cpu")
+
 
 class Trainer:
     """Trains a linear model with `n_outputs` outputs. Each call goes on from where the last one stopped.
@@ -43,7 +45,7 @@ class Trainer:
         constraints: on the weights of each perceptron; none by default.
         rule: "paper", "latent", "logistic", "regression", or a rule object with its rates.
         seed: fixes every random draw. The global generators of torch and NumPy are neither read nor changed.
-        device: "auto" takes CUDA if there is one, and then follows CUDA tensors to their device.
+        device: "auto" begins on the CPU. It moves to CUDA for a fit that runs there, and follows CUDA tensors.
         backend: "auto", "numba" (CPU), "triton" (CUDA) or "torch" (any device).
         input_scale: multiplies x. By default the first `fit` takes 1 / max|x|, and a stream takes 1. The logistic rule
             scales each column itself, and has no use for it.
@@ -87,7 +89,6 @@ class Trainer:
         self._stream_balance = self._setup.rule.traits.stream_balance
         is_regression = self._setup.rule.traits.is_regression
         self._class_order = None if is_regression else ClassOrder(max(2, self._setup.n_outputs))
-        self._is_on_cpu = self.device.type == "cpu"
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
         self._is_fitting = False
@@ -201,7 +202,10 @@ class Trainer:
             if fast is None:
                 return self._model_to_predict().predict(x)
             predictions = torch.from_numpy(loss.decision(fast.scores) if needs_scores else fast.classes)
-            return predictions if self._is_on_cpu else predictions.to(self.device)
+            if learner.device == _CPU:
+                return answer_for(x, predictions)
+            lacks_type = learner.device.type == "mps" and predictions.dtype == torch.float64
+            return predictions if lacks_type else predictions.to(learner.device)
 
     @property
     def model(self) -> SparsePerceptron:
@@ -376,10 +380,10 @@ class Trainer:
 
     def _checked_fast_scores(self, x: Inputs, *, all_scores: bool) -> FastScores | None:
         """For any form of x, with errors that explain. None where the state cannot be read as it is."""
-        if self.backend != "numba" and not self._is_on_cpu:
+        if self.backend != "numba" and self.device != _CPU:
             return None
         n_inputs = self._setup.n_inputs
-        rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, torch.device("cpu"), keep_double=True)
+        rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, _CPU, keep_double=True)
         return self._learner.fast_scores(
             rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores
         )

@@ -1,9 +1,11 @@
 """A pretend GPU: CPU tensors whose storage carries a device, under torch's rules for devices.
 
-It counts the bytes that come down to the host, and the values that the host reads and so would wait for.
+It counts the bytes that go up and come down, the values that the host reads and so would wait for, and the calls that
+would start CUDA.
 """
 
 import contextlib
+import threading
 from collections import Counter
 from unittest import mock
 
@@ -18,7 +20,7 @@ READS = ("item", "tolist", "__int__", "__float__", "__bool__", "nonzero", "binco
 
 
 def device_of(tensor):
-    return getattr(tensor.untyped_storage(), "pretended", CPU)
+    return getattr(tensor.untyped_storage(), "pretended", CPU) if tensor.layout == torch.strided else CPU
 
 
 def tagged(tensor, device):
@@ -35,9 +37,9 @@ def indexed(device):
 
 
 class PretendGpu(TorchFunctionMode):
-    def __init__(self):
+    def __init__(self, counts):
         super().__init__()
-        self.counts = Counter()
+        self.counts = counts
 
     def __torch_function__(self, function, types, arguments=(), options=None):
         name, options = getattr(function, "__name__", ""), dict(options or {})
@@ -72,7 +74,7 @@ class PretendGpu(TorchFunctionMode):
             options["device"] = device if device.type == "meta" else CPU
             return device
         devices = {device_of(tensor) for tensor in tensors if tensor.ndim or device_of(tensor) != CPU}
-        if name == "__getitem__" and device_of(tensors[0]) != CPU:  # indices may come from the host
+        if name in ("__getitem__", "__setitem__") and device_of(tensors[0]) != CPU:  # indices may come from the host
             devices.discard(CPU)
         if len(devices) > 1:
             raise RuntimeError(f"{name} got tensors on {devices}")
@@ -87,22 +89,36 @@ class PretendGpu(TorchFunctionMode):
         device = indexed(device) if device else here
         if device == CPU != here:
             self.counts["bytes down"] += tensor.nbytes
+        if here == CPU != device:
+            self.counts["bytes up"] += tensor.nbytes
         return tagged(tensor.to(dtype or tensor.dtype, copy=copy or device != here), device)
 
 
 @contextlib.contextmanager
 def pretend_gpu(free_bytes=2**34):
     """Within it, "cuda" and "mps" exist. Yields the counts."""
+    counts, run = Counter(), threading.Thread.run
+
+    def started(result):
+        counts["starts"] += 1
+        return result
+
+    def run_in_mode(thread):
+        with PretendGpu(counts):
+            run(thread)
+
     with (
         mock.patch.multiple(
             torch.cuda,
-            is_available=lambda: True,
-            current_device=lambda: 0,
+            is_available=lambda: started(True),
+            current_device=lambda: started(0),
+            device=lambda device: contextlib.nullcontext(),
             device_count=lambda: 1,
             mem_get_info=lambda device: (free_bytes, free_bytes),
             _lazy_init=lambda: None,
         ),
         mock.patch.object(torch.backends.mps, "is_available", lambda: True),
-        PretendGpu() as mode,
+        mock.patch.object(threading.Thread, "run", run_in_mode),
+        PretendGpu(counts),
     ):
-        yield mode.counts
+        yield counts

@@ -115,10 +115,12 @@ def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Opti
 
 
 def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: Schedule, options: Options) -> None:
+    from ..common.devices import resolve_device
     from ._resuming import require_same, settings_of
 
     then, now = settings_of(saved) | asdict(fit.schedule), settings_of(fresh) | asdict(schedule)
-    if options.batch_size == 1 and fresh.device.type == "cpu":  # elsewhere the back end is known only once it runs
+    is_on_cpu = resolve_device(options.device, options.backend).type == "cpu"
+    if options.batch_size == 1 and is_on_cpu:  # elsewhere the back end is known only once it runs
         then["backend"], now["backend"] = fit.backend, fresh.backend
     require_same(options, then, now)
 

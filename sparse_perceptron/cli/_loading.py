@@ -27,9 +27,9 @@ def load_task(options: Options, encoder: Encoder | None = None, *, regress: bool
     reading = _flags.read_options(options)
     if options.data is not None:
         start_torch(options)
-        from ..common.devices import resolve_device
+        from ..common.devices import first_device
 
-        resolve_device(options.device, options.backend)  # a slip should not wait for a large file
+        first_device(options.device, options.backend)  # a slip should not wait for a large file
         standardise = not all(rule.traits.takes_raw_columns for rule in _flags.rules(options, is_raw=True))
         regress = _flags.wants_regression(options) if regress is None else regress
         return file_task(options.data, options.test, reading, encoder, regress=regress, standardise=standardise)

@@ -36,12 +36,25 @@ def resolve_device(device: str | torch.device, backend: str) -> torch.device:
     return resolved
 
 
+def first_device(device: str | torch.device, backend: str) -> torch.device:
+    """Where a trainer begins. Left to itself, it does not start CUDA before it has work for the GPU."""
+    return torch.device("cpu") if device == backend == "auto" else resolve_device(device, backend)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """CUDA, its drivers and MPS raise several classes for it."""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "out of memory" in str(error)
+
+
 def _runs_triton_on_cpu() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
 def _has_working_cuda() -> bool:
-    return torch.cuda.is_available() and _runs_kernels(torch.cuda.current_device())
+    """Not in the forked child of a process that has used it."""
+    if torch.cuda._is_in_bad_fork() or not torch.cuda.is_available():
+        return False
+    return _runs_kernels(torch.cuda.current_device())
 
 
 @functools.cache

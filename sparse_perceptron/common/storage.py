@@ -51,7 +51,21 @@ def to_bytes(contents: Contents) -> bytes:
         "settings": settings,
         "checksum": _checksum(arrays, settings),
     }
-    return safetensors.numpy.save(arrays, metadata)
+    return _with_sorted_header(safetensors.numpy.save(arrays, metadata))
+
+
+def _with_sorted_header(content: bytes) -> bytes:
+    """safetensors writes the metadata in a new order each time."""
+    header, end = _header_of(content)
+    text = json.dumps(header, sort_keys=True, separators=(",", ":")).encode()
+    text += b" " * (-len(text) % 8)
+    return b"".join([len(text).to_bytes(8, "little"), text, memoryview(content)[end:]])
+
+
+def _header_of(content: bytes) -> tuple[dict[str, Any], int]:
+    """Also where it ends."""
+    end = 8 + int.from_bytes(content[:8], "little")
+    return json.loads(content[8:end]), end
 
 
 @contextmanager
@@ -72,8 +86,7 @@ def from_bytes(content: bytes, origin: str) -> Iterator[Contents]:
     """As `read`, for the result of `to_bytes`."""
     with _foreign_refused(origin):
         arrays = safetensors.numpy.load(content)
-    header = content[8 : 8 + int.from_bytes(content[:8], "little")]
-    metadata = json.loads(header).get("__metadata__", {})  # safetensors reads metadata only from files
+    metadata = _header_of(content)[0].get("__metadata__", {})  # safetensors reads metadata only from files
     _check_format(origin, metadata)
     with _verified(origin, arrays, metadata) as contents:
         yield contents

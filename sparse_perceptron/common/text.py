@@ -1,9 +1,10 @@
 """Users' text stays text, on a terminal and in a spreadsheet."""
 
 import csv
-import io
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
+from types import SimpleNamespace
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -14,12 +15,17 @@ def printable(text: str) -> str:
 
 
 def spreadsheet_safe(text: str) -> str:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text.
+
+    So does such text that has apostrophes already, so that one can always be taken off again.
+    """
+    bare = text.lstrip("'")
+    is_formula = unicodedata.normalize("NFKC", bare).lstrip().startswith(tuple("=+-@")) or bare.startswith(("\t", "\r"))
     return f"'{text}" if is_formula and not _NUMBER.fullmatch(text.strip()) else text
 
 
 def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+    """With line feeds. The writer quotes only the line ends that it uses itself, so it is given both."""
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
+    return "".join(f"{line[:-2]}\n" for line in lines).encode(errors="backslashreplace")

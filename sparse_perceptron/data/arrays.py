@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
 from ..common.forks import guard_forks
+from ..common.sparse import require_well_formed
 
 MAX_ROWS = 2**31 - 1
 _FIRST_ROWS = 16
@@ -85,6 +86,26 @@ def as_examples(
     )
 
 
+def moved(examples: Examples, device: torch.device) -> Examples:
+    x = examples.x
+    if isinstance(x, SparseRows):
+        x = SparseRows(x.starts.to(device), x.columns.to(device), x.values.to(device), x.shape)
+    else:
+        x = x.to(device)
+    return examples._replace(x=x, labels=examples.labels.to(device))
+
+
+def answer_for(x: object, answer: Tensor) -> Tensor:
+    """What the CPU has computed goes to the GPU that x came from."""
+    if not isinstance(x, Tensor) or x.is_cpu or not answer.is_cpu:
+        return answer
+    return (answer.float() if x.is_mps and answer.dtype == torch.float64 else answer).to(x.device)
+
+
+def device_of(x: object) -> torch.device:
+    return x.device if isinstance(x, Tensor) else torch.device("cpu")
+
+
 def in_single_precision(examples: Examples) -> Examples:
     """As the perceptron rules would have them."""
     x = examples.x
@@ -94,6 +115,8 @@ def in_single_precision(examples: Examples) -> Examples:
 
 
 def as_weights(sample_weight: object, n_rows: int) -> np.ndarray:
+    if is_sparse(sample_weight):
+        raise ValueError("sample_weight must be dense, not a sparse matrix")
     weights = as_tensor("sample_weight", sample_weight).cpu().double().numpy()
     if weights.shape not in ((), (n_rows,)):
         raise ValueError(f"sample_weight must have one entry for each of the {n_rows} rows, not shape {weights.shape}")
@@ -130,6 +153,7 @@ def count_inputs(x: Any) -> int:
 
 
 def dense_y(y: Targets) -> Tensor:
+    require_well_formed("y", y)
     labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
     return labels.to_dense() if is_sparse(labels) else labels
 
@@ -303,24 +327,23 @@ def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:
 
 
 def _csr_parts(x: Any, n_inputs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A matrix's own word that it is sorted is not taken."""
     _check_shape(tuple(x.shape), n_inputs)
+    require_well_formed("x", x)
     if isinstance(x, Tensor):
         if x.ndim != 2 or x.dense_dim():
             raise ValueError("a sparse x must have exactly two dimensions, both sparse")
         entries = as_tensor("x", x).to_sparse_coo()
-        if x.layout != torch.sparse_coo:  # compressed layouts claim to be sorted without checking
-            entries = torch.sparse_coo_tensor(entries.indices(), entries.values(), x.shape, check_invariants=True)
-        entries = entries.coalesce()
+        entries = torch.sparse_coo_tensor(
+            entries._indices(), entries._values(), x.shape, device=x.device, check_invariants=False
+        ).coalesce()
         rows, columns = entries.indices()
-        starts = torch.searchsorted(rows, torch.arange(x.shape[0] + 1, device=x.device))
-        values = entries.values()
-    else:
-        matrix = x.reshape(x.shape[0], n_inputs).tocsr()
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        starts, columns, values = (as_tensor("x", part) for part in (matrix.indptr, matrix.indices, matrix.data))
-    # The kernels index without bounds checks.
-    if (starts.diff() < 0).any() or starts[-1] > len(columns) or ((columns < 0) | (columns >= n_inputs)).any():
-        raise ValueError("x is a malformed sparse matrix: its indices point outside its shape")
-    return starts, columns, values
+        return torch.searchsorted(rows, torch.arange(x.shape[0] + 1, device=x.device)), columns, entries.values()
+    from scipy import sparse
+
+    matrix = x.reshape(x.shape[0], n_inputs).tocsr()
+    matrix = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return as_tensor("x", matrix.indptr), as_tensor("x", matrix.indices), as_tensor("x", matrix.data)

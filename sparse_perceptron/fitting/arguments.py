@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..common.sparse import require_well_formed
 from ..data.arrays import SparseRows, as_rows, as_tensor, as_weights, count_inputs, is_sparse
 from ..preprocessing.cells import as_numbers, distinct, is_numeric
 from ..preprocessing.frames import as_pandas, declared_categories, flattened
@@ -153,6 +154,7 @@ def _as_table(y: Any) -> pd.DataFrame:
         return as_pandas(y)
     if hasattr(y, "to_frame"):
         return as_pandas(y.to_frame())
+    require_well_formed("y", y)
     if isinstance(y, torch.Tensor):
         y = y.to_dense().cpu()
         y = (y.double() if y.is_floating_point() else y).numpy(force=True)

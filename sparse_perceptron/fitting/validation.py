@@ -96,9 +96,9 @@ class _Judge:
     ) -> None:
         self._labels, self._loss, self._n_outputs = labels, loss, n_outputs
         self._targets = (labels if loss.is_regression else targets(labels, n_outputs)).double()
-        shares = torch.ones(len(rows), dtype=torch.float64) if weights is None else torch.from_numpy(weights[rows])
+        shares = torch.from_numpy(np.ones(len(rows)) if weights is None else weights[rows])
         self._shares = shares / shares.sum()
-        self._gains = torch.ones(1, n_outputs, dtype=torch.float64)  # of each row and output
+        self._gains = shares.new_ones(1, n_outputs)  # of each row and output
         if loss.is_regression:
             self._gains = 1 / self._targets.var(0, correction=0, keepdim=True).clamp(min=1e-300)
         elif is_balanced:

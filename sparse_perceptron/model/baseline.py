@@ -22,11 +22,13 @@ class RunningBaseline:
         self._loss, self._n_outputs = loss, n_outputs
         self._weight, self._n_rows, self._is_matrix = 0.0, 0, False
         # Of the targets less those of the first row, so that an offset costs no digits.
-        self._first, self._weighted_sums, self._sums, self._squares = torch.zeros(4, n_outputs, dtype=torch.float64)
+        self._first, self._weighted_sums, self._sums, self._squares = torch.zeros(
+            4, n_outputs, dtype=torch.float64, device="cpu"
+        )
 
     def add(self, y: np.ndarray, weights: np.ndarray | None = None) -> "RunningBaseline":
         labels = self._checked(y)
-        shares = torch.ones(len(labels), dtype=torch.float64) if weights is None else torch.tensor(weights)
+        shares = torch.from_numpy(np.ones(len(labels)) if weights is None else np.array(weights))
         if labels.shape[1] < self._n_outputs:
             self._weighted_sums += torch.bincount(labels[:, 0], shares, self._n_outputs)
             self._sums += torch.bincount(labels[:, 0], minlength=self._n_outputs)

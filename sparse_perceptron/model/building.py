@@ -46,7 +46,9 @@ def from_standardised(
         shape=(n_outputs, n_inputs),
     )
     intercepts = torch.from_numpy(bias - np.bincount(outputs, offsets, n_outputs)).to(dtype)
-    return from_parts(ModelParts(live, intercepts, loss, encoder, input_scale=torch.ones(())))
+    return from_parts(
+        ModelParts(live, intercepts, loss, encoder, input_scale=intercepts.new_ones((), dtype=torch.float32))
+    )
 
 
 def suits_single(offset: float, decades: float) -> bool:

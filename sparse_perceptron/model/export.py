@@ -5,8 +5,9 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from ..common.text import csv_bytes, printable, spreadsheet_safe
+from ..common.text import csv_bytes, spreadsheet_safe
 from ..preprocessing.columns import locate
+from .building import suits_single
 from .linear import SparsePerceptron
 from .naming import named_weights, output_names, raw_weights
 
@@ -17,7 +18,7 @@ def weights_as_csv(model: SparsePerceptron) -> bytes:
     parts = model._parts()
     rows: list[list[object]] = [["target" if parts.loss.is_regression else "class", "input", "weight"]]
     for name, terms in zip(output_names(parts), named_weights(parts), strict=True):
-        rows += [[_cell(name), _cell(label), weight] for label, weight in terms]
+        rows += [[spreadsheet_safe(name), spreadsheet_safe(label), weight] for label, weight in terms]
     return csv_bytes(rows)
 
 
@@ -39,7 +40,7 @@ def as_onnx(model: SparsePerceptron) -> bytes:
         raise ValueError("this model is too large for an ONNX file; export the weights to a .csv file")
     matrix = np.zeros((len(used), model.n_outputs))
     matrix[slots, raw.outputs] = raw.weights
-    graph = Graph(len(columns) or model.n_inputs, is_double=model.bias.element_size() == 8)
+    graph = Graph(len(columns) or model.n_inputs, is_double=_needs_double(model, used))
     if columns:
         places = locate(columns, used.tolist())
         x = graph.gathered([index for index, _ in places])
@@ -53,5 +54,12 @@ def as_onnx(model: SparsePerceptron) -> bytes:
     return graph.serialised({key: json.dumps(value) for key, value in names.items() if value is not None})
 
 
-def _cell(text: str) -> str:
-    return spreadsheet_safe(printable(text))
+def _needs_double(model: SparsePerceptron, used: np.ndarray) -> bool:
+    """Also a float32 model does, if it first takes a large offset from a column."""
+    if model.input_mean is None or model.input_std is None:
+        return model.bias.element_size() == 8
+    mean, std = (
+        each.cpu().double().abs().expand(model.n_inputs).numpy()[used] for each in (model.input_mean, model.input_std)
+    )
+    suits = suits_single((mean / std).max(initial=0), abs(np.log10(std)).max(initial=0))
+    return model.bias.element_size() == 8 or not suits

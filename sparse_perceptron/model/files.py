@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..common import storage
 from ..common.options import MAX_LOGISTIC_INPUTS
+from ..common.sparse import is_sound_compressed
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows, expanded
 from ..losses import SquaredLoss, classification_loss
@@ -127,8 +128,7 @@ def _live_weights(contents: storage.Contents, n_inputs: int, n_outputs: int) -> 
     values = _floats(contents, "weight_values", (columns.size,))
     if starts.shape != (n_outputs + 1,) or columns.ndim != 1 or {starts.dtype.kind, columns.dtype.kind} != {"i"}:
         raise DamagedError("weight_starts or weight_columns has the wrong shape or type")
-    is_in_order = starts[0] == 0 and starts[-1] == len(columns) and (starts[1:] >= starts[:-1]).all()
-    if not is_in_order or ((columns < 0) | (columns.astype(np.int64) >= n_inputs)).any():
+    if starts[-1] != len(columns) or not is_sound_compressed(starts, columns, len(values), (n_outputs, n_inputs)):
         raise DamagedError("its live weights point outside its shape")
     return SparseRows(torch.from_numpy(starts).long(), torch.from_numpy(columns), values, (n_outputs, n_inputs))
 

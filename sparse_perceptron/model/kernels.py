@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.jit import kernel
+from ..common.sparse import is_sound_compressed
 
 _TILE = 64
 
@@ -31,15 +32,29 @@ class _ByInput(NamedTuple):
 
 
 class LiveScorer:
-    """Scores with views of a model's tensors, and so follows changes to their values."""
+    """Scores with views of a model's values, and so follows changes to them. The indices are checked copies."""
 
-    def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, bias: Tensor, scale: Tensor) -> None:
-        self._weights = _LiveWeights._make(map(_as_array, (starts, columns, values, scale, bias)))
-        self._sources = (values, bias, scale)  # kept alive, so that no other tensor gets their addresses
-        self._addresses = (values.data_ptr(), bias.data_ptr(), scale.data_ptr())
+    def __init__(
+        self, n_inputs: int, starts: Tensor, columns: Tensor, values: Tensor, bias: Tensor, scale: Tensor
+    ) -> None:
+        indices = _as_array(starts).copy(), _as_array(columns).copy()
+        is_flat = (values.ndim, bias.ndim, scale.ndim) == (1, 1, 0)
+        if not (is_flat and is_sound_compressed(*indices, len(values), (len(bias), n_inputs))):
+            raise ValueError("this model's starts and columns do not fit its shape or its values")
+        self._weights = _LiveWeights(*indices, *map(_as_array, (values, scale, bias)))
+        self._has_views = all(each.is_cpu and each.element_size() > 2 for each in (values, bias, scale))
+        self._sources = (starts, columns, values, bias, scale)  # kept alive, so that no others get their addresses
+        self._stamp = _stamp(*self._sources)
 
-    def views(self, values: Tensor, bias: Tensor, scale: Tensor) -> bool:
-        return self._addresses == (values.data_ptr(), bias.data_ptr(), scale.data_ptr())
+    def follows(self, starts: Tensor, columns: Tensor, values: Tensor, bias: Tensor, scale: Tensor) -> bool:
+        """Whether it can score for these. Where it holds copies of the values, it takes new ones."""
+        if self._stamp != _stamp(starts, columns, values, bias, scale):
+            return False
+        if not self._has_views:
+            self._weights = self._weights._replace(
+                values=_as_array(values), scale=_as_array(scale), bias=_as_array(bias)
+            )
+        return True
 
     def dense(self, x: np.ndarray) -> np.ndarray:
         """Both kernels add in the same order, so a row's scores do not depend on the size of its batch."""
@@ -64,6 +79,11 @@ class LiveScorer:
         entries = np.argsort(slots, kind="stable")
         outputs = np.repeat(np.arange(len(weights.bias)), np.diff(weights.starts))
         return _ByInput(used, slots, np.concatenate([[0], counts.cumsum()]), entries, outputs[entries])
+
+
+def _stamp(starts: Tensor, columns: Tensor, values: Tensor, bias: Tensor, scale: Tensor) -> tuple[int, ...]:
+    edits = 0 if starts.is_inference() or columns.is_inference() else starts._version + columns._version
+    return edits, id(starts), id(columns), values.data_ptr(), bias.data_ptr(), scale.data_ptr()
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

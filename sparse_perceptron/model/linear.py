@@ -14,7 +14,9 @@ from torch.autograd import forward_ad
 from ..common import storage
 from ..common.checks import check_int
 from ..common.files import PathLike
-from ..data.arrays import Inputs, Rows, SparseRows, as_rows, dense_blocks, entry_rows, expanded, is_sparse
+from ..common.notes import warn_the_caller
+from ..common.sparse import is_sound_compressed
+from ..data.arrays import Inputs, Rows, SparseRows, answer_for, as_rows, dense_blocks, entry_rows, expanded, is_sparse
 from ..losses import Loss, PerceptronLoss, classification_loss
 from ..preprocessing.encoder import SCALING, Encoder, align_columns, has_bare_columns, user_labels
 from ..preprocessing.scaling import rescaled
@@ -142,10 +144,13 @@ class SparsePerceptron(nn.Module):
     def forward(self, x: Inputs) -> Tensor:
         """Scores, [examples, outputs]; an output fires where its score is above 0.
 
-        A dense tensor passes as through any layer: unchecked, differentiable, and on the module's device.
+        A dense tensor passes as through any layer: unchecked, differentiable, and on the module's device. A model on
+        the CPU takes a GPU's tensor too, and answers there.
         """
         if not isinstance(x, Tensor) or is_sparse(x):
-            return torch.cat(list(self._score_blocks(self._checked(x))))
+            return self._answers(x, lambda scores: scores)
+        if self.bias.is_cpu and not (x.is_cpu or x.is_meta):
+            return answer_for(x, self.forward(x.cpu()))
         if x.ndim > 2 and math.prod(x.shape[1:]) == self.n_inputs:
             x = x.flatten(1)
         if x.shape[-1:] != (self.n_inputs,):
@@ -158,14 +163,14 @@ class SparsePerceptron(nn.Module):
 
         A regression gives its values: [rows] for one target, and else [rows, targets].
         """
-        return torch.cat([self._loss.decision(scores) for scores in self._score_blocks(self._checked(x))])
+        return self._answers(x, self._loss.decision)
 
     @torch.no_grad()
     def predict_proba(self, x: Inputs) -> Tensor:
         """Of a logistic model: [examples, classes], with two columns for a single output, or one for each label."""
         if not self._loss.has_probabilities:
             raise ValueError(f"the {self.loss} loss gives no probabilities, as the logistic rule does; use predict")
-        return torch.cat([self._loss.probabilities(scores) for scores in self._score_blocks(self._checked(x))])
+        return self._answers(x, self._loss.probabilities)
 
     def predict_labels(self, x: Inputs) -> np.ndarray:
         """The classes as they were named in training. A multi-label model and a regression answer as in `predict`."""
@@ -205,7 +210,8 @@ class SparsePerceptron(nn.Module):
             parts = read_model(contents)
             model = from_parts(parts)
         if not isinstance(model, cls):  # a subclass, whose own `load` was called
-            model = cls(model.n_inputs, model.n_outputs).to(parts.bias.dtype)
+            with torch.device("cpu"):
+                model = cls(model.n_inputs, model.n_outputs).to(parts.bias.dtype)
             model._take(parts)
         return model
 
@@ -213,10 +219,10 @@ class SparsePerceptron(nn.Module):
         return f"n_inputs={self.n_inputs}, n_outputs={self.n_outputs}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_encoder" not in state:  # pickled by release 1
+        if "_encoder" not in state:  # pickled in format version 1
             names = {name: state.pop(name) for name in ("input_names", "class_names")}
             state["_encoder"] = Encoder(**names, reading=state.pop("_reading"))
-        if "_loss" not in state:  # or by release 2
+        if "_loss" not in state:  # or in version 2
             flags = {name: state.pop(name, False) for name in ("logistic", "multilabel")}
             state["_loss"] = classification_loss(state["n_outputs"], **flags)
         super().__setstate__(state)
@@ -243,9 +249,21 @@ class SparsePerceptron(nn.Module):
     def _live_weights(self) -> SparseRows:
         return live_entries(self.weight.detach())
 
+    def _answers(self, x: Inputs, from_scores: Callable[[Tensor], Tensor]) -> Tensor:
+        return answer_for(x, torch.cat(list(map(from_scores, self._score_blocks(self._checked(x))))))
+
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._has_doubles() and function(self.bias.new_empty(0, dtype=torch.float32)).is_mps:
+            warn_the_caller("this model needs float64, which MPS lacks, so it stays on the CPU and computes there")
+            return self
+        return super()._apply(function, recurse)
+
+    def _has_doubles(self) -> bool:
+        return any(tensor.dtype == torch.float64 for tensor in (self.bias, *self.buffers()))
+
     def _checked(self, x: Inputs) -> Rows:
         x = align_columns(self._encoder, x)
-        keep_double = self.input_mean is not None or self.bias.dtype == torch.float64
+        keep_double = (self.input_mean is not None or self.bias.dtype == torch.float64) and not self.bias.is_mps
         return as_rows(x, self.n_inputs, self.bias.device, keep_double=keep_double)[0]
 
     def _rescaled(self, x: Tensor) -> Tensor:
@@ -314,7 +332,8 @@ class CompactPerceptron(SparsePerceptron):
     values: Tensor
 
     def __init__(self, model: SparsePerceptron) -> None:
-        super().__init__(model.n_inputs, model.n_outputs)
+        with torch.device(model.bias.device):
+            super().__init__(model.n_inputs, model.n_outputs)
         self._take(model._parts())
 
     @property
@@ -326,7 +345,7 @@ class CompactPerceptron(SparsePerceptron):
         return {**super().__getstate__(), "_scorer": None}  # a copy's arrays would no longer be views
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state.pop("_bound", None)  # release 1's name for the scorer
+        state.pop("_bound", None)  # the scorer's name in format version 1
         super().__setstate__({**state, "_scorer": None})
 
     def _make_weights(self) -> None:
@@ -367,33 +386,48 @@ class CompactPerceptron(SparsePerceptron):
 
     def _live_scorer(self) -> "LiveScorer":
         """It holds views of the weights and an index, which take longer to make than a row takes to score."""
-        scorer = self._scorer
-        if scorer is None or not scorer.views(self.values, self.bias, self.input_scale):
+        scorer, buffers = self._scorer, self._buffers
+        tensors: Any = buffers["starts"], buffers["columns"], buffers["values"], self.bias, buffers["input_scale"]
+        if scorer is None or not scorer.follows(*tensors):
             from .kernels import LiveScorer
 
-            scorer = self._scorer = LiveScorer(self.starts, self.columns, self.values, self.bias, self.input_scale)
+            scorer = self._scorer = LiveScorer(self.n_inputs, *tensors)
         return scorer
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._scorer = None
         return super()._apply(function, recurse)
 
-    def _load_from_state_dict(self, *arguments: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):  # no tensor shows the width
+            destination._metadata.setdefault(prefix[:-1], {})["n_inputs"] = self.n_inputs
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        metadata, *_, errors = rest
+        starts, columns = (state_dict.get(prefix + name, getattr(self, name)) for name in ("starts", "columns"))
+        shape = self.n_outputs, self.n_inputs
+        fits = is_sound_compressed(starts.numpy(force=True), columns.numpy(force=True), columns.numel(), shape)
+        if not fits or metadata.get("n_inputs", self.n_inputs) != self.n_inputs:
+            errors.append(f"size mismatch for {prefix}columns: the state is not that of a model of shape {list(shape)}")
+            return
         self._scorer = None
-        super()._load_from_state_dict(*arguments)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def from_parts(parts: ModelParts) -> SparsePerceptron:
     """Without a dense matrix, where that would be large."""
     n_outputs, n_inputs = parts.live.shape
     model = object.__new__(CompactPerceptron if parts.is_too_wide_for_dense else SparsePerceptron)
-    SparsePerceptron.__init__(model, n_inputs, n_outputs)
+    with torch.device(parts.bias.device):  # whatever the default device is
+        SparsePerceptron.__init__(model, n_inputs, n_outputs)
     model._take(parts)
     return model
 
 
 def on_device(model: SparsePerceptron, device: torch.device) -> SparsePerceptron:
-    return (model.float() if device.type == "mps" else model).to(device)  # MPS has no float64
+    """MPS has no float64, so a model that needs it stays on the CPU."""
+    return model.cpu() if device.type == "mps" and model._has_doubles() else model.to(device)
 
 
 def _untracked_array(x: Tensor) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..common import storage
-from ..common.devices import resolve_device
+from ..common.devices import first_device
 from ..common.files import PathLike
 from ..constraints import Constraints, given
 from ..model.files import model_contents
@@ -47,7 +47,7 @@ def read_setup(contents: storage.Contents, origin: PathLike, device: str | None,
     if rule.traits.family == "perceptron" and contents.arrays["weights.weight"].shape != dense_shape:
         raise storage.DamagedError("its state is not of the size that its settings claim")
     try:
-        resolve_device(device or saved["device"], backend or saved["backend"])
+        first_device(device or saved["device"], backend or saved["backend"])
     except ValueError:
         saved = {**saved, "device": "auto", "backend": "auto"}
     return Setup(

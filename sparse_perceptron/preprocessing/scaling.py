@@ -17,7 +17,7 @@ def with_scaling(encoder: Encoder, x: Inputs, *, binarize: bool, standardise: bo
     if binarize:
         if not isinstance(x, np.ndarray):
             raise ValueError("`binarize=True` needs dense numbers; drop it for a sparse file, categories or text")
-        return replace(encoder, input_cut=torch.tensor(float(x.max()) / 2))
+        return replace(encoder, input_cut=torch.tensor(float(x.max()) / 2, device="cpu"))
     if standardise and encoder.reading.standardize and isinstance(x, np.ndarray):
         x = np.ascontiguousarray(x)  # the order of summation follows the layout
         deviations = np.where(np.ptp(x, axis=0) > 0, x.std(0), 1.0)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..common.notes import note
+from ..common.sparse import require_well_formed
 from ..preprocessing.reading import Reading
 from .source import FileData, ReadOptions, Source, check_size
 
@@ -58,7 +59,9 @@ def read_mat(source: Source, content: bytes, options: ReadOptions, training_labe
     arrays = _matlab_arrays(source, content)
     x_name, y_name = _chosen(source, list(arrays), options, training_label, ())
     x, labels = arrays[x_name], arrays.get(y_name or "")
+    require_well_formed(f"{source}: {x_name}", x)
     if labels is not None:
+        require_well_formed(f"{source}: {y_name}", labels)
         labels = labels.toarray() if sparse.issparse(labels) else labels
         labels = labels.ravel() if 1 in labels.shape else labels  # MATLAB has no flat arrays
         if labels.dtype.kind in "OU":  # a cell array, or rows of padded characters
@@ -106,6 +109,5 @@ def _sparse(source: Source, content: bytes) -> Any:
 
     matrix = sparse.load_npz(io.BytesIO(content))
     check_size(source, 8 * max(matrix.shape))
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)
+    require_well_formed("it", matrix)
     return matrix.tocsr()

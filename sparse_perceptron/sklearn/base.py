@@ -10,15 +10,16 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
+from ..common.sparse import require_well_formed
 from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets
 from ..losses import Loss
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
 from ..trainer import Trainer, copy_to, fast_scores
-from .solving import Seed, coefficients, leaving_a_weight, seed_of
+from .solving import Seed, coefficients, leaving_a_weight, seed_of, validated
 
 _PLACEMENT = ("device", "backend", "threads")
 _FEW_ROWS = 16
@@ -73,7 +74,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "trainer_" in state and "_made_with" not in state:  # pickled by release 1
+        if "trainer_" in state and "_made_with" not in state:  # pickled in format version 1
             self._adopt(self.trainer_, self.classes_)
 
     def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
@@ -113,7 +114,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
             )
         targets = self._known_indices(y)
         if targets is not None:
-            X = X if self._is_plain(X) else validate_data(self, X, accept_sparse="csr", reset=False)
+            X = X if self._is_plain(X) else validated(self, X, reset=False)
         else:
             X, y = self._validated(X, y, reset=False)
             if (y.ndim == 2) != self._multilabel:
@@ -140,14 +141,16 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
             check_is_fitted(self)
         is_checked = not self._is_plain(X)
         if is_checked:
-            X = validate_data(self, X, accept_sparse="csr", reset=False)
+            X = validated(self, X, reset=False)
         is_sparse = type(X) is not np.ndarray and sparse.issparse(X)
         if "coef_" not in vars(self) and (is_sparse or len(X) <= _FEW_ROWS):
             scores = fast_scores(self.trainer_, X)
             if scores is not None:
                 return scores
+        if is_sparse and not is_checked:
+            require_well_formed("X", X)
         if not is_checked and not np.isfinite(X.data if is_sparse else X).all():
-            validate_data(self, X, accept_sparse="csr", reset=False)  # which raises
+            validated(self, X, reset=False)  # which raises
         return X @ self.coef_.T + self.intercept_
 
     def _is_plain(self, X: Any) -> bool:
@@ -184,7 +187,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
             self._made_with.update({each: getattr(self, each) for each in _PLACEMENT})
 
     def _validated(self, X: Inputs, y: Targets, *, reset: bool) -> tuple[Inputs, np.ndarray]:
-        X, labels = validate_data(self, X, y, accept_sparse="csr", multi_output=True, reset=reset)
+        X, labels = validated(self, X, y, multi_output=True, reset=reset)
         labels = labels.toarray() if sparse.issparse(labels) else labels
         check_classification_targets(labels)
         return X, labels if type_of_target(labels) == "multilabel-indicator" else column_or_1d(labels, warn=True)

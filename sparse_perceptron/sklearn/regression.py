@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ..common.checks import check_choice
 from ..constraints import Constraints
@@ -15,7 +15,7 @@ from ..data.arrays import Inputs, Targets
 from ..model import SparsePerceptron
 from ..rules import RegressionRule
 from ..trainer import Trainer
-from .solving import SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of
+from .solving import SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of, validated
 
 _CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
 
@@ -118,7 +118,7 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def predict(self, X: Inputs) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        X = validated(self, X, reset=False)
         if hasattr(self, "trainer_"):
             values = self.trainer_.predict(X).numpy()
             return values if self._is_flat else values.reshape(len(values), -1)
@@ -133,7 +133,7 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
     def _validated(self, X: Inputs, y: Targets, *, reset: bool) -> tuple[Any, np.ndarray]:
-        X, values = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True, reset=reset)
+        X, values = validated(self, X, y, multi_output=True, y_numeric=True, reset=reset)
         return X, values
 
     def _constraints(self) -> Constraints:

@@ -1,12 +1,16 @@
 """What the classifiers and the regressor share."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
+from sklearn.utils.validation import validate_data
 
+from ..common.sparse import require_well_formed
 from ..constraints import Constraints, budget, live_quota
 from ..data.arrays import Inputs, as_weights
 from ..greedy import fit_path
@@ -14,6 +18,13 @@ from ..model import SparsePerceptron
 
 Seed = int | np.random.RandomState | None
 SOLVERS = ("online", "greedy")
+
+
+def validated(estimator: BaseEstimator, *arrays: Any, **options: bool) -> Any:
+    """X, or X and y. scikit-learn would convert a sparse matrix without looking at it."""
+    for name, array in zip("Xy", arrays, strict=False):
+        require_well_formed(name, array)
+    return validate_data(estimator, *arrays, accept_sparse="csr", **options)
 
 
 def greedy_model(

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .. import plots
 from ..common.checks import check_bool, check_int
-from ..common.devices import resolve_device
+from ..common.devices import first_device, resolve_device
 from ..common.files import PathLike
 from ..common.forks import default_threads
 from ..common.progress import progress_bar
@@ -88,7 +88,8 @@ def sweep(
     seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(check_int("seeds", seeds)))
     seed_list = list(dict.fromkeys(check_int("seed", seed, 0, MAX_SEED) for seed in seed_list))
     threads = default_threads() if threads is None else check_int("threads", threads)
-    place = Place(_rank_device(device, backend), backend, threads)
+    needs_no_gpu = device == "auto" and all(each.traits.family == "adaptive" for each in rules)
+    place = Place(first_device(device, backend) if needs_no_gpu else _rank_device(device, backend), backend, threads)
     request = Request(
         None if steps is None else check_int("steps", steps), balance, count, batch_size, check_bool("pocket", pocket)
     )

@@ -9,7 +9,17 @@ from typing import NamedTuple, Protocol
 import torch
 
 from ..constraints import budget
-from ..data.arrays import Examples, Inputs, Targets, as_examples, count_inputs, dense_y, in_single_precision
+from ..data.arrays import (
+    Examples,
+    Inputs,
+    Targets,
+    as_examples,
+    count_inputs,
+    dense_y,
+    device_of,
+    in_single_precision,
+    moved,
+)
 from ..losses import PerceptronLoss
 from ..model import SparsePerceptron
 from ..online.choice import learner_for
@@ -85,15 +95,21 @@ class BankWorker:
     def __init__(
         self, train: Labelled, test: Labelled, weights: object, request: Request, place: Place, rule: Rule
     ) -> None:
-        self.problem = problem = checked_problem(train, test, place.device)
-        self.schedule, self._place = request.schedule(PaperRule(), problem.train.labels, problem.n_inputs), place
+        problem = checked_problem(train, test, device_of(train[0]))
+        self.schedule = request.schedule(PaperRule(), problem.train.labels, problem.n_inputs)
+        self._backend_name = backends.preferred(place.backend, place.device)
+        if place.backend == "auto" and not backends.suits_gpu(problem.train.x, self.schedule.batch_size):
+            place = place._replace(device=torch.device("cpu"))
+        self._place = place
+        self.problem = problem._replace(
+            train=moved(problem.train, place.device), test=moved(problem.test, place.device)
+        )
         self._scale = fitted_scale(problem.train)
         Diagnosis(scale_given=True).look(problem.train, self._scale, stream=False)
 
     def manifest(self) -> dict[str, object]:
-        backend = backends.preferred(self._place.backend, self._place.device)
         data = fingerprint(self.problem.train, self.problem.test)
-        return schedule_settings(self.schedule) | {"backend": backend, "data": data}
+        return schedule_settings(self.schedule) | {"backend": self._backend_name, "data": data}
 
     def steps(self, rule: Rule, run: Run) -> int:
         return self.schedule.steps

@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from ..common.checks import check_float, check_int
 from ..common.sampling import MAX_SEED
+from ..common.sparse import require_well_formed
 from ..constraints import Constraints, InputLimits, as_constraints, resolve
 
 # Success must be strict: J = 0 and ties on 0/1 inputs both give a margin of exactly 0.
@@ -170,6 +171,7 @@ class MarginProblem:
 
 
 def _validated(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    require_well_formed("x", x)
     patterns, labels = np.asarray(x.toarray() if sparse.issparse(x) else x), np.asarray(y)
     if patterns.ndim < 2 or not patterns.size or patterns.dtype.kind not in "biuf":
         raise ValueError(f"x must be a non-empty [patterns, inputs] array of numbers, not of shape {patterns.shape}")

@@ -7,6 +7,7 @@ import sys
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -120,6 +121,37 @@ def broken_kernel(request, monkeypatch):
     monkeypatch.setattr(TritonBackend, "advance", advance)
     monkeypatch.setattr(self_check, "_failures", {})
     return request.param
+
+
+@pytest.mark.simulated
+def test_the_self_check_forgets_a_lack_of_memory_and_passes_a_short_fit(monkeypatch):
+    from sparse_perceptron.online.perceptron.triton import TritonBackend, self_check
+
+    monkeypatch.setattr(self_check, "_failures", {})
+    trainer = Trainer(5, 2, Constraints(sparsity=0.5), "latent", backend="triton", device="cpu")
+    with (
+        mock.patch.object(TritonBackend, "advance", side_effect=torch.OutOfMemoryError),
+        pytest.raises(torch.OutOfMemoryError),
+    ):
+        trainer.fit(*problem(10, 5, 2), 3)
+    assert trainer.fit(*problem(10, 5, 2), 3).backend == "triton"
+
+
+@pytest.mark.simulated
+def test_the_self_check_sees_the_kernel_for_pairs(monkeypatch):
+    from sparse_perceptron.online.perceptron import triton as triton_gpu
+    from sparse_perceptron.online.perceptron.triton import TritonBackend, self_check
+
+    data, advance = problem(30, 21, 2), TritonBackend.advance
+    swept = partial(sweep, data, data, gap=[0.5, 1], keep=0.7, seeds=1, steps=4, device="cpu", backend="triton")
+    monkeypatch.setattr(self_check, "_failures", {})
+    monkeypatch.setattr(
+        TritonBackend, "advance", lambda self, *rest: self._program_lanes.shape[1] > 1 or advance(self, *rest)
+    )
+    swept()
+    monkeypatch.setattr(triton_gpu, "_FEWEST_PAIRED_LANES", 1)
+    with pytest.raises(ValueError, match="disagrees"):
+        swept()
 
 
 @pytest.mark.simulated

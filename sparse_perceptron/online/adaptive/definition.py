@@ -151,7 +151,9 @@ def learn(
         bias_step = bias_step.clamp(max=RARE_BIAS_STEP / (1 + weights.curvature))
     if not limits.is_unbounded and is_sketched(weights.updates):
         word = draw(row.sketch_key, weights.updates)
-        traces[row.inputs, :SKETCH_SIZE] += leverage * ((word >> 4 * torch.arange(SKETCH_SIZE) & 15) - 7.5)
+        traces[row.inputs, :SKETCH_SIZE] += leverage * (
+            (word >> 4 * torch.arange(SKETCH_SIZE, device="cpu") & 15) - 7.5
+        )
         traces[row.inputs, MASS] += leverage[:, 0].square()
     after = weights._replace(
         hidden=weights.hidden.index_copy(0, row.inputs, hidden),

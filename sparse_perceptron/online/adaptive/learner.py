@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from ...common import storage
-from ...common.devices import resolve_device
+from ...common.devices import first_device
 from ...common.options import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.sampling import Purpose, draw, sequence_key
 from ...constraints import Constraints, budget, given, require_a_weight, resolve
-from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, targets
+from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, device_of, targets
 from ...data.raw import RawRows, raw_rows, raw_targets, raw_weights
 from ...losses import Loss, SoftmaxLoss, SquaredLoss, classification_loss
 from ...model import SparsePerceptron
@@ -45,7 +45,7 @@ class AdaptiveLearner:
         _check_setup(setup)
         assert isinstance(setup.rule, AdaptiveRule)
         self._setup, self._rule = setup, setup.rule
-        self.device = resolve_device(setup.device, setup.backend)
+        self.device = first_device(setup.device, setup.backend)
         self.backend = "torch" if setup.backend == "torch" else "numba"
         self.loss = self._loss_for(multilabel=False)
         self.fit: Fit | None = None
@@ -79,6 +79,8 @@ class AdaptiveLearner:
 
     def examples(self, x: Inputs, y: Targets, sample_weight: object) -> Examples:
         setup = self._setup
+        if setup.device == "auto" and setup.backend != "numba" and device_of(x).type == "cuda":
+            self.device = device_of(x)
         how = {"keep_double": True, "are_values": self.loss.is_regression}
         return as_examples(x, y, setup.n_inputs, setup.n_outputs, _CPU, sample_weight, **how)
 

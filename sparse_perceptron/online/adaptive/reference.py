@@ -29,7 +29,7 @@ def learn(slots: Slots, settings: KernelSettings, scaled: ScaledRows, count: int
         has_unfinished_ramp = not rates.horizon and weights.allowed > limits.size
         settling = is_last_step or has_unfinished_ramp
         if not limits.is_unbounded and (settling or definition.is_reselection_due(weights, limits)):
-            weights = definition.project(weights, torch.tensor(settling), rates, limits, info)
+            weights = definition.project(weights, torch.tensor(settling, device="cpu"), rates, limits, info)
     slots.save_all_to_journal()
     slots.put(weights)
     clock["examples"] += count

@@ -4,6 +4,7 @@ import warnings
 
 import torch
 
+from ...common.devices import is_out_of_memory
 from ...common.forks import default_threads
 from ...common.preparation import preparing
 from ...data.arrays import Rows, SparseRows
@@ -26,6 +27,15 @@ def preferred_for_stream(backend: str, device: torch.device, n_outputs: int) -> 
     return "numba" if backend == "auto" and n_outputs < _FEWEST_GPU_STREAM_OUTPUTS else preferred(backend, device)
 
 
+def suits_gpu(x: Rows, batch_size: int) -> bool:
+    """For the back end `auto`."""
+    return torch.version.hip is None and _beyond_triton(x, batch_size) is None
+
+
+def streams_on_gpu(n_inputs: int, n_outputs: int) -> bool:
+    return n_outputs >= _FEWEST_GPU_STREAM_OUTPUTS and n_inputs <= TRITON_MAX_INPUTS
+
+
 def open_backend(backend: str, job: Job, state: State, x: Rows, threads: int | None) -> Backend:
     """One that can be fed rows like `x`. What the Triton kernel cannot take, `auto` gives to the CPU's kernel."""
     device, is_stream = job.keys.order.device, job.plan.order == IN_ORDER
@@ -42,15 +52,15 @@ def open_backend(backend: str, job: Job, state: State, x: Rows, threads: int | N
 
 
 def _triton_if_possible(job: Job, state: State, x: Rows, *, is_asked_for: bool) -> Backend | None:
-    if reason := _beyond_triton(job, x):
+    if reason := _beyond_triton(x, job.plan.batch_size):
         if is_asked_for:
             warnings.warn(f"{reason} go to the torch back end, not to triton", stacklevel=2)
         return None
     try:
         return _checked_triton(job, state, x)
-    except torch.OutOfMemoryError:
-        raise
     except Exception as error:  # an import, a compiler or a driver, each with errors of its own
+        if is_out_of_memory(error):
+            raise
         reason = f"the Triton kernel cannot be used: {type(error).__name__}: {' '.join(str(error).split())}"
         if is_asked_for:
             raise ValueError(f"{reason}; use the back end auto") from error
@@ -58,8 +68,8 @@ def _triton_if_possible(job: Job, state: State, x: Rows, *, is_asked_for: bool) 
         return None
 
 
-def _beyond_triton(job: Job, x: Rows) -> str | None:
-    if job.plan.batch_size > 1:
+def _beyond_triton(x: Rows, batch_size: int) -> str | None:
+    if batch_size > 1:
         return "mini-batches"
     if isinstance(x, SparseRows):
         return "sparse matrices"

@@ -95,11 +95,14 @@ class Bank:
     def models(self, state: State, encoder: Encoder, scale: float, loss: Loss) -> Iterator[SparsePerceptron]:
         """One for each run, within every constraint."""
         for weight, bias in zip(*self._definition.final_weights(state.weights, self.limits), strict=True):
-            model = SparsePerceptron(self.n_inputs, self.n_outputs)
+            with torch.device("cpu"):
+                model = SparsePerceptron(self.n_inputs, self.n_outputs)
             model.encoder, model._loss = encoder, loss
             model.input_scale.fill_(scale)
-            model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # copies, without negative zeros
-            yield on_device(model, self.device)
+            model = on_device(model, self.device)
+            home = model.bias.device
+            model.weight.data, model.bias.data = weight.to(home) + 0.0, bias.to(home) + 0.0  # no negative zeros
+            yield model
 
     def check_reach(self, peak: float) -> None:
         if peak == 0:

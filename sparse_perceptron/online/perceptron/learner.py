@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...common import storage
-from ...common.devices import resolve_device
+from ...common.devices import first_device, resolve_device
 from ...common.options import STREAM_BALANCES
-from ...data.arrays import Examples, Inputs, Rows, Targets, as_examples
+from ...data.arrays import Examples, Inputs, Rows, Targets, as_examples, device_of, moved
 from ...losses import Loss, PerceptronLoss
 from ...model import SparsePerceptron
 from ...preprocessing.encoder import Encoder
@@ -22,13 +21,15 @@ from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import backends
 from .bank import Bank, BankRun, Run, begin, fitted_scale
-from .contract import Backend, Job, Parts, State, map_tensors
+from .contract import Backend, Data, Job, Parts, State, map_tensors
 from .diagnosis import Diagnosis
 from .pocket import Pocket, with_best_weights
 from .torch.state import TensorState
 
 if TYPE_CHECKING:
     from .fast_path import FastPath
+
+_CPU = torch.device("cpu")
 
 
 class _Stream(NamedTuple):
@@ -56,7 +57,8 @@ class PerceptronLearner:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._bank = self._bank_on(resolve_device(setup.device, setup.backend))
+        is_wide = backends.streams_on_gpu(setup.n_inputs, setup.n_outputs)
+        self._bank = self._bank_on((resolve_device if is_wide else first_device)(setup.device, setup.backend))
         self._diagnosis = Diagnosis(scale_given=setup.input_scale is not None)
         expected = backends.preferred(setup.backend, self.device)
         self._now = _Status(TensorState(self._bank.start()), expected, setup.input_scale)
@@ -94,12 +96,14 @@ class PerceptronLearner:
 
     def examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> Examples:
         refuse_sample_weight(self._setup.rule, sample_weight)
-        follows = self._setup.device == "auto" and self.device.type == "cuda"
-        if follows and isinstance(x, Tensor) and x.is_cuda and x.device != self.device:
-            self._move_to(x.device)
-        return as_examples(x, y, self._setup.n_inputs, self._setup.n_outputs, self.device)
+        setup, home = self._setup, device_of(x)
+        if setup.device == "auto" and setup.backend != "numba" and home.type == "cuda":
+            self._move_to(home)
+        # Rows from the host go to the device only once a back end is open there.
+        return as_examples(x, y, setup.n_inputs, setup.n_outputs, home if home == self.device else _CPU)
 
     def open_fit(self, examples: Examples, schedule: Schedule | None) -> "_FitRun":
+        self._take_gpu_if_of_use(examples.x, schedule)
         before = now = self._now
         state, scale = self.state, now.input_scale or fitted_scale(examples)
         if schedule is not None:
@@ -108,9 +112,9 @@ class PerceptronLearner:
             now = now._replace(pocket=Pocket.empty(state) if schedule.pocket else None)
         assert now.fit is not None
         job = self._bank.job(scale, now.fit.schedule)
-        data = self._bank.data(examples, job)
-        self._diagnosis.look(examples, scale, stream=False)
         backend = self._open(job, state, examples.x)
+        data = self._data_for(backend, examples, job)
+        self._diagnosis.look(examples, scale, stream=False)
         backend.feed(data)
         self._now = _Status(
             holder=backend,
@@ -132,7 +136,7 @@ class PerceptronLearner:
         now = self._streaming(schedule, examples.x)
         assert now.stream is not None
         job, backend, _ = now.stream
-        data = self._bank.data(examples, job)
+        data = self._data_for(backend, examples, job)
         self._diagnosis.look(examples, job.scale, stream=True)
         backend.feed(data)
         goes_on = now is before  # else the old state is still there to go back to
@@ -230,7 +234,7 @@ class PerceptronLearner:
 
         if not is_few(x, self._setup.n_inputs):
             return False
-        now = self._streaming(Schedule(0, balance), torch.empty(0))
+        now = self._streaming(Schedule(0, balance), torch.empty(0, device=_CPU))
         is_learned = now.fast_path is not None and now.fast_path.learn(x, y, balance, now.loss)
         if is_learned:
             self._now = now
@@ -254,7 +258,7 @@ class PerceptronLearner:
         if not is_at_rest or self._stream_backend() != "numba":
             return None
         job = self._bank.job(self._now.input_scale or 1.0, Schedule(0, "none"), stream=True)
-        backend = self._open(job, self.state, torch.empty(0))
+        backend = self._open(job, self.state, torch.empty(0, device=_CPU))
         self._now = self._now._replace(holder=backend, fast_path=self._fast_path(backend, job, None))
         return self._now.fast_path
 
@@ -265,7 +269,18 @@ class PerceptronLearner:
 
         return FastPath(backend, job, balance, self._diagnosis)
 
+    def _data_for(self, backend: Backend, examples: Examples, job: Job) -> Data:
+        return self._bank.data(examples if backend.name == "numba" else moved(examples, self.device), job)
+
+    def _take_gpu_if_of_use(self, x: Rows, schedule: Schedule | None) -> None:
+        schedule = self.fit.schedule if schedule is None and self.fit else schedule
+        is_free = self._setup.device == self._setup.backend == "auto" and self.device.type == "cpu"
+        if is_free and schedule is not None and backends.suits_gpu(x, schedule.batch_size):
+            self._move_to(resolve_device("auto", "auto"))
+
     def _move_to(self, device: torch.device) -> None:
+        if device == self.device:
+            return
         now = self._at_rest()
         state = map_tensors(lambda part: part.to(device), now.holder.state)
         pocket = now.pocket and map_tensors(lambda part: part.to(device), now.pocket)

@@ -77,7 +77,7 @@ class Judge:
 
     def updated(self, pocket: Pocket, backend: Backend) -> Pocket:
         """Among equals the later weights win. Judging the same weights twice changes nothing."""
-        score = (backend.count_right(self._sample) * self._worth).sum(-1)
+        score = (backend.count_right(self._sample) * self._worth.to(pocket.score.device)).sum(-1)
         is_best = score >= pocket.score
         weight = torch.where(is_best[..., None], backend.state.weights.weight, pocket.weight)
         return Pocket(weight, torch.maximum(score, pocket.score))

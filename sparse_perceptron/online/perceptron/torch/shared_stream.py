@@ -81,8 +81,8 @@ def _advance_run(rule: PerceptronDefinition, job: Job, data: Data, state: State,
 
 def _picked(job: Job, data: Data, state: State, first: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """The rows of these examples, and as [outputs, examples] their targets, without and with their gains."""
-    rows = below(draw(job.keys.order[0, 0], torch.arange(first, first + count)), len(data.labels))
-    wanted = torch.arange(job.keys.order.shape[1])[:, None] == data.labels[rows].T
+    rows = below(draw(job.keys.order[0, 0], torch.arange(first, first + count, device="cpu")), len(data.labels))
+    wanted = torch.arange(job.keys.order.shape[1], device="cpu")[:, None] == data.labels[rows].T
     signs = torch.where(wanted, 1.0, -1.0).float()
     return rows, signs, signs * gain_of(job, data, state.counters, wanted)
 

@@ -27,7 +27,8 @@ _HOOKS = ("load", "store", "learn", "project", "settled")
 class TritonBackend(TensorState):
     name = "triton"
 
-    def __init__(self, job: Job, state: State) -> None:
+    def __init__(self, job: Job, state: State, lanes: Tensor | None = None) -> None:
+        """`lanes` overrules `program_lanes`."""
         super().__init__(_copy(state))
         self._job = job
         self._data: Data | None = None
@@ -35,7 +36,7 @@ class TritonBackend(TensorState):
         # Numbers in a tuple would be compiled in, or given a width, according to their value.
         self._rates = job.rates._make(scalar_tensor(rate, self._device) for rate in job.rates)
         self._is_bounded = bool(job.limits.has_bounds.any())
-        self._program_lanes = _program_lanes(job).to(self._device)
+        self._program_lanes = (program_lanes(job) if lanes is None else lanes).to(self._device)
         self._block = max(tiles.PIECE, triton.next_power_of_2(job.limits.gap.shape[-1]))
         self._weight_buffers = torch.empty(
             *self._program_lanes.shape, self._block, dtype=torch.float32, device=self._device
@@ -109,9 +110,9 @@ class TritonBackend(TensorState):
         }
 
 
-def _program_lanes(job: Job) -> Tensor:
+def program_lanes(job: Job) -> Tensor:
     """The lanes of each program. Runs of one seed see the same rows, so in a large sweep two share their loads."""
-    lanes = torch.arange(job.keys.order.numel()).view(job.keys.order.shape)
+    lanes = torch.arange(job.keys.order.numel(), device="cpu").view(job.keys.order.shape)
     has_room = job.rule == "paper" and job.limits.gap.shape[-1] <= _WIDEST_ROOMY  # two latent lanes would spill
     if job.plan.count_updates or lanes.numel() < _FEWEST_PAIRED_LANES or not has_room:
         return lanes.view(-1, 1)
@@ -124,7 +125,7 @@ def _program_lanes(job: Job) -> Tensor:
     ]
     if len(pairs) > 2 / 3 * len(lanes):
         return lanes.view(-1, 1)
-    return lanes[torch.tensor(pairs)].transpose(1, 2).contiguous().view(-1, 2)
+    return lanes[torch.tensor(pairs, device="cpu")].transpose(1, 2).contiguous().view(-1, 2)
 
 
 def _copy(state: State) -> State:

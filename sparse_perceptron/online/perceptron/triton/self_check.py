@@ -2,45 +2,60 @@
 
 import torch
 
+from ....common.devices import is_out_of_memory
 from ....common.sampling import draw
-from ..contract import Backend, Data, Job, Keys, State, map_tensors
+from ....rules import RULES
+from ..contract import IN_ORDER, Backend, Data, Job, Keys, State, map_tensors
+from ..definitions import PERCEPTRON_RULES
 from ..pools import pools_of
 from ..torch import TensorBackend
-from . import TritonBackend
+from . import TritonBackend, program_lanes
 
 _ROWS = 6
 _PERIOD = 4
 _LANES = 2
 
-# Kept, so that a failing compilation is not tried again for each fit.
+# Kept, so that a failing compilation is not tried again for each fit. A lack of memory may pass, and is raised instead.
 _failures: dict[tuple[object, ...], Exception | None] = {}
 
 
 def require_agreement(job: Job, state: State, dtype: torch.dtype) -> None:
+    programs = program_lanes(job)
     variant = (
         job.rule,
         job.plan,
         job.limits.gap.shape[-1],
         bool(job.limits.has_bounds.any()),
+        programs.shape[1],
         dtype,
         job.keys.order.device,
     )
     if variant not in _failures:
-        _failures[variant] = _failure(job, state, dtype)
+        runs = programs // job.keys.order.shape[1]
+        has_bounds = job.limits.has_bounds.flatten().cpu()[runs].amax(1)
+        _failures[variant] = _failure(job, state, dtype, runs[has_bounds.argmax()].tolist())
     if error := _failures[variant]:
         raise error
 
 
-def _failure(job: Job, state: State, dtype: torch.dtype) -> Exception | None:
-    """Runs two lanes of the real job on a few made-up rows. Their run has bounds if any has."""
+def _failure(job: Job, state: State, dtype: torch.dtype, runs: list[int]) -> Exception | None:
+    """Runs two lanes of the runs of one program on a few made-up rows.
+
+    The rates are the rule's defaults, since a job's own may be those of a fit too short for these rows.
+    """
     n_inputs, device = job.limits.gap.shape[-1], job.keys.order.device
-    first = int(job.limits.has_bounds.argmax())
-    run = slice(first, first + 1)
-    keys = Keys._make(part[run, :_LANES].contiguous() for part in job.keys)
-    state = map_tensors(lambda part: part[run, :_LANES].contiguous(), state)
+    keys = Keys._make(part[runs, :_LANES].contiguous() for part in job.keys)
+    state = map_tensors(lambda part: part[runs, :_LANES].contiguous(), state)
     state = state._replace(counters=map_tensors(torch.zeros_like, state.counters))
-    plan = job.plan._replace(period=min(job.plan.period, _PERIOD))
-    job = job._replace(plan=plan, keys=keys, limits=map_tensors(lambda part: part[run], job.limits), scale=1 / 255)
+    steps = None if job.plan.order == IN_ORDER else 2 * _ROWS
+    job = job._replace(
+        rates=PERCEPTRON_RULES[job.rule].rates(RULES[job.rule](), n_inputs, steps),
+        plan=job.plan._replace(period=min(job.plan.period, _PERIOD)),
+        keys=keys,
+        limits=map_tensors(lambda part: part[runs], job.limits),
+        scale=1 / 255,
+    )
+    programs = torch.arange(keys.order.numel(), device="cpu").view(keys.order.shape).T.contiguous()
     x = (draw(0, torch.arange(_ROWS * n_inputs, device=device)) % 255 + 1).view(_ROWS, n_inputs).to(dtype)
     labels = (torch.arange(_ROWS, device=device) % 2).int()[:, None]
     data = Data(x, labels, pools_of(labels, keys.order.shape[1], listed=True))
@@ -51,8 +66,10 @@ def _failure(job: Job, state: State, dtype: torch.dtype) -> Exception | None:
         return backend.state
 
     try:
-        found = advanced(TritonBackend(job, state))
+        found = advanced(TritonBackend(job, state, programs))
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         return error
     expected = advanced(TensorBackend(job, state, compiled=False))
     for found_parts, expected_parts in zip(found, expected, strict=True):
