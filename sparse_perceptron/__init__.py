@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .sweeps import sweep
     from .trainer import Trainer
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "CompactPerceptron",
     "Constraints",

@@ -94,7 +94,7 @@ def _swept(task: Task, options: _flags.Options) -> "DataFrame":
 
 
 def _with_every_column(task: Task) -> Encoder | None:
-    """Release 1 skipped no constant column and no id, and its sweeps must go on. None if that makes no difference."""
+    """Sweeps of format version 1 skipped no constant column and no id, and must go on. None if that is the same."""
     encoder, reading = task.encoder, task.encoder.reading
     names = [name for name in reading.file_columns or () if name != reading.label_column]
     if reading.raw or len(names) <= encoder.n_inputs:

@@ -1,4 +1,4 @@
-"""Release 1 pickled a trainer's private parts. These stand in for their classes, and turn them into a checkpoint."""
+"""Format version 1 pickled a trainer's private parts. These stand in for their classes, and make a checkpoint."""
 
 from collections import namedtuple
 from types import SimpleNamespace
@@ -9,7 +9,7 @@ from ..model.files import model_contents
 from ..online.checkpoints import fit_settings, setup_settings
 from ..online.learner import Setup
 
-# Their fields are those of release 1, and must never follow the code.
+# Their fields are those of version 1, and must never follow the code.
 Run = namedtuple("Run", "constraints seed")
 Standing = namedtuple("Standing", "state input_scale multilabel earlier_steps fit")
 Fit = namedtuple("Fit", "schedule backend data")

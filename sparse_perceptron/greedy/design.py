@@ -132,5 +132,5 @@ def _free_bytes(device: torch.device) -> float:
         if device.type == "cuda":
             return torch.cuda.mem_get_info(device)[0]
         return os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
-    except (RuntimeError, AssertionError, AttributeError, ValueError):
+    except (RuntimeError, AssertionError, AttributeError, TypeError, ValueError):
         return torch.inf

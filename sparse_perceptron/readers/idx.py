@@ -25,7 +25,7 @@ def read_idx(source: Source, options: ReadOptions, encoder: Encoder | None = Non
     """Read images with the labels from the file that `options.label` names, or else from the one beside them.
 
     EMNIST stores its images transposed, and counts its letters from 1. Both are undone, but not for a model of
-    release 1, which may have learned them so.
+    format version 1, which may have learned them so.
     """
     path, images = source.path, _read_array(source)
     if images.ndim < 2:

@@ -33,7 +33,7 @@ class SparsePerceptronClassifier(TrainerClassifier):
     """
 
     _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "input_scale", "random_state")
-    nonzeros: int | None = None  # for the pickles of release 1, which had none
+    nonzeros: int | None = None  # for the pickles of format version 1, which had none
 
     def __init__(
         self,
