@@ -168,7 +168,8 @@ class Attachment:
     def expose(self, optimizer: Optimizer, *, has_gradients: bool) -> bool:
         """Put the hidden values into this optimiser's parameters. False if none of those is constrained."""
         parameters = {parameter for group in optimizer.param_groups for parameter in group["params"]}
-        if any(self._shapes.get(parameter) != parameter.shape for parameter in parameters):
+        unknown = {parameter for parameter in parameters if self._shapes.get(parameter) != parameter.shape}
+        if unknown and not unknown.isdisjoint(self.network.parameters()):
             self.follow_network()
         own = [each for each in self.matrices.values() if each.weight.parameter in parameters]
         own = [matrix for matrix in own if matrix.exposed_for is None]  # else an outer optimiser has them
