@@ -35,7 +35,8 @@ def read_svmlight(source: Source, block: TextBlock, encoder: Encoder | None) -> 
     lines = rows.lines + block.first_line
     if not len(lines) and encoder is None:
         raise ValueError(f"{source} is empty")
-    labels = np.array([content[begin:end].decode() for begin, end in rows.label_spans.tolist()], dtype=object)
+    spans = zip(*rows.label_spans.T.tolist(), strict=True)
+    labels = np.array([content[begin:end].decode() for begin, end in spans], dtype=object)
     spellings = set(labels)
     has_sets = any("," in spelling for spelling in spellings) if encoder is None else encoder.reading.label_sets
     if not has_sets and "" in spellings and len(spellings) > 1:

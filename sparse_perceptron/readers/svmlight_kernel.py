@@ -22,7 +22,9 @@ class Parsed(NamedTuple):
 
 def parse(content: bytes, n_inputs: int) -> Parsed | int:
     """The rows, or the line of the first fault."""
-    most_rows, most_entries = content.count(b"\n") + 1, content.count(b":")
+    text = np.frombuffer(content if content.endswith(b"\n") else content + b"\n", np.uint8)
+    # NumPy lets go of the GIL, which the thread that learns is waiting for.
+    most_rows, most_entries = (int(np.count_nonzero(text == sign)) for sign in (_NEWLINE, _COLON))
     parsed = Parsed(
         starts=np.zeros(most_rows + 1, np.int64),
         columns=np.empty(most_entries, np.int32),
@@ -30,7 +32,7 @@ def parse(content: bytes, n_inputs: int) -> Parsed | int:
         label_spans=np.empty((most_rows, 2), np.int64),
         lines=np.empty(most_rows, np.int64),
     )
-    rows = _parse(np.frombuffer(content + b"\n", np.uint8), n_inputs, parsed, _POWERS)
+    rows = _parse(text, n_inputs, parsed, _POWERS)
     if rows < 0:
         return -1 - rows
     entries = parsed.starts[rows]

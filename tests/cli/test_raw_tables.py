@@ -294,7 +294,7 @@ def test_users_text_stays_text(train, command, monkeypatch):
     notes = train(table, "--nonzeros 3 --label status --plot p.svg")[2]
     ElementTree.parse("p.svg")
     command("export m --out w.csv")
-    assert "'=1+\\x1b[31m" in Path("w.csv").read_text()
+    assert "'=1+\x1b[31m" in Path("w.csv").read_text()
     errors = command("train --data t.csv --label '\x1b[0m'")[2]
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     shown = command("predict m --data t.csv --proba")[1]

@@ -41,8 +41,9 @@ class KernelCache(caching.FunctionCache):
         self._cache_file = _Files(self.cache_path, self._impl.filename_base, self._impl.locator.get_source_stamp())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first register all that its compiler knows, which takes longer than loading every kernel."""
         with preparing():
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with preparing(), suppress(OSError):
