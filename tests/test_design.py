@@ -89,3 +89,18 @@ def test_a_kernel_is_compiled_anew_when_what_it_imports_changes(edited, tmp_path
 def test_public_names_stay_where_old_pickles_and_programs_look(path):
     module, _, name = path.rpartition(".")
     assert getattr(importlib.import_module(f"sparse_perceptron.{module}"), name) is getattr(sparse_perceptron, name)
+
+
+@pytest.mark.filterwarnings("ignore:the table. ")
+def test_columns_are_fitted_to_all_training_rows_and_to_no_others():
+    rows = np.arange(40_000)
+    frame = pd.DataFrame(
+        {"rare": rows == 1, "rare in testing": rows == 39_999, "holed": np.where(rows == 1, np.nan, 0.5)}
+    )
+    frame["holed in testing"] = np.where(rows == 39_999, np.nan, rows % 3)
+    columns = fit_encoder(frame, rows % 2, rows[:30_000], chosen={}, reading=Reading()).columns
+    assert {each.name: each.flags_missing for each in columns} == {
+        "rare": False,
+        "holed": True,
+        "holed in testing": False,
+    }

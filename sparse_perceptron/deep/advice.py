@@ -14,6 +14,7 @@ from .recipe import Recipe
 from .survey import Weight
 
 _LOW_SPARSITY = 0.2
+_FEWEST_JUDGED = 32  # weights; the share of fewer is mostly chance
 _FACTOR, _EXCESS = 3, 0.15  # of a matrix's zeros over the sparsity; less than that, even untrained layers differ by
 _WIPED_SHARE = 0.25  # of a matrix's squared weights
 _POWER_STEPS = 10
@@ -86,7 +87,10 @@ def _uneven_cut(matrices: list[Matrix], recipe: Recipe) -> str | None:
     for pool, (sparsity, most) in product(resizing.pools(matrices, recipe), most_by_sparsity.items()):
         all_sizes = [matrix.sizes() for matrix in pool]
         pairs = zip(all_sizes, cuts.common_cuts(all_sizes, sparsity, cuts.FLOOR), strict=True)
-        shares = [shard.count((values > 0) & (values < cut)) / shard.size for (values, shard), cut in pairs]
+        shares = [
+            shard.count((values > 0) & (values < cut)) / shard.size if shard.size >= _FEWEST_JUDGED else 0
+            for (values, shard), cut in pairs
+        ]
         if (worst := max(shares)) > most:
             return (
                 f"the matrices differ so much in scale that one common cut takes {worst:.0%} of "

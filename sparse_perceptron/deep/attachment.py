@@ -217,7 +217,7 @@ class Attachment:
         for matrix in own:
             # DistributedDataParallel may have sent the allowed values of one rank to all, but not the hidden ones.
             is_cut_at_once = matrix.is_fresh and not self.steps and not self.ramp.steps
-            if is_cut_at_once and is_one_of_several and not matrix.shard.is_part:
+            if is_cut_at_once and is_one_of_several and matrix.shard.mesh is None:
                 matrix.restart()
             matrix.is_fresh = False
 

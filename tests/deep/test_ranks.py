@@ -71,7 +71,7 @@ def run_rank(rank, folder):
 
     def shard(net):
         fully_shard(net[0], mesh=mesh)
-        fully_shard(net, mesh=mesh)
+        fully_shard(net, mesh=mesh, ignored_params={net[3].weight})  # which both ranks then hold whole
 
     for case in CASES:
         net, sparsifier, optimizer = started(case, shard)

@@ -148,6 +148,13 @@ def test_equal_magnitudes_do_not_erase_a_layer(shape):
     assert layer.weight.any(0).all() and layer.weight.any(1).all()
 
 
+def test_equal_magnitudes_obey_a_pattern():
+    layer = nn.Linear(8, 1)
+    nn.init.ones_(layer.weight)
+    at_once(layer, Constraints(), pattern="2:4")
+    assert layer.weight.tolist() == [[1, 1, 0, 0] * 2]
+
+
 def test_a_layer_of_small_weights_keeps_its_floor():
     net = nn.Sequential(nn.Linear(40, 40), nn.Linear(40, 40))
     net[1].weight.data *= 1e-3

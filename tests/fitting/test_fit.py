@@ -111,6 +111,11 @@ def test_it_is_level_with_dense_peers_on_fewer_weights():
         assert model.sparsity >= 0.4
 
 
+def test_a_gain_that_is_real_but_negligible_earns_no_weight():
+    y = 3 * X[:, 2] + 0.05 * X[:, 3] + 0.01 * X[:, 4]
+    assert [support(fit(X, each)) for each in (y, y + X[:, 3] / 2)] == [[2], [2, 3]]
+
+
 def test_wide_sparse_rows_go_to_the_online_rule():
     x = sparse.random_array((1500, 2**20), density=10 / 2**20, format="lil", rng=0)
     y = np.arange(1500) % 2
