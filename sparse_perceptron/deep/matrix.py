@@ -69,6 +69,7 @@ class Matrix:
         named = {"hidden": self.hidden, "gap": self.gap, "mask": self.mask, "held": self.held}
         return {name: self.shard.as_whole(tensor) for name, tensor in named.items() if tensor is not None}
 
+    @torch.inference_mode(False)  # here and below: its tensors must outlive such a block
     def take(self, tensors: Mapping[str, Tensor]) -> None:
         """Some or all of those. The parameter stays as it is."""
         self._follow_parameter()
@@ -78,6 +79,7 @@ class Matrix:
         self.needs_cut = self.is_fresh = False
         self._checksum: Tensor | None = None
 
+    @torch.inference_mode(False)
     def restart(self) -> None:
         """From the parameter's values, which stay as they are."""
         values = self.values
@@ -164,6 +166,7 @@ class Matrix:
         if self.held is not None:
             self.hidden[block].mul_(self.held[block])
 
+    @torch.inference_mode(False)
     def _follow_parameter(self) -> None:
         """The network may have moved, or changed its type."""
         values = self.values

@@ -90,7 +90,7 @@ def _of_frame(frame: pd.DataFrame, y: Any, named: dict[str, list[str]], *, has_n
             raise ValueError(f"x has {count} columns named {repeated!r}; rename them")
     frame = frame.set_axis(names, axis=1).reset_index(drop=True)
     names_columns = isinstance(y, list | tuple) and len(y) != len(frame) and all(isinstance(each, str) for each in y)
-    labels = _found(_as_list(y), names, "y") if isinstance(y, str) or names_columns else []
+    labels = _found(_as_list(y), names, "y") if isinstance(y, str | int) or names_columns else []
     if labels:
         y = frame[labels[0] if len(labels) == 1 else labels]
     chosen: dict[str, str] = {}

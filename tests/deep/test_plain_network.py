@@ -101,7 +101,8 @@ def test_any_one_state_carries_the_run(carrier, options):
                 del state[name]
     if carrier == "sparsifier":
         resumed.sparsifier.load_state_dict(stored(run.sparsifier.state_dict()))
-    resumed.net.load_state_dict(weights if carrier == "network" else dict(weights))
+    with torch.inference_mode():
+        resumed.net.load_state_dict(weights if carrier == "network" else dict(weights))
     resumed.optimizer.load_state_dict(optimizer)
     resumed = pickle.loads(pickle.dumps(run)) if carrier == "pickle" else resumed
     assert same(run.train(30).net, resumed.train(30).net)

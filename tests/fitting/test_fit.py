@@ -111,6 +111,11 @@ def test_it_is_level_with_dense_peers_on_fewer_weights():
         assert model.sparsity >= 0.4
 
 
+def test_a_frame_without_names_takes_the_number_of_its_target():
+    frame = pd.DataFrame(np.c_[SIGNAL, X])
+    assert evaluate(fit(frame, 0), frame, SIGNAL).r2 > 0.95
+
+
 def test_a_gain_that_is_real_but_negligible_earns_no_weight():
     y = 3 * X[:, 2] + 0.05 * X[:, 3] + 0.01 * X[:, 4]
     assert [support(fit(X, each)) for each in (y, y + X[:, 3] / 2)] == [[2], [2, 3]]
