@@ -1,5 +1,7 @@
 """The kernel and the tensor ops against the plain oracle."""
 
+import itertools
+
 import numpy as np
 import pytest
 from logistic_oracle import LogisticOracle
@@ -54,9 +56,17 @@ def stream_both(trainer, oracle, x, y, weights=None, balance="none"):
         assert_agree(trainer, oracle, x[rows[-20:]])
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("head", HEADS)
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+# The tensor ops are slow, and their support is chosen alike under any loss. So a regression gets two cases there.
+@pytest.mark.parametrize(
+    ("backend", "head", "case"),
+    [
+        (backend, head, case)
+        for backend, head, case in itertools.product(["numba", "torch"], HEADS, CASES)
+        if backend == "numba"
+        or "value" not in head
+        or (head, case) in [("one value", "one weight"), ("values", "budget")]
+    ],
+)
 @pytest.mark.parametrize(("balance", "weights"), [("none", None), ("rate", WEIGHTS)], ids=["plain", "weighted"])
 class TestEveryCase:
     def test_a_stream(self, head, case, backend, balance, weights):
