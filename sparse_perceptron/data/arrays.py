@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -250,10 +250,8 @@ def as_tensor(name: str, value: object) -> Tensor:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind == "O" and hasattr(value, "columns") and array.ndim == 2:
-        _require_numbers(name, array, list(value.columns))
     if array.dtype.kind == "O" or array.dtype == np.longdouble:
-        array = _floats(name, array)
+        array = _floats(name, array, getattr(value, "columns", None))
     if array.dtype.kind not in "biuf":
         example = f" such as {array.flat[0].item()!r}" if array.size else ""
         raise ValueError(f"{name} must hold real numbers, not {array.dtype.name} values{example}")
@@ -274,7 +272,7 @@ def _double_values(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
     return values
 
 
-def _require_numbers(name: str, cells: np.ndarray, columns: list[object]) -> None:
+def _require_numbers(name: str, cells: np.ndarray, columns: Iterable[object]) -> None:
     for column, own in zip(columns, cells.T, strict=False):
         try:
             own.astype(np.float64)
@@ -285,10 +283,12 @@ def _require_numbers(name: str, cells: np.ndarray, columns: list[object]) -> Non
             ) from None
 
 
-def _floats(name: str, array: np.ndarray) -> np.ndarray:
+def _floats(name: str, array: np.ndarray, columns: Iterable[object] | None) -> np.ndarray:
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        if columns is not None and array.ndim == 2:
+            _require_numbers(name, array, columns)
         raise ValueError(f"{name} must hold real numbers: {error}") from None
 
 

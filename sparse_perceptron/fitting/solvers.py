@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from ..constraints import Constraints, as_constraints, budget, given
+from ..data.arrays import device_of
 from ..greedy.path import PathOptions, path_steps
 from ..model import SparsePerceptron
 from ..model.building import widened
@@ -79,7 +79,7 @@ class Solver:
         options = self._options
         kind = RegressionRule if options.loss == "squared" else LogisticRule
         constraints: Constraints = replace(as_constraints(options.constraints), nonzeros=size, sparsity=None)
-        device = options.device or (rows.x.device if isinstance(rows.x, torch.Tensor) else "cpu")
+        device = options.device or device_of(rows.x)
         trainer = Trainer(self._n_inputs, self.n_outputs, constraints, kind(), options.seed, device)
         if options.loss == "sigmoid" and self.n_outputs > 1:
             expect_multilabel(trainer)

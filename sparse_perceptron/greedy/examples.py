@@ -19,6 +19,7 @@ from ..data.arrays import (
     as_values,
     count_inputs,
     dense_block,
+    device_of,
     is_sparse,
 )
 from ..losses import Loss
@@ -164,7 +165,7 @@ def _dense(x: Inputs) -> Tensor:
                 f"fit_path works on dense rows, and this sparse matrix would hold {n_rows * n_columns:,} values; "
                 "Trainer(..., Constraints(nonzeros=k), rule='logistic') takes it as it is"
             )
-        device = x.device if isinstance(x, Tensor) else torch.device("cpu")
+        device = device_of(x)
         if not n_rows:
             return torch.zeros(0, n_columns, device=device)
         return dense_block(as_rows(x, n_columns, device, keep_double=True)[0], 0, n_rows)

@@ -193,8 +193,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         return X, labels if type_of_target(labels) == "multilabel-indicator" else column_or_1d(labels, warn=True)
 
     def _new_trainer(self, classes: np.ndarray, y: np.ndarray) -> Trainer:
-        if len(classes) < 2:
-            raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
+        require_two_classes(classes)
         constraints, rule, input_scale = self._trainer_settings()
         names = getattr(self, "feature_names_in_", None)
         return Trainer(
@@ -219,6 +218,11 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
     def _forget_weights(self) -> None:
         self.__dict__.pop("coef_", None)
         self.__dict__.pop("intercept_", None)
+
+
+def require_two_classes(classes: np.ndarray) -> None:
+    if len(classes) < 2:
+        raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
 
 
 def encoded(y: np.ndarray, classes: np.ndarray) -> np.ndarray:

@@ -15,10 +15,8 @@ from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets, as_weights
 from ..rules import LogisticRule, Rule
 from ..trainer import Trainer, expect_multilabel
-from .base import TrainerClassifier, encoded
-from .solving import SOLVERS, Seed, coefficients, greedy_model, seed_of
-
-_CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
+from .base import TrainerClassifier, encoded, require_two_classes
+from .solving import BUDGET_CONSTRAINTS, SOLVERS, Seed, coefficients, greedy_model, seed_of
 
 
 class SparseLogisticRegression(TrainerClassifier):
@@ -46,7 +44,7 @@ class SparseLogisticRegression(TrainerClassifier):
     ['high']
     """
 
-    _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "random_state")
+    _TRAINER_PARAMETERS = (*BUDGET_CONSTRAINTS, "rule", "random_state")
     # The rule runs on one thread of the CPU.
     device, backend, threads = "cpu", "auto", None
     solver = "online"  # these two for pickles that are older than they are
@@ -111,8 +109,7 @@ class SparseLogisticRegression(TrainerClassifier):
     def _fit_greedily(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Self:
         X, y = self._validated(X, y, reset=True)
         classes = unique_labels(y)
-        if len(classes) < 2:
-            raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
+        require_two_classes(classes)
         targets = encoded(y, classes)
         self.model_ = greedy_model(
             X,
@@ -136,7 +133,7 @@ class SparseLogisticRegression(TrainerClassifier):
     def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
         if self.rule is not None and not isinstance(self.rule, LogisticRule):
             raise ValueError(f"rule must be a LogisticRule or None, not {self.rule!r}")
-        return Constraints(**{name: getattr(self, name) for name in _CONSTRAINTS}), self.rule or "logistic", None
+        return Constraints(**{name: getattr(self, name) for name in BUDGET_CONSTRAINTS}), self.rule or "logistic", None
 
     def _has_zeros(self) -> bool:
         return any(getattr(self, name) is not None for name in ("nonzeros", "sparsity", "keep"))

@@ -15,9 +15,7 @@ from ..data.arrays import Inputs, Targets
 from ..model import SparsePerceptron
 from ..rules import RegressionRule
 from ..trainer import Trainer
-from .solving import SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of, validated
-
-_CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
+from .solving import BUDGET_CONSTRAINTS, SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of, validated
 
 
 class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -137,7 +135,7 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return X, values
 
     def _constraints(self) -> Constraints:
-        constraints = Constraints(**{name: getattr(self, name) for name in _CONSTRAINTS})
+        constraints = Constraints(**{name: getattr(self, name) for name in BUDGET_CONSTRAINTS})
         return leaving_a_weight(constraints, self.n_features_in_)
 
     def _new_trainer(self, y: np.ndarray) -> Trainer:

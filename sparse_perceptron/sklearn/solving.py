@@ -18,6 +18,7 @@ from ..model import SparsePerceptron
 
 Seed = int | np.random.RandomState | None
 SOLVERS = ("online", "greedy")
+BUDGET_CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
 
 
 def validated(estimator: BaseEstimator, *arrays: Any, **options: bool) -> Any:

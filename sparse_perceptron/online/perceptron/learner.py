@@ -57,8 +57,8 @@ class PerceptronLearner:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        is_wide = backends.streams_on_gpu(setup.n_inputs, setup.n_outputs)
-        self._bank = self._bank_on((resolve_device if is_wide else first_device)(setup.device, setup.backend))
+        needs_gpu_at_once = backends.streams_on_gpu(setup.n_inputs, setup.n_outputs)
+        self._bank = self._bank_on((resolve_device if needs_gpu_at_once else first_device)(setup.device, setup.backend))
         self._diagnosis = Diagnosis(scale_given=setup.input_scale is not None)
         expected = backends.preferred(setup.backend, self.device)
         self._now = _Status(TensorState(self._bank.start()), expected, setup.input_scale)
