@@ -19,6 +19,8 @@ _STRICT = 1e-7
 # HiGHS leaks about 1e-6 per binary into the margin, so a proof is good to this much.
 _PROOF_TOLERANCE = 1e-4
 _ZERO = 1e-9
+# Above the capacity, proving which weights are the least bad takes minutes with more inputs than this.
+_MOST_OVERLOADED_INPUTS = 12
 _SOLVED, _TIMED_OUT, _INFEASIBLE = 0, 1, 2
 
 
@@ -30,8 +32,8 @@ class MarginSolution:
         weights: the best weights found, with mean magnitude 1 and within every constraint; None if none were.
         margin: their margin, recomputed from them; negative if a pattern is wrong, -inf without weights.
         bound: no allowed weights have a larger margin.
-        status: "optimal", "time_limit", "infeasible", or "inexact" if the solver finished but its tolerances left
-            margin and bound apart.
+        status: "optimal", "time_limit", "infeasible", or "inexact" if the solver finished with margin and bound
+            apart: by its tolerances, or above the capacity, where it does not search for the least bad weights.
         stored: whether all patterns can be stored with more than the constraints' margin; None if undecided.
 
     >>> max_margin([[1, 0], [1, 0]], [1, 0]).stored
@@ -89,6 +91,8 @@ class MarginProblem:
             return self._solution(weights, bound, "optimal")
         if decide_only and bound <= self._needed:
             return self._solution(None, bound, "infeasible")
+        if bound <= _STRICT and self._n > _MOST_OVERLOADED_INPUTS:
+            return self._solution(self._polished(self._least_squares_switches()), bound, "inexact")
 
         floor = self._needed + _PROOF_TOLERANCE if decide_only else None
         remaining = max(deadline - time.monotonic(), 1e-3)
@@ -99,6 +103,16 @@ class MarginProblem:
             bound = min(bound, -mixed.mip_dual_bound)
         best = None if mixed.x is None else self._polished(mixed.x[2 * self._n + 1 :] > 0.5)
         return self._solution(best, bound, "optimal" if mixed.status == _SOLVED else "time_limit")
+
+    def _least_squares_switches(self) -> np.ndarray:
+        """A guess: the signs of a least-squares fit, on as many of its largest weights as the constraints allow."""
+        fit = np.linalg.lstsq(self._fields, 1 + self._offsets, rcond=None)[0]
+        parts = np.where(self._allowed, np.concatenate([fit, -fit]), -np.inf).reshape(2, -1)
+        switches = parts.argmax(0) * self._n + np.arange(self._n)
+        switches = switches[np.argsort(-parts.max(0))]
+        switches = switches[self._allowed[switches]][: self._limits.quota]
+        switches = switches[self._gaps[switches].cumsum() <= self._n]
+        return np.isin(np.arange(2 * self._n), switches)
 
     def _polished(self, on: np.ndarray) -> np.ndarray | None:
         """Fix the switches and solve again, since a switch at 1e-6 lets a forbidden weight through."""

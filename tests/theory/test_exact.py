@@ -113,3 +113,20 @@ def test_the_margin_scales_with_x(scale, gap):
     plain, scaled = (max_margin(unit * x, y, Constraints(gap=gap, threshold=0.02 * unit)) for unit in (1, scale))
     assert (scaled.status, scaled.stored) == ("optimal", plain.stored)
     assert scaled.margin / scale == pytest.approx(plain.margin, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [Constraints(), Constraints(gap=2.5), Constraints(sparsity=0.8, inhibitory=0.3, keep=0.9, threshold=0.01)],
+    ids=repr,
+)
+def test_above_the_capacity_the_relaxed_problem_settles_it(constraints):
+    x, y = sample(250, 100)
+    result = max_margin(x, y, constraints, time_limit=20)
+    assert (result.status, result.stored) == ("inexact", False)
+    weights = result.weights
+    assert result.margin == pytest.approx(((2 * y - 1) * (x @ weights / 100 - (constraints.threshold or 0))).min() * 10)
+    assert result.margin < 0 and result.bound <= 1e-7
+    assert abs(weights).mean() == pytest.approx(1)
+    assert ((weights == 0) | (abs(weights) >= (constraints.gap or 0))).all()
+    assert (weights == 0).mean() >= (constraints.sparsity or 0)
