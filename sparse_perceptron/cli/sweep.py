@@ -70,14 +70,15 @@ def _baseline(task: Task, table: "DataFrame") -> dict[str, Any] | None:
 
 def _swept(task: Task, options: _flags.Options) -> "DataFrame":
     from ..preprocessing.scaling import encode, with_scaling
-    from ..sweeps import sweep
+    from ..sweeps.runs import sweep, with_two_outputs
 
     rules = _loading.rules_for(task, options)
     standardise = not all(rule.traits.takes_raw_columns for rule in rules)
     encoder = with_scaling(task.encoder, task.train.x, binarize=options.binarize, standardise=standardise)
     train, test = ((encode(encoder, x, task.encoder.n_inputs), y) for x, y in (task.train, task.test))
-    if all(_loading.count_outputs(task.encoder.classes, task.train.y, rule) == 1 for rule in rules):
-        train, test = ((x, y[:, None]) for x, y in (train, test))
+    n_outputs = max(_loading.count_outputs(task.encoder.classes, task.train.y, rule) for rule in rules)
+    if n_outputs == 2 and task.train.y.ndim == 1:  # as in `train`
+        train, test = with_two_outputs(train), with_two_outputs(test)
     return sweep(
         train,
         test,

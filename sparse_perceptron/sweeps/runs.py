@@ -18,10 +18,12 @@ from ..common.checks import check_bool, check_int
 from ..common.devices import first_device, resolve_device
 from ..common.files import PathLike
 from ..common.forks import default_threads
+from ..common.notes import warn_the_caller
 from ..common.progress import progress_bar
 from ..common.ranks import Ranks
 from ..common.sampling import MAX_SEED
 from ..constraints import Constraints
+from ..data.arrays import dense_y
 from ..model.metrics import evaluate_examples
 from ..online.perceptron.bank import Run
 from ..online.schedule import Request, require_pocket_rule
@@ -68,7 +70,7 @@ def sweep(
 ) -> pd.DataFrame:
     """Train every combination of the strengths, rules and seeds, and return a row for each.
 
-    `train` and `test` are pairs (x, y), as for `Trainer.fit`.
+    `train` and `test` are pairs (x, y), as for `Trainer.fit`. A flat y of 0 and 1 trains one output.
     `seeds` is a list, or a count from 0. Each row equals the run of a `Trainer`
     with that seed. With `out`, rows are saved there as they finish, and those already there are not run again.
     `pocket` applies to the runs of the paper's rule.
@@ -101,7 +103,16 @@ def sweep(
 
     folder = None if out is None else Path(out)
     with ranks.joined() as group:
-        rows = {results.run_key(row): row for row in _finished_rows(workers, folder, group)}
+        try:
+            stored = _finished_rows(workers, folder, group)
+        except results.OtherDataError:
+            if workers[rules[0]].problem.n_outputs > 1 or rules[0].traits.is_regression:
+                raise
+            # Up to release 0.3, a flat y of 0 and 1 trained an output for each, and such a folder must go on.
+            workers = _workers(rules, with_two_outputs(train), with_two_outputs(test), sample_weight, request, place)
+            stored = _finished_rows(workers, folder, group)
+            warn_the_caller(f"{folder} was begun with an output for each of the two classes, and goes on so")
+        rows = {results.run_key(row): row for row in stored}
         all_runs = [Run(setting, seed) for seed in seed_list for setting in settings]
         pending = {each: [run for run in all_runs if _key(each, run) not in rows] for each in rules}
         batches = _batches(workers, pending, len(settings), group.size)
@@ -114,6 +125,13 @@ def sweep(
             group.on_first(lambda: plots.save(plots.tradeoff_figure(everything), folder / results.PLOT))
     wanted = itertools.product(rules, settings, seed_list)
     return results.as_table(rows[_key(each, Run(constraints, seed))] for each, constraints, seed in wanted)
+
+
+def with_two_outputs(data: Labelled) -> Labelled:
+    """For classes 0 and 1: a column of targets for each."""
+    x, y = data
+    is_second = dense_y(y).reshape(-1, 1) == 1
+    return x, torch.cat([~is_second, is_second], 1)
 
 
 def _settings(strengths: dict[str, Any]) -> list[Constraints]:

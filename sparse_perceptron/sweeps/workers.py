@@ -78,7 +78,7 @@ def checked_problem(
     labels = dense_y(y)
     if not labels.numel() or not labels.isfinite().all():
         raise ValueError("y is empty, or contains NaN or infinity")
-    flat_outputs = 1 if how.get("are_values") else int(labels.max()) + 1
+    flat_outputs = 1 if how.get("are_values") or labels.max() == 1 else int(labels.max()) + 1
     sizes = count_inputs(x), labels.shape[1] if labels.ndim == 2 else flat_outputs
     encoder = with_frame_names(Encoder(), x, y)
 

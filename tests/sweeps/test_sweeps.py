@@ -129,3 +129,22 @@ def test_a_table_of_version_2_opens():
     stored = pd.read_csv(DATA / "version-2" / "sweep" / "results.csv")
     assert [row["nonzeros"] for row in rows] == stored["nonzeros"].tolist()
     assert [row["test_accuracy"] for row in rows] == pytest.approx(stored["test_accuracy"].tolist())
+
+
+@pytest.mark.parametrize("rule", ["paper", "logistic"])
+def test_targets_of_0_and_1_train_one_output(rule):
+    x, y = problem(80, 30, 2)
+    row = sweep((x, y), (x, y), inhibitory=0.2, rule=rule, seeds=1, steps=300).iloc[0]
+    single = Trainer(30, 1, Constraints(inhibitory=0.2), rule).fit(x, y, 300)
+    assert (row.updates, row.mean_weight) == (single.updates.item(), single.model.mean_weight)
+
+
+def test_a_folder_that_was_begun_with_two_outputs_goes_on(tmp_path):
+    x, y = problem(80, 30, 2)
+    both = partial(sweep, (x, np.eye(2)[y]), (x, np.eye(2)[y]), seeds=1, steps=300)
+    both(gap=0, out=tmp_path)
+    with pytest.warns(UserWarning, match="an output for each of the two classes"):
+        table = sweep((x, y), (x, y), gap=[0, 1], seeds=1, steps=300, out=tmp_path)
+    pd.testing.assert_frame_equal(table, both(gap=[0, 1]))
+    with pytest.raises(ValueError, match="other settings .data"):
+        sweep((x, 1 - y), (x, y), gap=0, seeds=1, steps=300, out=tmp_path)
