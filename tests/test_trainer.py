@@ -343,3 +343,19 @@ def test_cuda_tensors_are_used_in_place_on_their_stream():
     torch.cuda.synchronize()
     assert found.weight.is_cuda
     assert same_bits(found, expected)
+
+
+@pytest.mark.parametrize("rule", ["paper", "latent", "logistic"])
+def test_a_label_that_never_changes_is_right_on_every_row(rule):
+    x = (np.random.default_rng(0).random((40, 400)) < 0.05).astype(np.uint8)
+    y = np.c_[np.zeros((40, 10), int), np.ones((40, 10), int), np.arange(40) % 2]
+    assert Trainer(400, 21, rule=rule).fit(x, y, 5000, "sample").model.predict(x).tolist() == y.tolist()
+
+
+@pytest.mark.parametrize("label", [0, 1])
+def test_a_single_output_that_never_changes(label):
+    y = np.full(len(X), label)
+    with pytest.raises(ValueError, match=f"class {1 - label} has no examples.*`balance=` to none"):
+        Trainer(40, 1).fit(X, y, 100)
+    trainer = Trainer(40, 1).fit(X, y, 10_000, "none", count="updates")
+    assert trainer.converged.all() and trainer.predict(X).tolist() == y.tolist()

@@ -72,7 +72,8 @@ class Oracle:
             if balance != "sample":
                 return draw(key(self.seed, SHARED_ORDER), example) * m >> 32
             word = draw(key(self.seed, OWN_ORDER, self.output), example)
-            return pools[word % 2][word * len(pools[word % 2]) >> 32]
+            pool = pools[word % 2] if len(pools[word % 2]) else listing
+            return pool[word * len(pool) >> 32]
 
         self.horizon, self.done, misses, period = steps, 0, 0, self.period(batch_size, count)
         while self.done < steps:

@@ -168,3 +168,12 @@ def test_mini_batches_converge(where):
         list(oracle.fit(x / 255, y, 300, count="updates", batch_size=3))
     assert_agree(trainer, oracles)
     assert trainer.converged.any()
+
+
+@pytest.mark.parametrize("where", EVERYWHERE)
+@pytest.mark.parametrize("count", ["examples", "updates"])
+@pytest.mark.parametrize("rule", RULES)
+def test_labels_that_are_never_or_always_on(rule, count, where):
+    constraints = Constraints(**constraint_cases(21)["l0-all" if rule == "latent" else "all"])
+    x, y = problem(60, 21, 2)
+    assert_fits_agree(*pair(21, 3, constraints, rule, where), x, np.c_[0 * y, y, 0 * y + 1], 40, count=count)

@@ -88,7 +88,7 @@ class Bank:
             )
         pools = pools_of(examples.labels, self.n_outputs, listed=job.plan.order == OWN_DRAWS)
         if job.plan.order != IN_ORDER:
-            check_classes(examples, self.n_outputs)
+            check_classes(examples, self.n_outputs, is_balanced=job.plan.order == OWN_DRAWS or job.plan.weighted)
             self.check_reach(peak)
         return Data(examples.x, examples.labels, pools)
 
@@ -199,18 +199,18 @@ def fitted_scale(examples: Examples) -> float:
     return 1 / (examples.peak or 1.0)
 
 
-def check_classes(examples: Examples, n_outputs: int) -> None:
-    """A class without examples is a slip. A rare label of a matrix that this part of the data lacks is not."""
-    if examples.is_matrix:
+def check_classes(examples: Examples, n_outputs: int, *, is_balanced: bool) -> None:
+    """A class without examples is a slip. A label that is never on, or always on, is not."""
+    if examples.is_matrix or (n_outputs == 1 and not is_balanced):
         return
-    labels = examples.labels[:, 0]
-    positives = labels[labels >= 0].bincount(minlength=n_outputs)
-    for lacking, side in ((positives == 0, "no examples"), (positives == len(labels), "no negative examples")):
-        if lacking.any():
-            raise ValueError(
-                f"class {int(lacking.nonzero()[0])} has {side}; fit needs positive and negative ones for every "
-                "output (partial_fit does not)"
-            )
+    classes = examples.labels[:, 0] + (n_outputs == 1)  # a single output has -1 for class 0
+    is_absent = classes.bincount(minlength=max(2, n_outputs)) == 0
+    if is_absent.any():
+        remedy = "; for an output that never changes, set `balance=` to none" if n_outputs == 1 else ""
+        raise ValueError(
+            f"class {int(is_absent.nonzero()[0])} has no examples; fit needs positive and negative ones for every "
+            f"output (partial_fit does not){remedy}"
+        )
 
 
 def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int) -> None:

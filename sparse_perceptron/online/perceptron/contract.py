@@ -12,7 +12,7 @@ MAX_STREAM_GAIN = 20  # a class that starts late would otherwise take a step as 
 
 # How rows are picked.
 IN_ORDER = 0  # a stream
-OWN_DRAWS = 1  # each lane draws a positive or a negative example
+OWN_DRAWS = 1  # each lane draws a positive or a negative example; if it has only one side, always that
 SHARED_DRAWS = 2  # the lanes of a run see the same uniform draws
 
 

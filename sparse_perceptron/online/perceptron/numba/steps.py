@@ -48,10 +48,11 @@ def pick_rows(picks: np.ndarray, count: int, data: PackedData, order: int, lane:
     for place in range(0, count + _LOOKAHEAD, WIDTH):
         store(words, place, _draws(lane.order_key, lane.examples + skipped + place))
     if order == OWN_DRAWS:
+        has_positives, lacks_negatives = int(positives > 0), int(positives == n_rows)
         for place in range(count + _LOOKAHEAD):
             pick, word = picks[place], int(np.int64(words[place]))
             # Arithmetic, since a branch on a coin toss is mispredicted half of the time.
-            negative = 1 - (word & 1)
+            negative = 1 - (word & has_positives | lacks_negatives)
             listed = first + negative * positives + below(word, positives + negative * (n_rows - 2 * positives))
             pick.row = listing + listed - n_rows * (listed >= n_rows)  # until `_find_row`, a place in the pools
             pick.label = lane.output | -negative

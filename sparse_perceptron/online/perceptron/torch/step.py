@@ -76,7 +76,8 @@ def _pick_rows(job: Job, data: Data, counters: Counters, batch: Tensor, outputs:
     word = draw(job.keys.order[:, lanes, None], counters.examples[:, lanes, None] + batch)
     if plan.order == OWN_DRAWS:
         positives = pools.positives[:, None]
-        place = torch.where((word & 1) == 1, below(word, positives), positives + below(word, n_rows - positives))
+        is_positive = ((word & 1) == 1) & (positives > 0) | (positives == n_rows)
+        place = torch.where(is_positive, below(word, positives), positives + below(word, n_rows - positives))
         rows = pools.order[outputs.clamp(max=pools.order.shape[0] - 1), (pools.first[:, None] + place) % n_rows].long()
     else:
         rows = below(word, n_rows)
