@@ -144,7 +144,8 @@ def classify(lane: Lane, product: np.float32, labels: np.ndarray, pick: Pick) ->
         label = labels[np.uint64(pick.row), np.uint64(min(lane.output, labels.shape[1] - 1))]
     wanted = label == lane.output
     score = product + lane.bias
-    return wanted, score > 0, (score if wanted else -score) <= lane.margin
+    # A product, since a choice between the two signs would become a branch on a coin toss.
+    return wanted, score > 0, score * np.float32(2 * wanted - 1) <= lane.margin
 
 
 @inlined
