@@ -64,7 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--threads", type=int, default=2, help="(default: 2)")
     parser.add_argument("--rounds", type=int, default=5, help="of each timing (default: 5)")
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="for the trade-off pictures")
-    parser.add_argument("--against", default="f64ad85", metavar="COMMIT", help="for the section release")
+    parser.add_argument("--against", default="40bf760", metavar="COMMIT", help="for the section release")
     options = parser.parse_args(arguments)
     import torch
 

@@ -40,7 +40,7 @@ def release(options: Options) -> None:
             jobs = [(earlier, balance), (present, balance), (present, f"{balance} pocket")]
             contenders = {place: partial(_fit, *job) for place, job in enumerate(jobs)}
             then, now, pocket = side_by_side(contenders, 3 * options.rounds).values()
-            rows.append((f"{balance} / {options.against}", spread(now / then), verdict(now / then, most=0.85)))
+            rows.append((f"{balance} / {options.against}", spread(now / then), verdict(now / then, most=1)))
             rows.append((f"{balance}: pocket / none", spread(pocket / now), verdict(pocket / now, most=1.1)))
     print_table(["ratio of times", "measured", "target"], rows)
 

@@ -30,10 +30,13 @@ def compiled(cases):
     return json.loads(subprocess.check_output(program))
 
 
+def is_old_triton():
+    return tuple(map(int, version("triton").split(".")[:2])) < (3, 8)
+
+
 def spills(kernel):
     """Older versions of Triton put a few words of the latent rule on the stack."""
-    is_old = tuple(map(int, version("triton").split(".")[:2])) < (3, 8)
-    return kernel["local"] > 0 or kernel["stack"] > 64 * is_old
+    return kernel["local"] > 0 or kernel["stack"] > 64 * is_old_triton()
 
 
 def test_compiles_for_four_architectures_without_spills():
@@ -102,7 +105,11 @@ def test_the_interpreter_runs_it_too():
         "torch.testing.assert_close(*(Trainer(8, 2, Constraints(gap=1), device='cpu', backend=name)"
         ".fit(x, np.arange(10) % 2, 12).model.weight for name in ('triton', 'torch')))"
     )
-    subprocess.run([sys.executable, "-c", program], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True)
+    environment = os.environ | {"TRITON_INTERPRET": "1"}
+    result = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
+    if is_old_triton() and "only 0-dimensional arrays can be converted" in result.stderr:
+        pytest.skip("this Triton's interpreter calls int() on a loop's bound, an array, which NumPy 2.4 refuses")
+    assert result.returncode == 0, result.stderr
 
 
 @pytest.fixture

@@ -53,7 +53,8 @@ def pick_rows(picks: np.ndarray, count: int, data: PackedData, order: int, lane:
             pick, word = picks[place], int(np.int64(words[place]))
             # Arithmetic, since a branch on a coin toss is mispredicted half of the time.
             negative = 1 - (word & has_positives | lacks_negatives)
-            listed = first + negative * positives + below(word, positives + negative * (n_rows - 2 * positives))
+            on_side = (positives + negative * (n_rows - 2 * positives)) & WORD  # so the product is one instruction
+            listed = first + negative * positives + below(word, on_side)
             pick.row = listing + listed - n_rows * (listed >= n_rows)  # until `_find_row`, a place in the pools
             pick.label = lane.output | -negative
     else:
