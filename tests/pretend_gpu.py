@@ -48,6 +48,8 @@ class PretendGpu(TorchFunctionMode):
             if attribute in ("device", "is_cuda", "is_cpu", "is_mps"):
                 device = device_of(arguments[0])
                 return device if attribute == "device" else device.type == attribute[3:]
+            if attribute == "grad" and (gradient := function(*arguments)) is not None:  # autograd works out of sight
+                return tagged(gradient, device_of(arguments[0]))
         if name == "__get__" or name in PASSED:
             return function(*arguments, **options)
         if name in ("cpu", "to"):
@@ -97,6 +99,8 @@ class PretendGpu(TorchFunctionMode):
 @contextlib.contextmanager
 def pretend_gpu(free_bytes=2**34):
     """Within it, "cuda" and "mps" exist. Yields the counts."""
+    import torch._dynamo  # an optimiser would import it later, and it looks into what is patched here
+
     counts, run = Counter(), threading.Thread.run
 
     def started(result):

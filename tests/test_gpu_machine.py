@@ -10,6 +10,7 @@ from pretend_gpu import pretend_gpu
 from scipy import sparse
 from support import problem, same_bits
 
+import gpu_checks
 from sparse_perceptron import Constraints, Encoder, SparsePerceptron, Trainer, evaluate, fit, fit_path, sweep
 from sparse_perceptron.online.perceptron import backends
 from sparse_perceptron.online.perceptron.torch import TensorBackend
@@ -144,3 +145,10 @@ def test_every_command(command, wine, device):
             assert figures(f"{line} --device {device}") == pytest.approx(own, abs=0.03), line
         assert figures(f"{COMMANDS[0]} --device {device}") == pytest.approx(expected[0], abs=0.03)
         assert [command(line)[0] for line in ("export m --out m.csv", "export m --out m.onnx", "capacity")] == [0] * 3
+
+
+@pytest.mark.parametrize("name", [name for name in gpu_checks.CHECKS if "main_job" not in name])
+def test_the_checks_for_a_real_gpu_obey_its_rules(name):
+    with pretend_gpu() as counts:
+        gpu_checks.CHECKS[name]("cuda", True)
+    assert counts["bytes up"] > 0
