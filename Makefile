@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: train test lint lowest gpu benchmark figures
 
-train: .venv/installed
+train: .venv/runtime
 	$(BIN)/python scripts/train_mnist.py --constraint gap --delta 2.5
 
 test: .venv/installed
@@ -21,17 +21,22 @@ lowest:
 	.venv-lowest/bin/pip install -e ".[dev]" $$($(PYTHON) scripts/lowest_versions.py)
 	.venv-lowest/bin/python -m pytest -n 2
 
-gpu: test
+gpu: .venv/runtime
+	$(BIN)/python scripts/check_gpu.py
 	$(BIN)/python scripts/benchmark.py --device cuda
 
 benchmark: .venv/installed
 	$(BIN)/pip install --quiet -e ".[benchmark]"
 	$(BIN)/python scripts/benchmark.py
 
-figures: .venv/installed
+figures: .venv/runtime
 	$(BIN)/python scripts/reproduce_paper.py
 
-.venv/installed: pyproject.toml
+.venv/runtime: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -e .
+	touch $@
+
+.venv/installed: .venv/runtime
 	$(BIN)/pip install -e ".[dev]"
 	touch $@

@@ -1,10 +1,12 @@
 """Every back end against the plain oracle, compared after each step."""
 
+import re
+
 import numpy as np
 import pytest
-from oracle import LatentOracle, PaperOracle
+from oracle import GAP, LatentOracle, PaperOracle, draw, key, uniforms
 from scipy import sparse
-from support import EVERYWHERE, NUMBA, RULES, TORCH, problem
+from support import EVERYWHERE, NUMBA, ROOT, RULES, TORCH, problem
 
 from sparse_perceptron import Constraints, PaperRule, Trainer
 from sparse_perceptron.online.perceptron import latent
@@ -177,3 +179,16 @@ def test_labels_that_are_never_or_always_on(rule, count, where):
     constraints = Constraints(**constraint_cases(21)["l0-all" if rule == "latent" else "all"])
     x, y = problem(60, 21, 2)
     assert_fits_agree(*pair(21, 3, constraints, rule, where), x, np.c_[0 * y, y, 0 * y + 1], 40, count=count)
+
+
+def test_the_loop_in_the_manual_is_the_product():
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "rules.md").read_text(), re.DOTALL)[1], names)
+    (x, y), signs = problem(200, 50, 2), np.arange(50) % 3 - 1
+    trainer = Trainer(50, 1, Constraints(gap=1.5, threshold=0.02, margin=0.3, signs=signs), seed=7, device="cpu")
+    start = trainer.model.weight[0].double().numpy()
+    chances = [uniforms(draw(key(7, GAP), step), 50) for step in range(200)]
+    expected = names["a47"](start, x / 255, 2 * y - 1, chances, 1.5, h=0.02 * 50, kappa=0.3 * 50**0.5, g=signs)
+    trainer.partial_fit(x / 255, y, "none")
+    np.testing.assert_allclose(trainer.model.weight[0], expected, atol=1e-4)
+    assert trainer.updates > 50
