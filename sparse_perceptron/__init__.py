@@ -7,14 +7,14 @@ from .compat.moved import keep_importable as _keep_importable
 
 if TYPE_CHECKING:
     from .constraints import Constraints
-    from .fitting import fit
     from .greedy import ModelPath, fit_path
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
     from .preprocessing.encoder import Encoder
-    from .readers.named import Dataset, load_dataset
     from .rules import LatentRule, LogisticRule, PaperRule, RegressionRule
     from .sweeps import sweep
+    from .tables.fitting import fit
+    from .tables.formats.named import Dataset, load_dataset
     from .trainer import Trainer
 
 __version__ = "0.3.0"
@@ -42,7 +42,7 @@ __all__ = [
 _MODULES = {
     "CompactPerceptron": "model",
     "Constraints": "constraints",
-    "Dataset": "readers.named",
+    "Dataset": "tables.formats.named",
     "Encoder": "preprocessing.encoder",
     "Evaluation": "model.metrics",
     "LatentRule": "rules",
@@ -53,9 +53,9 @@ _MODULES = {
     "SparsePerceptron": "model",
     "Trainer": "trainer",
     "evaluate": "model.metrics",
-    "fit": "fitting",
+    "fit": "tables.fitting",
     "fit_path": "greedy",
-    "load_dataset": "readers.named",
+    "load_dataset": "tables.formats.named",
     "sweep": "sweeps",
 }
 

@@ -14,8 +14,8 @@ from sparse_perceptron import Encoder, SparsePerceptron
 from sparse_perceptron.cli._flags import spelled
 from sparse_perceptron.common.jit.kernel_cache import digest_of_sources
 from sparse_perceptron.losses import PerceptronLoss, SigmoidLoss, SoftmaxLoss, SquaredLoss
-from sparse_perceptron.preprocessing.fitting import fit_encoder
 from sparse_perceptron.preprocessing.reading import Reading
+from sparse_perceptron.tables.encoders import fit_encoder
 
 REFERENCES = {
     PerceptronLoss(): lambda scores, targets: functional.relu(-(2 * targets - 1) * scores).sum(),

@@ -12,8 +12,8 @@ from sparse_perceptron.online.perceptron.bank import Bank, Run
 from sparse_perceptron.online.perceptron.contract import Backend
 from sparse_perceptron.online.perceptron.torch import TensorBackend
 from sparse_perceptron.online.schedule import Schedule
-from sparse_perceptron.readers.named import load_dataset
 from sparse_perceptron.rules import PaperRule
+from sparse_perceptron.tables.formats.named import load_dataset
 
 from .measuring import Options, print_table, seconds, side_by_side, verdict
 

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
-from sparse_perceptron.readers.reader import read_file
-from sparse_perceptron.readers.source import ReadOptions, opened
-from sparse_perceptron.readers.task import file_task
+from sparse_perceptron.tables.formats.reader import read_file
+from sparse_perceptron.tables.formats.source import ReadOptions, opened
+from sparse_perceptron.tables.task import file_task
 
 from .measuring import Options, print_table, side_by_side, spread
 from .processes import peak_megabytes, run_python

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.readers.named import load_dataset
+from sparse_perceptron.tables.formats.named import load_dataset
 from sparse_perceptron.theory import critical_capacity
 from sparse_perceptron.trainer import Trainer
 

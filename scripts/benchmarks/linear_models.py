@@ -20,8 +20,8 @@ from sparse_perceptron import plots
 from sparse_perceptron.constraints import Constraints
 from sparse_perceptron.model.linear import SparsePerceptron
 from sparse_perceptron.model.metrics import evaluate
-from sparse_perceptron.readers.named import Dataset, load_dataset
 from sparse_perceptron.sklearn.perceptron import SparsePerceptronClassifier
+from sparse_perceptron.tables.formats.named import Dataset, load_dataset
 from sparse_perceptron.trainer import Trainer
 
 from .measuring import Options, mean_and_sd, print_table, verdict

@@ -16,7 +16,7 @@ from torch import nn
 
 from sparse_perceptron import Constraints, load_dataset
 from sparse_perceptron.deep import Sparsifier
-from sparse_perceptron.readers.named import Dataset
+from sparse_perceptron.tables.formats.named import Dataset
 
 from . import architectures
 from .measuring import Options, mean_and_sd, print_table, side_by_side, spread, verdict

@@ -20,8 +20,8 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from sparse_perceptron import SparsePerceptron, fit
 from sparse_perceptron.preprocessing.cells import as_numbers
-from sparse_perceptron.readers.reader import read_file
-from sparse_perceptron.readers.source import ReadOptions, opened
+from sparse_perceptron.tables.formats.reader import read_file
+from sparse_perceptron.tables.formats.source import ReadOptions, opened
 
 from .measuring import Options, mean_and_sd, print_table, side_by_side, spread, verdict
 

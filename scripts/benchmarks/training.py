@@ -15,7 +15,7 @@ from sparse_perceptron import sweeps
 from sparse_perceptron.constraints import Constraints
 from sparse_perceptron.model.linear import SparsePerceptron
 from sparse_perceptron.model.metrics import evaluate
-from sparse_perceptron.readers.named import Dataset, load_dataset
+from sparse_perceptron.tables.formats.named import Dataset, load_dataset
 from sparse_perceptron.trainer import Trainer
 
 from . import wabbit

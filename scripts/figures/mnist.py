@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from sparse_perceptron import plots
-from sparse_perceptron.readers.named import load_dataset
 from sparse_perceptron.sweeps.runs import sweep
+from sparse_perceptron.tables.formats.named import load_dataset
 
 from .families import FAMILIES, Made
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..constraints import Constraints, budget, given
 from ..online.schedule import Schedule
-from ..readers.task import Part, Task
 from ..rules import Rule
+from ..tables.task import Part, Task
 from . import _flags, _loading, _report
 from ._flags import AUTO, Options
 from ._stopwatch import Stopwatch
@@ -102,7 +102,7 @@ def _new_trainer(task: Task, rule: Rule, fields: dict[str, Any], options: Option
 
 
 def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> tuple[int, list[Any]]:
-    from .. import selection
+    from ..tables import selection
 
     def fit(nonzeros: int, x: Any, y: np.ndarray, weights: np.ndarray | None) -> "Trainer":
         trainer = _new_trainer(task, rule, fields | {"nonzeros": nonzeros}, options)

@@ -13,9 +13,9 @@ from ..common.files import require_writable
 from ..common.options import BACKENDS, BALANCES, COUNTS
 from ..online.schedule import Request
 from ..preprocessing.numbers import MARKS
-from ..readers.named import NAMES
-from ..readers.source import ReadOptions
 from ..rules import RULES, Rule, as_rule
+from ..tables.formats.named import NAMES
+from ..tables.formats.source import ReadOptions
 
 Options = argparse.Namespace
 

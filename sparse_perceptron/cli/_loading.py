@@ -11,8 +11,8 @@ import numpy as np
 
 from ..common.checks import check_int
 from ..preprocessing.encoder import Encoder, with_any_unit
-from ..readers.task import Task, file_task, named_task
 from ..rules import Rule
+from ..tables.task import Task, file_task, named_task
 from . import _flags
 from ._flags import Options
 

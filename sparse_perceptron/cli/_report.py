@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..common.text import printable
-from ..readers.task import Part
+from ..tables.task import Part
 
 if TYPE_CHECKING:
     from ..model import SparsePerceptron

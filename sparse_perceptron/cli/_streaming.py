@@ -18,10 +18,10 @@ from ..model.metrics import UNDEFINED, evaluate_indices
 from ..online.fitting import SaveTimer
 from ..preprocessing.encoder import rescales
 from ..preprocessing.scaling import with_scaling
-from ..readers.source import MAX_INPUTS, opened
-from ..readers.stream import Batch, RowStream
-from ..readers.task import labelled
 from ..rules import Rule
+from ..tables.formats.source import MAX_INPUTS, opened
+from ..tables.stream import Batch, RowStream
+from ..tables.task import labelled
 from ..trainer import Trainer
 from . import _flags, _loading, _outcome, _report
 from ._flags import Options

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..preprocessing.encoder import Encoder
-from ..readers.source import FileData
-from ..readers.targets import Outputs, targets_of
-from ..readers.task import Part, labelled, named_task
+from ..tables.formats.source import FileData
+from ..tables.targets import Outputs, targets_of
+from ..tables.task import Part, labelled, named_task
 from . import _flags, _loading, _report
 
 

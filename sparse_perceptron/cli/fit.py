@@ -10,15 +10,15 @@ import numpy as np
 from ..common.options import BALANCES, LOSSES
 from ..common.text import printable
 from ..constraints import Constraints
-from ..readers.reader import read_file
-from ..readers.source import FileData, opened
-from ..readers.targets import Outputs
-from ..readers.task import Part, labelled, named_task
+from ..tables.formats.reader import read_file
+from ..tables.formats.source import FileData, opened
+from ..tables.targets import Outputs
+from ..tables.task import Part, labelled, named_task
 from . import _flags, _loading, _report
 from ._flags import AUTO, Options
 
 if TYPE_CHECKING:
-    from ..fitting.tables import Fitted
+    from ..tables.fitting import Fitted
 
 _MOST_LISTED_WEIGHTS = 200
 
@@ -42,8 +42,8 @@ def run(options: Options) -> None:
     _loading.start_torch(options)
     from .. import plots
     from ..common.devices import resolve_device
-    from ..fitting.tables import DEFAULT_L2, fit_data
     from ..greedy.path import PathOptions
+    from ..tables.fitting import DEFAULT_L2, fit_data
 
     if options.plot is not None:
         plots.check_format(options.plot)

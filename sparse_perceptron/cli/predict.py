@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from ..common.files import replacing
 from ..common.text import csv_bytes, printable, spreadsheet_safe
 from ..preprocessing.encoder import Encoder
-from ..readers.reader import read_in_blocks
-from ..readers.source import opened
-from ..readers.task import inputs_of, named_task
+from ..tables.formats.reader import read_in_blocks
+from ..tables.formats.source import opened
+from ..tables.task import inputs_of, named_task
 from . import _flags, _loading, _report
 
 if TYPE_CHECKING:

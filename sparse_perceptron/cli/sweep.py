@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..preprocessing.encoder import Encoder
-from ..readers.task import Task
+from ..tables.task import Task
 from . import _flags, _loading, _report
 
 if TYPE_CHECKING:

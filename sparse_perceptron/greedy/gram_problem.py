@@ -9,8 +9,8 @@ from torch.nn.functional import embedding_bag
 
 from ..common.ranks import Ranks
 from .design import Design, row_blocks, widest_type
-from .newton import times
 from .problem import Hessian, Point, covariance_hessian
+from .refit import times
 
 _STRIPS = 4  # of columns; the products above the diagonal are mirrored
 

@@ -28,9 +28,9 @@ from ..model.weights import ModelParts
 from ..preprocessing.encoder import Encoder, with_frame_names
 from .design import Design, widest_type
 from .examples import Examples, Given
-from .newton import Limits, Objective
 from .penalty import choose_penalty
 from .problem import Point
+from .refit import Limits, Objective
 from .search import search
 
 if TYPE_CHECKING:

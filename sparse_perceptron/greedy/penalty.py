@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..common.sampling import Purpose, below, draw, sequence_key
 from .examples import Examples
-from .newton import Limits, Objective, refit
+from .refit import Limits, Objective, refit
 from .search import search
 
 _FOLDS = 5

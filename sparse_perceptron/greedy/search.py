@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .newton import Objective, converge, refit, times
 from .problem import Point
+from .refit import Objective, converge, refit, times
 
 _MOST_EXCHANGES = 12  # rounds at each budget
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import same_bits
 
 from sparse_perceptron import SparsePerceptron
-from sparse_perceptron.readers import body
+from sparse_perceptron.tables.formats import body
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"dose": RNG.normal(size=60).round(3), "due date": RNG.choice(["1", "2", "x y"], 60)})

@@ -15,7 +15,7 @@ from support import problem, same_bits, wait_until
 from tables import customers
 
 from sparse_perceptron import Constraints, SparsePerceptron, Trainer
-from sparse_perceptron.readers import text
+from sparse_perceptron.tables.formats import text
 
 TABLE = customers(3000)
 PROGRAM = [sys.executable, "-m", "sparse_perceptron"]

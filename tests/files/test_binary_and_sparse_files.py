@@ -17,10 +17,10 @@ from support import problem
 
 from sparse_perceptron import load_dataset
 from sparse_perceptron.preprocessing.encoder import Encoder
-from sparse_perceptron.readers.reader import read_file as read_source
-from sparse_perceptron.readers.source import ReadOptions, opened
-from sparse_perceptron.readers.svmlight_kernel import parse
-from sparse_perceptron.readers.task import file_task
+from sparse_perceptron.tables.formats.reader import read_file as read_source
+from sparse_perceptron.tables.formats.source import ReadOptions, opened
+from sparse_perceptron.tables.formats.svmlight_kernel import parse
+from sparse_perceptron.tables.task import file_task
 
 X, Y = problem(30, 6, 3)
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"

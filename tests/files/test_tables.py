@@ -12,10 +12,10 @@ from sparse_perceptron.cli._flags import spelled
 from sparse_perceptron.common.text import spreadsheet_safe
 from sparse_perceptron.preprocessing.cells import as_categories
 from sparse_perceptron.preprocessing.labels import class_indices, class_names
-from sparse_perceptron.readers import body
-from sparse_perceptron.readers.reader import read_file
-from sparse_perceptron.readers.source import ReadOptions, opened
-from sparse_perceptron.readers.task import inputs_of
+from sparse_perceptron.tables.formats import body
+from sparse_perceptron.tables.formats.reader import read_file
+from sparse_perceptron.tables.formats.source import ReadOptions, opened
+from sparse_perceptron.tables.task import inputs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

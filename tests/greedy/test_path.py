@@ -18,7 +18,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 from sparse_perceptron import Constraints, evaluate, fit_path
 from sparse_perceptron.common.ranks import Ranks
-from sparse_perceptron.greedy import design, examples, newton, row_problem
+from sparse_perceptron.greedy import design, examples, refit, row_problem
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -192,8 +192,8 @@ def test_a_step_that_overshoots_is_not_taken():
     task, support = data.problem(), torch.tensor([[1, 0]] * 200)
     weights = 2 * torch.randn(200, 2, generator=generator, dtype=torch.float64)
     start = task.point(support, weights, task.scores(support, weights))
-    unpenalised = newton.Objective(task, newton.Limits(None, None, False), data.effort, 0.0)
-    end, _ = newton.refit(unpenalised, start, task.hessian(start, support).cross, 1)
+    unpenalised = refit.Objective(task, refit.Limits(None, None, False), data.effort, 0.0)
+    end, _ = refit.refit(unpenalised, start, task.hessian(start, support).cross, 1)
     assert (end.losses <= start.losses).all()
     assert 100 < (end.losses < start.losses).sum() < 200
 

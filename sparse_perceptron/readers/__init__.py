@@ -1,1 +1,0 @@
-"""From the bytes of files and named data sets to frames and matrices, and from those to examples."""

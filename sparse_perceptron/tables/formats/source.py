@@ -1,0 +1,135 @@
+"""What all file readers share: opening and unpacking, size limits, and the shape of their result."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from ...preprocessing.reading import Reading
+
+MAX_BYTES = 2**32
+MAX_INPUTS = 2**24
+READ_SIZE = 2**22
+_PACKINGS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (b"\x1f\x8b", gzip.open),
+    "bz2": (b"BZh", bz2.open),
+    "xz": (b"\xfd7zXZ", lzma.open),
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user said about a file; None leaves it to detection. `weight` and what follows name columns."""
+
+    label: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    delimiter: str | None = None
+    sheet: str | None = None
+    transpose: bool | None = None
+    keeps_empty_rows: bool = False  # as for predictions, which must stand beside their rows
+    weight: str | None = None
+    ignore: str | None = None
+    use: str | None = None
+    categorical: str | None = None
+    text: str | None = None
+    numeric: str | None = None
+
+
+class RowError(ValueError):
+    """A fault in one row of a text file. A stream keeps what came before it."""
+
+    def __init__(self, source: object, line: int, problem: str, column: str | None = None) -> None:
+        super().__init__(f"{source}, row {line}{f', {column}' if column else ''}: {problem}")
+        self.line = line
+
+
+@dataclass(frozen=True)
+class FileData:
+    """All rows of a file, or one block of them."""
+
+    x: Any  # a NumPy array, a SciPy CSR matrix, or the data frame of a table
+    labels: np.ndarray | None  # text or numbers, one per row, or a 0/1 matrix
+    reading: Reading = field(default_factory=Reading)
+    weights: np.ndarray | None = None
+    line_of: Callable[[int], int] = lambda position: position + 1
+    places: dict[str, str] = field(default_factory=dict)  # how a message names each column of a table
+    chosen: dict[str, str] = field(default_factory=dict)  # by column, the option that overrules its reading
+    label_option: str | None = None  # the same for the label: "categorical" or "numeric"
+
+
+class Source:
+    """A file, a pipe, or "-" for standard input. It is opened once, so a pipe can be looked at and then read."""
+
+    def __init__(self, path: Path, file: io.BufferedReader) -> None:
+        self.path, self.is_pipe = path, not file.seekable() or str(path) == "-"
+        start = file.peek(6)[:6]
+        self.packing = next((name for name, (magic, _) in _PACKINGS.items() if start.startswith(magic)), None)
+        if self.packing == "bz2" and not start[3:4].isdigit():
+            self.packing = None
+        self.file = cast(io.BufferedReader, _PACKINGS[self.packing][1](file)) if self.packing else file
+
+    def __str__(self) -> str:
+        return "standard input" if str(self.path) == "-" else str(self.path)
+
+    @property
+    def suffix(self) -> str:
+        """Before that of any packing."""
+        name = Path(self.path.name.lower())
+        return name.with_suffix("").suffix if name.suffix in (".gz", ".bz2", ".xz") else name.suffix
+
+    def start(self) -> bytes:
+        return self.file.peek(512)[:512]
+
+    def content(self) -> bytes:
+        size = 0 if self.is_pipe or self.packing else os.fstat(self.file.fileno()).st_size
+        check_size(self, size)
+        content = self.file.read(size) if size else bytes(read_at_most(self.file, MAX_BYTES + 1))
+        check_size(self, len(content))
+        return content
+
+    def chunks(self, size: int) -> Iterator[bytes]:
+        """From a pipe, each is what has come so far."""
+        read = self.file.read1 if self.is_pipe and not self.packing else self.file.read
+        return iter(partial(read, size), b"")
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Source]:
+    if str(path) != "-" and (path.is_dir() or not path.exists()):
+        raise FileNotFoundError(f"there is no file at {path}" + (": it is a folder" if path.is_dir() else ""))
+    with ExitStack() as stack:
+        file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
+        source = Source(path, file if isinstance(file, io.BufferedReader) else io.BufferedReader(cast(Any, file)))
+        try:
+            yield source
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+            if not source.packing or getattr(error, "errno", None) or str(error).startswith("cannot write"):
+                raise
+            problem = f"is a truncated or damaged {source.packing} file ({error})"
+            raise ValueError(f"{source} {problem}; get a fresh copy") from None
+
+
+def read_at_most(file: io.BufferedReader, limit: int) -> bytearray:
+    """Memory grows with what the file holds, never with what it promises."""
+    content = bytearray()
+    while block := file.read(min(READ_SIZE, limit - len(content))):
+        content += block
+    return content
+
+
+def check_size(source: object, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{source} holds more than the limit of {MAX_BYTES >> 30} GiB; train on it with `stream=True`")

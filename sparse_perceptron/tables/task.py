@@ -1,0 +1,145 @@
+"""A named data set or a user's files, as a training and a test part. The work on frames is that of `preprocessing`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common.notes import note
+from ..preprocessing.encoder import Encoder
+from ..preprocessing.errors import CellError, StrayWordsError
+from .formats.idx import UPRIGHT
+from .formats.named import read_named
+from .formats.reader import read_file
+from .formats.source import FileData, ReadOptions, RowError, opened
+from .splits import held_out
+from .targets import Outputs, is_measured, labelled_rows, outputs_of, targets_of
+
+
+class Part(NamedTuple):
+    x: Any
+    y: np.ndarray
+
+
+class Task(NamedTuple):
+    train: Part
+    test: Part
+    encoder: Encoder
+    weights: np.ndarray | None = None  # of the training rows
+    table: Any = None  # the raw training rows, if they came as a table with hashed columns
+    is_regression: bool = False
+
+
+def named_task(name: str, data_dir: Path | None) -> Task:
+    images = read_named(name, data_dir)
+    train, test = Part(*images.train), Part(*images.test)
+    encoder = Encoder(class_names=list(map(str, images.classes)), reading=UPRIGHT, n_inputs=train.x.shape[1])
+    return Task(train, test, encoder)
+
+
+def file_task(
+    path: Path,
+    test_path: Path | None,
+    options: ReadOptions,
+    encoder: Encoder | None = None,
+    *,
+    regress: bool | None = None,
+    standardise: bool = False,
+) -> Task:
+    """With the `encoder` of an earlier run, the file is read as it was then. `standardise` is as for `fit_encoder`.
+
+    Without `regress`, it is a regression if the labels surely measure something.
+    """
+    with opened(path) as source:
+        data = read_file(source, options, encoder)
+    outputs = Outputs(encoder.classes, bool(regress)) if encoder else new_outputs(source, data, regress)
+    y = targets_of(source, data, outputs)
+    train = rows = labelled_rows(source, y)
+    if test_path is None:
+        held = held_out(y[rows])
+        if not held.any():
+            raise ValueError(f"{source} has too few rows to hold some out; give a `test=` file")
+        train, test = rows[~held], rows[held]
+        share = f"{len(test):,} of its {len(rows):,} rows"
+        note(source, f"no `test=` file, so a stratified {share} are held out for testing")
+    encoder = encoder or encoder_of(source, data, outputs.names, y, train, standardise=standardise)
+    x = inputs_of(source, data, encoder)
+    return Task(
+        train=Part(some_rows(x, train), y[train]),
+        test=Part(x[test], y[test]) if test_path is None else labelled(test_path, options, encoder, outputs),
+        encoder=encoder,
+        weights=None if data.weights is None else data.weights[train],
+        table=data.x.iloc[train] if any(column.bits for column in encoder.columns or ()) else None,
+        is_regression=outputs.is_regression,
+    )
+
+
+def new_outputs(source: object, data: FileData, regress: bool | None, advice: str = "; is `label=` right?") -> Outputs:
+    """For the online rules, which make classes of whatever could be classes."""
+    if regress is False and hasattr(data.x, "columns") and is_measured(source, data, surely=True):
+        raise ValueError(
+            f"the label of {source} measures something, and this rule learns classes; use `rule='regression'`, "
+            "or name the label's column with `categorical=` if it holds classes"
+        )
+    outputs = outputs_of(source, data, regress, surely=True, advice=advice)
+    if outputs.is_regression and regress is None:
+        note(source, "the label measures something, so this is a regression; `categorical=` would make it classes")
+    return outputs
+
+
+def labelled(path: Path, options: ReadOptions, encoder: Encoder, outputs: Outputs) -> Part:
+    """Of a file to test on. It need not have the column of weights."""
+    with opened(path) as source:
+        data = read_file(source, replace(options, weight=None), encoder)
+    y = targets_of(source, data, outputs)
+    rows = labelled_rows(source, y)
+    return Part(some_rows(inputs_of(source, data, encoder), rows), y[rows])
+
+
+def encoder_of(
+    source: object, data: FileData, classes: list[str], y: np.ndarray, train: np.ndarray, **how: bool
+) -> Encoder:
+    """`how` goes to `fit_encoder`."""
+    if not hasattr(data.x, "columns"):
+        return Encoder(class_names=classes, reading=data.reading, n_inputs=data.x.shape[1])
+    from .encoders import fit_encoder
+
+    with _placed(source, data):
+        encoder = fit_encoder(data.x, y, train, chosen=data.chosen, reading=data.reading, source=source, **how)
+    return replace(encoder, class_names=classes)
+
+
+def inputs_of(source: object, data: FileData, encoder: Encoder) -> Any:
+    """The rows as the model's inputs, but for the scaling that a model applies itself."""
+    if not hasattr(data.x, "columns"):
+        if encoder.columns is not None and len(encoder.columns) != encoder.n_inputs:
+            raise ValueError(f"{source} holds bare numbers, but the model was trained on a table; give it one")
+        return data.x
+    from ..preprocessing.encoding import complete_numbers, encode_frame
+
+    with _placed(source, data):
+        if encoder.columns is None:
+            return complete_numbers(data.x, data.reading.notation)
+        return encode_frame(data.x, encoder.columns, data.reading.notation)
+
+
+def some_rows(x: Any, rows: np.ndarray) -> Any:
+    return x if len(rows) == x.shape[0] else x[rows]
+
+
+@contextmanager
+def _placed(source: object, data: FileData) -> Iterator[None]:
+    """Gives a cell's fault its place in the file."""
+
+    def place(fault: CellError) -> str:
+        return f"row {data.line_of(fault.position)}, {data.places[fault.column]}: {fault.problem}"
+
+    try:
+        yield
+    except CellError as error:
+        raise RowError(source, data.line_of(error.position), error.problem, data.places[error.column]) from None
+    except StrayWordsError as error:
+        raise ValueError(f"{source}, {error.explained(place)}") from None
