@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .compat.moved import keep_importable as _keep_importable
+from .compat import keep_importable as _keep_importable
 
 if TYPE_CHECKING:
     from .constraints import Constraints

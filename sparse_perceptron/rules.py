@@ -7,8 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .common.checks import check_bool, check_choice, check_float, check_int
-from .common.options import DEFAULT_STEPS
+from .common.checks import DEFAULT_STEPS, check_bool, check_choice, check_float, check_int
 
 # The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
 _PASSES_OVER_ONE_ROW = 600

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .common import storage
-from .common.checks import check_choice, check_float, check_int
+from .common.checks import STREAM_BALANCES, check_choice, check_float, check_int
 from .common.files import PathLike, require_writable
-from .common.forks import guard_forks
-from .common.options import STREAM_BALANCES
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
+from .common.threads import guard_forks
 from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
 from .data.arrays import Examples, Inputs, SparseRows, Targets, answer_for, as_rows

@@ -101,7 +101,7 @@ def test_the_sample_has_enough_of_each_class_of_sorted_rows(columns):
 def test_threads_and_a_sample_of_sparse_rows_change_nothing(monkeypatch):
     monkeypatch.setattr(pocket, "SAMPLE_ROWS", 50)
     monkeypatch.setattr(pocket, "FEWEST_OF_A_SIDE", 5)
-    monkeypatch.setattr("sparse_perceptron.online.perceptron.numba.backend._JUDGING_WORK", 1)
+    monkeypatch.setattr("sparse_perceptron.online.perceptron.numba._JUDGING_WORK", 1)
     x = np.sign(X)  # whose sums have little to round
     expected = new(threads=1).fit(x, Y, 200, "rate", pocket=True).model.weight
     for rows in (x, sparse.csr_array(x)):

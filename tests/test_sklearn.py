@@ -104,6 +104,6 @@ def test_a_row_with_a_known_label_skips_the_slow_checks(rows, container, monkeyp
     """They take a hundred times as long as learning it."""
     x = np.random.default_rng(0).random((2, 4))
     estimator = SparsePerceptronClassifier(random_state=0).partial_fit(rows(x), ["a", "b"], classes=["a", "b"])
-    monkeypatch.setattr("sparse_perceptron.sklearn.solving.validate_data", None)
+    monkeypatch.setattr("sparse_perceptron.sklearn.base.validate_data", None)
     monkeypatch.setattr(Trainer, "_examples", None)
     assert estimator.partial_fit(rows(x[:1]), container(["b"])).trainer_.steps == 3

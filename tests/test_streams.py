@@ -22,7 +22,7 @@ from support import EVERYWHERE, NUMBA, RULES, TORCH, problem, same_state
 
 from sparse_perceptron import Constraints, PaperRule, Trainer, evaluate, sweep
 from sparse_perceptron.common.threads import run_all
-from sparse_perceptron.online import chunks
+from sparse_perceptron.online import fitting
 from sparse_perceptron.online.perceptron.learner import PerceptronLearner
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.trainer import fast_scores
@@ -204,7 +204,7 @@ def test_chunks_grow_whatever_the_checks_between_them_cost(monkeypatch):
         clock[0] += 10
         return is_finite(backend)
 
-    monkeypatch.setattr(chunks.time, "perf_counter", now)
+    monkeypatch.setattr(fitting.time, "perf_counter", now)
     monkeypatch.setattr(NumbaBackend, "is_finite", slow_check)
     constrained("latent", 2**15).fit(WIDE, Y, 30_000, callback=lambda trainer: stops.append(trainer.steps))
     assert 1 < len(stops) < 5

@@ -14,7 +14,7 @@ from support import EVERYWHERE, HAS_CUDA, NUMBA, RULES, TORCH, needs_cuda, probl
 from torch.utils.data import DataLoader, TensorDataset
 
 from sparse_perceptron import Constraints, PaperRule, Trainer, evaluate
-from sparse_perceptron.online.perceptron.numba import backend as numba_backend
+from sparse_perceptron.online.perceptron import numba as numba_backend
 
 X, Y = problem(300, 40, 4)
 

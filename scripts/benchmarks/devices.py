@@ -9,8 +9,8 @@ from sparse_perceptron.constraints import Constraints
 from sparse_perceptron.data.arrays import as_examples
 from sparse_perceptron.online.perceptron.backends import open_backend, preferred
 from sparse_perceptron.online.perceptron.bank import Bank, Run
-from sparse_perceptron.online.perceptron.contract import Backend
 from sparse_perceptron.online.perceptron.torch import TensorBackend
+from sparse_perceptron.online.perceptron.types import Backend
 from sparse_perceptron.online.schedule import Schedule
 from sparse_perceptron.rules import PaperRule
 from sparse_perceptron.tables.formats.named import load_dataset

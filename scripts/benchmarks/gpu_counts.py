@@ -6,9 +6,9 @@ from ptx import simulated_gpu
 from sparse_perceptron import Constraints, LatentRule, PaperRule, load_dataset
 from sparse_perceptron.data.arrays import Examples, as_examples
 from sparse_perceptron.online.perceptron.bank import Bank, Run
-from sparse_perceptron.online.perceptron.contract import map_tensors
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.online.perceptron.triton import TritonBackend
+from sparse_perceptron.online.perceptron.types import map_tensors
 from sparse_perceptron.online.schedule import Schedule
 from sparse_perceptron.rules import Rule
 

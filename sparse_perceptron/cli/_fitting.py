@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..common.progress import Stopwatch
 from ..constraints import Constraints, budget, given
 from ..online.schedule import Schedule
 from ..rules import Rule
 from ..tables.task import Part, Task
 from . import _flags, _loading, _report
 from ._flags import AUTO, Options
-from ._stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from ..online.learner import Fit
@@ -102,7 +102,7 @@ def _new_trainer(task: Task, rule: Rule, fields: dict[str, Any], options: Option
 
 
 def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Options) -> tuple[int, list[Any]]:
-    from ..tables import selection
+    from ..tables import validation
 
     def fit(nonzeros: int, x: Any, y: np.ndarray, weights: np.ndarray | None) -> "Trainer":
         trainer = _new_trainer(task, rule, fields | {"nonzeros": nonzeros}, options)
@@ -110,8 +110,10 @@ def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Opti
 
     is_balanced = (options.balance or rule.traits.fit_balance) != "none"
     x, y = task.train
-    scores = selection.validate_budgets(fit, x, y, task.weights, balanced=is_balanced, is_regression=task.is_regression)
-    return selection.smallest_as_good(scores), [score.report() for score in scores]
+    scores = validation.validate_budgets(
+        fit, x, y, task.weights, balanced=is_balanced, is_regression=task.is_regression
+    )
+    return validation.smallest_as_good(scores), [score.report() for score in scores]
 
 
 def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: Schedule, options: Options) -> None:

@@ -8,9 +8,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..common.checks import check_int
+from ..common.checks import BACKENDS, BALANCES, COUNTS, check_int
 from ..common.files import require_writable
-from ..common.options import BACKENDS, BALANCES, COUNTS
 from ..online.schedule import Request
 from ..preprocessing.numbers import MARKS
 from ..rules import RULES, Rule, as_rule

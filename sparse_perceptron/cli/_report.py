@@ -36,8 +36,7 @@ def test_figures(
     model: "SparsePerceptron", test: Part, known: np.ndarray, weights: np.ndarray | None
 ) -> dict[str, Any]:
     """The entries `test` and `baseline`. The baseline learns from the labels `known`, and the rows' `weights`."""
-    from ..model.baseline import RunningBaseline, warn_if_no_better
-    from ..model.metrics import evaluate_indices
+    from ..model.metrics import RunningBaseline, evaluate_indices, warn_if_no_better
 
     own = evaluate_indices(model, *test)
     baseline = RunningBaseline(model._loss, model.n_outputs).add(known, weights).on(test.y)

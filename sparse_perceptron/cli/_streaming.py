@@ -6,15 +6,14 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-from ..common.notes import note
-from ..common.prefetching import prefetched
-from ..common.progress import progress_bar
+from ..common.progress import Stopwatch, progress_bar
+from ..common.text import note
+from ..common.threads import prefetched
 from ..constraints import Constraints, given
 from ..model import SparsePerceptron
-from ..model.baseline import RunningBaseline, warn_if_no_better
 from ..model.building import narrowed
 from ..model.inspection import named_words, with_columns
-from ..model.metrics import UNDEFINED, evaluate_indices
+from ..model.metrics import UNDEFINED, RunningBaseline, evaluate_indices, warn_if_no_better
 from ..online.fitting import SaveTimer
 from ..preprocessing.encoder import rescales
 from ..preprocessing.scaling import with_scaling
@@ -26,7 +25,6 @@ from ..trainer import Trainer
 from . import _flags, _loading, _outcome, _report
 from ._flags import Options
 from ._resuming import require_same, saved_trainer, settings_of
-from ._stopwatch import Stopwatch
 
 _CURVE_POINTS = 200
 

@@ -21,8 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     _flags.read_options(options)
     model, encoder = _loading.load_model(options)
-    from ..model.baseline import RunningBaseline, warn_if_no_better
-    from ..model.metrics import evaluate_indices
+    from ..model.metrics import RunningBaseline, evaluate_indices, warn_if_no_better
 
     x, y = _examples(options, encoder, Outputs(encoder.classes, model._loss.is_regression))
     evaluation, baseline = evaluate_indices(model, x, y), RunningBaseline(model._loss, model.n_outputs).add(y).on(y)

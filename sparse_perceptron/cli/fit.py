@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..common.options import BALANCES, LOSSES
+from ..common.checks import BALANCES, LOSSES
 from ..common.text import printable
 from ..constraints import Constraints
 from ..tables.formats.reader import read_file
@@ -83,8 +83,7 @@ def _read(options: Options) -> tuple[object, FileData, Part | None]:
 
 
 def _build_report(fitted: "Fitted", test: Part | None, options: Options) -> dict[str, Any]:
-    from ..model.baseline import warn_if_no_better
-    from ..model.metrics import evaluate_indices
+    from ..model.metrics import evaluate_indices, warn_if_no_better
     from ._outcome import model_report, sources
 
     model, rows, validation = fitted.model, fitted.rows, fitted.validation

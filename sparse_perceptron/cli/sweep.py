@@ -29,7 +29,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     _flags.rules(options, is_raw=False)  # refuses bad flags before the data are read
     task = _loading.load_task(options)
-    from ..sweeps import ranks, results
+    from ..common import ranks
+    from ..sweeps import results
 
     try:
         table = _swept(task, options)
@@ -54,8 +55,7 @@ def run(options: _flags.Options) -> None:
 def _baseline(task: Task, table: "DataFrame") -> dict[str, Any] | None:
     """It warns if even the best run is no better."""
     from ..losses import PerceptronLoss, SquaredLoss
-    from ..model.baseline import RunningBaseline, warn_if_no_better
-    from ..model.metrics import UNDEFINED
+    from ..model.metrics import UNDEFINED, RunningBaseline, warn_if_no_better
 
     if task.is_regression:
         loss: Loss = SquaredLoss()

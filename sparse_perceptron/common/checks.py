@@ -1,4 +1,4 @@
-"""Checks of single settings, with messages that name the setting and what it accepts."""
+"""The values that settings may take, and checks with messages that name the setting. It needs no torch."""
 
 import math
 from collections.abc import Collection
@@ -7,6 +7,14 @@ from typing import Any
 
 import numpy as np
 
+BALANCES = ("sample", "rate", "none")
+STREAM_BALANCES = ("rate", "none")
+LOSSES = ("softmax", "sigmoid", "squared")
+COUNTS = ("examples", "updates")
+BACKENDS = ("auto", "torch", "numba", "triton")
+DEFAULT_STEPS = 1_000_000
+MAX_WEIGHTS = 2**28  # in a dense weight matrix
+MAX_LOGISTIC_INPUTS = 2**31 - 1
 FLOAT32_MAX = 3.4028234663852886e38
 
 

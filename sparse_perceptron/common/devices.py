@@ -6,8 +6,7 @@ import warnings
 
 import torch
 
-from .checks import check_choice
-from .options import BACKENDS
+from .checks import BACKENDS, check_choice
 
 
 def resolve_device(device: str | torch.device, backend: str) -> torch.device:

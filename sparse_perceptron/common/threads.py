@@ -1,7 +1,18 @@
-"""Running kernels on threads so that an interrupt cannot leave their work half done."""
+"""Our own threads, which an interrupt cannot leave half done, and torch's, which a fork would leave hanging."""
 
+import ctypes
+import functools
+import os
+import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+_SOFT_PAUSE = 1  # which keeps all settings
+_inherited_threads: int | None = None
 
 
 def run_all(tasks: Sequence[Callable[[], object]], threads: int) -> None:
@@ -50,3 +61,50 @@ def _started(work: Callable[[], None]) -> threading.Thread:
     thread = threading.Thread(target=work)
     thread.start()
     return thread
+
+
+def prefetched(items: Iterator[Item]) -> Iterator[Item]:
+    """One item ahead, on a thread that does not keep the process alive while it waits for a pipe."""
+    ready: queue.SimpleQueue[tuple[Item] | BaseException] = queue.SimpleQueue()
+
+    def fetch() -> None:
+        try:
+            ready.put((next(items),))
+        except BaseException as error:
+            ready.put(error)
+
+    threading.Thread(target=fetch, daemon=True).start()
+    while isinstance(outcome := ready.get(), tuple):
+        threading.Thread(target=fetch, daemon=True).start()
+        yield outcome[0]
+    if not isinstance(outcome, StopIteration):
+        raise outcome
+
+
+@functools.cache
+def guard_forks() -> None:
+    """Keeps a forked child from hanging in torch.
+
+    OpenMP's threads do not survive a fork, and a child that uses the pool of its parent waits for them for ever. Our
+    work may have started that pool in a program that would not have. So it is let go before a fork, and each process
+    starts a new one when it needs it. Where OpenMP is too old for that, a child runs torch on one thread instead.
+    """
+    if not hasattr(os, "register_at_fork"):
+        return
+    release_pool = getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+    if release_pool is None:
+        os.register_at_fork(after_in_child=_leave_thread_pool)
+    else:
+        os.register_at_fork(before=functools.partial(release_pool, _SOFT_PAUSE))
+
+
+def default_threads() -> int:
+    """As many as torch uses, or used before a fork. Our own threads start anew for each call, and are safe."""
+    threads = torch.get_num_threads()
+    return _inherited_threads if _inherited_threads and threads == 1 else threads
+
+
+def _leave_thread_pool() -> None:
+    global _inherited_threads
+    _inherited_threads = default_threads()
+    torch.set_num_threads(1)

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
-from ..common.forks import guard_forks
 from ..common.sparse import require_well_formed
+from ..common.threads import guard_forks
 
 MAX_ROWS = 2**31 - 1
 _FIRST_ROWS = 16

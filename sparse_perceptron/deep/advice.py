@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraints
-from . import cuts, resizing
+from . import attachment, cuts
 from .attachment import Attachment
 from .matrix import Matrix, edited
 from .recipe import Recipe
@@ -84,7 +84,7 @@ def _uneven_cut(matrices: list[Matrix], recipe: Recipe) -> str | None:
         return None
     low = min(recipe.sparsity, _LOW_SPARSITY)
     most_by_sparsity = {recipe.sparsity: recipe.sparsity + 2 * _EXCESS, low: max(_FACTOR * low, low + _EXCESS)}
-    for pool, (sparsity, most) in product(resizing.pools(matrices, recipe), most_by_sparsity.items()):
+    for pool, (sparsity, most) in product(attachment.pools(matrices, recipe), most_by_sparsity.items()):
         all_sizes = [matrix.sizes() for matrix in pool]
         pairs = zip(all_sizes, cuts.common_cuts(all_sizes, sparsity, cuts.FLOOR), strict=True)
         shares = [

@@ -8,12 +8,14 @@ import weakref
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
 
-from ..compat import sparsifier_1
+from ..compat import sparsifiers
 from ..constraints import Constraints
-from . import cuts, optimizers, resizing, shards
+from . import cuts, optimizers, shards
+from .cuts import Sizes
 from .dale import weight_signs
 from .matrix import Matrix, edited
 from .recipe import Recipe
@@ -110,8 +112,8 @@ class Attachment:
     def resize(self, strength: float) -> None:
         self.absorb_edits()
         matrices = list(self.matrices.values())
-        for pool in [matrices] if self.is_version_1 else resizing.pools(matrices, self.recipe):
-            resizing.resize(pool, self.recipe, strength, 0 if self.is_version_1 else cuts.FLOOR)
+        for pool in [matrices] if self.is_version_1 else pools(matrices, self.recipe):
+            resize(pool, self.recipe, strength, 0 if self.is_version_1 else cuts.FLOOR)
 
     def absorb_edits(self) -> None:
         self.conceal()
@@ -230,7 +232,7 @@ class Attachment:
 
     def _make_matrices(self, earlier: Mapping[int, Matrix]) -> None:
         if self.is_version_1:
-            places = sorted(sparsifier_1.constrained(self.weights))
+            places = sorted(sparsifiers.constrained(self.weights))
         else:
             places = [place for place, weight in enumerate(self.weights) if not weight.left_out]
         mesh, matrices = shards.common_mesh(self.weights[place] for place in places), {}
@@ -240,7 +242,7 @@ class Attachment:
                 old.weight, matrices[place] = weight, old
                 continue
             matrix = matrices[place] = Matrix(weight, self.signs[place], self.recipe, mesh)
-            resizing.require_whole_groups(matrix, self.recipe)
+            require_whole_groups(matrix, self.recipe)
             if old is not None:
                 matrix.succeed(old)
         self.matrices = matrices
@@ -255,3 +257,49 @@ def _fit(signs: Tensor | None, weight: Weight) -> bool:
     return signs is None or (
         signs.ndim == len(shape) and all(a in (1, b) for a, b in zip(signs.shape, shape, strict=True))
     )
+
+
+def pools(matrices: list[Matrix], recipe: Recipe) -> list[list[Matrix]]:
+    """Those that share a cut. Tables are ranked apart from the rest, since their weights are usually far larger."""
+    if recipe.scope == "layer":
+        return [[matrix] for matrix in matrices]
+    both = ([each for each in matrices if each.weight.is_table == is_table] for is_table in (True, False))
+    return [pool for pool in both if pool]
+
+
+def resize(pool: list[Matrix], recipe: Recipe, strength: float, floor: float) -> None:
+    all_sizes = [_sizes_in_pattern(matrix, recipe, strength) for matrix in pool]
+    sparsity = strength * recipe.sparsity
+    common, spares = [0.0] * len(pool), [0] * len(pool)
+    if sparsity:
+        common = cuts.common_cuts(all_sizes, sparsity, floor)
+        spares = cuts.spare_ties(all_sizes, common, sparsity)
+    for matrix, sizes, cut, spare in zip(pool, all_sizes, common, spares, strict=True):
+        if spare:
+            is_sinking, cut = cuts.break_ties(sizes, cut, spare)
+            matrix.hidden.copy_(torch.where(is_sinking, cut * matrix.hidden.sign(), matrix.hidden))
+            sizes.values.masked_fill_(is_sinking, cut)
+        matrix.gap.copy_(cuts.own_gap(sizes, strength * recipe.relative_gap).clamp(min=2 * cut))
+        matrix.needs_cut = False
+        matrix.write()
+
+
+def require_whole_groups(matrix: Matrix, recipe: Recipe) -> None:
+    if recipe.pattern is None or matrix.axis is None:
+        return
+    span, group = matrix.shard.region[matrix.axis], recipe.pattern.group
+    if matrix.shard.count(torch.tensor(span.start % group != 0)):
+        raise ValueError(
+            f"{matrix.weight.name} is sharded along its inputs, in parts that are no multiple of {group}; "
+            "shard it along another axis, or use exclude="
+        )
+
+
+def _sizes_in_pattern(matrix: Matrix, recipe: Recipe, strength: float) -> Sizes:
+    """0 where the pattern silences."""
+    matrix.clip()
+    sizes = matrix.sizes()
+    if recipe.pattern is not None and matrix.mask is not None and matrix.axis is not None:
+        matrix.mask.copy_(recipe.pattern.mask(sizes, matrix.axis, strength))
+        sizes.values.mul_(matrix.mask)
+    return sizes

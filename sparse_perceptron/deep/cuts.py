@@ -1,19 +1,42 @@
 """Where each matrix's zeros end. Ranks exchange only counts, and so find the cuts that one process would."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..constraints import live_quota
-from .shapes import gapped_size
 from .shards import Shard
 
+# Steeper would bring back the jump, and flatter shrinks the weights so that low learning rates fall behind.
+_SMOOTH_SLOPE = 8
 FLOOR = 0.25  # a matrix keeps at least this part of the share of weights that the network keeps
 _BISECTIONS = 24
 _DIGIT_BITS = 11
 _GOLDEN_WORD = 0x9E3779B9
+
+
+def gapped_size(size: Tensor, gap: Tensor) -> Tensor:
+    """The nearest size outside the gap."""
+    lifted = torch.maximum(size, gap)
+    return lifted.mul_(size.gt_(gap / 2))  # a mask of floats is much faster on a CPU than one of booleans
+
+
+def smooth_size(size: Tensor, gap: Tensor) -> Tensor:
+    """Rises from 0 without a jump, until it meets the hidden weight."""
+    rising = (size - gap / 2).clamp_min_(0).mul_(_SMOOTH_SLOPE)
+    return torch.minimum(rising, size, out=rising)
+
+
+# They may overwrite the old sizes, since every pass over the weights shows in the time of a step.
+SHAPES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {"gap": gapped_size, "smooth": smooth_size}
+
+
+def project(hidden: Tensor, shape: str, gap: Tensor, mask: Tensor | None, out: Tensor) -> Tensor:
+    size = SHAPES[shape](torch.abs(hidden, out=out), gap)
+    return torch.copysign(size if mask is None else size.mul_(mask), hidden, out=out)
 
 
 class Sizes(NamedTuple):

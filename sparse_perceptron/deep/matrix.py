@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .cuts import Sizes
+from .cuts import Sizes, project
 from .recipe import Recipe
-from .shapes import project
 from .shards import Shard, local
 from .survey import Weight
 

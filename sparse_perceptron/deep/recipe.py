@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from ..common.checks import check_bool, check_choice
 from ..constraints import Constraints, given
-from .cuts import Pattern
-from .shapes import SHAPES
+from .cuts import SHAPES, Pattern
 from .survey import Weight
 
 _SCOPES = ("global", "layer")

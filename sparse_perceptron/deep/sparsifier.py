@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, nn
 
 from ..common.checks import check_float, check_int
-from ..common.notes import warn_the_caller
 from ..common.sampling import MAX_SEED
-from ..compat import sparsifier_2
+from ..common.text import warn_the_caller
+from ..compat import sparsifiers
 from ..constraints import Constraints, as_constraints
 from . import advice, optimizers, shards, states
 from .attachment import Attachment, Ramp
@@ -149,7 +149,7 @@ class Sparsifier:
             matrix.write()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(sparsifier_2.finished(state) if "_weights" in state else state)
+        vars(self).update(sparsifiers.finished(state) if "_weights" in state else state)
         if "_weights" in state:
             self._attachment.ramp = Ramp(state["_ramp_steps"], state["_resize_every"])
 

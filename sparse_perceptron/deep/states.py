@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from ..common.storage import check_version
-from ..compat import sparsifier_1
+from ..compat import sparsifiers
 from .matrix import Matrix
 from .survey import Weight
 
@@ -63,7 +63,7 @@ def load_state(attachment: Stored, state: Mapping[str, Tensor]) -> None:
     attachment.follow_network()
     places = _places(attachment)
     if "0._extra_state" in state:
-        state = sparsifier_1.converted(state, [attachment.weights[place] for place in places])
+        state = sparsifiers.converted(state, [attachment.weights[place] for place in places])
     _require_fit(attachment, state)
     attachment.steps, is_version_1 = state["schedule"].tolist()
     attachment.become(is_version_1=bool(is_version_1))
@@ -108,7 +108,7 @@ class StateHooks:
         attachment, start = self._attachment, f"{prefix}{self._key}."
         attachment.conceal()
         attachment.follow_network()
-        older = sparsifier_1.take_projections(state, prefix, [attachment.weights[i] for i in _places(attachment)])
+        older = sparsifiers.take_projections(state, prefix, [attachment.weights[i] for i in _places(attachment)])
         older = older or {key.removeprefix(start): state.pop(key) for key in list(state) if key.startswith(start)}
         if older:
             load_state(attachment, older)

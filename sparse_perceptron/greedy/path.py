@@ -12,19 +12,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor, distributed
 from torch.nn.functional import pad
 
-from ..common.checks import check_choice, check_float, check_int
+from ..common.checks import BALANCES, LOSSES, check_choice, check_float, check_int
 from ..common.files import PathLike
-from ..common.forks import guard_forks
-from ..common.options import BALANCES, LOSSES
 from ..common.progress import progress_bar
 from ..common.ranks import Ranks
 from ..common.sampling import MAX_SEED
+from ..common.threads import guard_forks
 from ..constraints import Constraints, as_constraints, budget, given, resolve
 from ..data.arrays import Inputs, SparseRows, Targets
 from ..model import SparsePerceptron
 from ..model.building import suits_single
+from ..model.files import ModelParts
 from ..model.linear import from_parts
-from ..model.weights import ModelParts
 from ..preprocessing.encoder import Encoder, with_frame_names
 from .design import Design, widest_type
 from .examples import Examples, Given

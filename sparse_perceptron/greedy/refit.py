@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .design import widest_type
-from .effort import Effort
-from .problem import Point, Problem
+from .problem import Effort, Point, Problem
 
 _FIRST_RADIUS = 6.0  # of the trust region: how far one step may move a row's logit toward the wrong answer
 _ROUNDS = (3, 4, 6, 8, 12, 12, 12, 12)  # on each Hessian. A softmax ties its outputs, which long runs find out.

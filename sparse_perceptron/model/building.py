@@ -6,8 +6,8 @@ import torch
 from ..data.arrays import SparseRows
 from ..losses import Loss
 from ..preprocessing.encoder import Encoder
+from .files import ModelParts
 from .linear import SparsePerceptron, from_parts
-from .weights import ModelParts
 
 _MOST_SINGLE_OFFSET = 256  # beyond this, the part of a score that the bias cancels would drown the rest in float32
 _MOST_SINGLE_DECADES = 20

@@ -1,23 +1,51 @@
-"""A model's form in a file. docs/storage.md describes it."""
+"""A model's parts, with its live weights as a CSR matrix, and their form in a file. docs/storage.md describes it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..common import storage
-from ..common.options import MAX_LOGISTIC_INPUTS
+from ..common.checks import MAX_LOGISTIC_INPUTS, MAX_WEIGHTS
 from ..common.sparse import is_sound_compressed
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows, expanded
-from ..losses import SquaredLoss, classification_loss
+from ..losses import Loss, SquaredLoss, classification_loss
 from ..preprocessing.columns import column_settings, offsets, read_column
 from ..preprocessing.encoder import SCALING, Encoder
 from ..preprocessing.reading import Reading
-from .weights import ModelParts, live_entries
 
+_MOST_DENSE_RAW_WEIGHTS = 2**20
 _LIVE_PARTS = ("starts", "columns", "values")
+
+
+class ModelParts(NamedTuple):
+    live: SparseRows  # [outputs, inputs]
+    bias: Tensor  # its type is the model's
+    loss: Loss
+    encoder: Encoder
+    input_scale: Tensor
+
+    @property
+    def is_too_wide_for_dense(self) -> bool:
+        """The perceptron rules hold a dense matrix anyway."""
+        n_outputs, n_inputs = self.live.shape
+        return n_outputs * n_inputs > (_MOST_DENSE_RAW_WEIGHTS if self.loss.has_raw_units else MAX_WEIGHTS)
+
+
+def live_entries(weight: Tensor) -> SparseRows:
+    live = weight != 0
+    return SparseRows(
+        starts=nn.functional.pad(live.sum(1).cumsum(0), (1, 0)),
+        columns=live.nonzero()[:, 1].to(column_type(weight.shape[1])),
+        values=weight[live],
+        shape=(weight.shape[0], weight.shape[1]),
+    )
+
+
+def column_type(n_inputs: int) -> torch.dtype:
+    return torch.int16 if n_inputs <= 2**15 else torch.int32
 
 
 def model_contents(model: ModelParts) -> storage.Contents:

@@ -14,15 +14,14 @@ from torch.autograd import forward_ad
 from ..common import storage
 from ..common.checks import check_int
 from ..common.files import PathLike
-from ..common.notes import warn_the_caller
 from ..common.sparse import is_sound_compressed
+from ..common.text import warn_the_caller
 from ..data.arrays import Inputs, Rows, SparseRows, answer_for, as_rows, dense_blocks, entry_rows, expanded, is_sparse
 from ..losses import Loss, PerceptronLoss, classification_loss
 from ..preprocessing.encoder import SCALING, Encoder, align_columns, has_bare_columns, user_labels
 from ..preprocessing.scaling import rescaled
-from .files import model_contents, read_model
+from .files import ModelParts, column_type, live_entries, model_contents, read_model
 from .naming import summary
-from .weights import ModelParts, column_type, live_entries
 
 if TYPE_CHECKING:
     from .kernels import LiveScorer

@@ -8,7 +8,7 @@ from ..common.text import printable
 from ..data.arrays import entry_rows
 from ..preprocessing.columns import locate, offsets
 from ..preprocessing.encoder import input_labels
-from .weights import ModelParts
+from .files import ModelParts
 
 INTERCEPT = "(intercept)"
 

@@ -1,18 +1,41 @@
-"""The loop of a fit, with what happens between its chunks: the bar, callbacks and checkpoints."""
+"""The loop of a fit. Between its chunks come Ctrl-C, the bar, callbacks and checkpoints; their size changes no bit."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..common.progress import progress_bar
 from ..data.arrays import Examples
-from .chunks import DivergedError, chunks
-from .learner import FitRun, fingerprint
+from .learner import Advancing, FitRun, fingerprint
 from .schedule import Schedule
 
+_CHUNK_SECONDS = 0.2
+_CHUNK_GROWTH = 8
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_TIME_SHARE = 0.05
+
+
+class DivergedError(ValueError):
+    pass
+
+
+def chunks(run: Advancing, schedule: Schedule, every: int | None = None) -> Iterator[int]:
+    """Advance to the end. Yields the steps done after each chunk, which include all multiples of `every`."""
+    ticks, done = run.first_ticks, run.steps_done()
+    per_tick, every = schedule.steps_per_tick, schedule.whole_batches(every or schedule.steps)
+    while done < schedule.steps:
+        stop = min(schedule.steps, (done // every + 1) * every, *(step for step in run.stops if step > done))
+        ticks_now = min(ticks, -(-(stop - done) // per_tick)) if schedule.count == "examples" else ticks
+        started = time.perf_counter()
+        run.advance(stop, ticks_now)
+        done = run.steps_done()
+        seconds = time.perf_counter() - started
+        if not run.is_finite():  # not timed: it costs the same however short the chunk
+            raise DivergedError("the weights overflowed float32; scale x down with input_scale, or lower beta")
+        if done < stop:  # only a chunk that used all its ticks tells the speed
+            ticks = max(1, int(ticks * min(_CHUNK_GROWTH, _CHUNK_SECONDS / seconds)))
+        yield done
 
 
 class FitObservers(NamedTuple):

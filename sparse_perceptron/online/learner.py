@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +16,6 @@ from ..losses import Loss
 from ..model import SparsePerceptron
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
-from .chunks import Advancing
 from .schedule import Schedule
 
 
@@ -61,6 +61,23 @@ class FastScores(NamedTuple):
         """`scratch` is [1, outputs]."""
         scores = np.empty((n_rows, scratch.shape[1])) if all_scores else scratch
         return tuple.__new__(cls, (scores, np.empty(n_rows, np.int64)))  # faster than calling the class
+
+
+class Advancing(Protocol):
+    """A run under way."""
+
+    @property
+    def first_ticks(self) -> int: ...
+
+    @property
+    def stops(self) -> Sequence[int]:
+        """The steps at which a chunk must end."""
+
+    def advance(self, stop: int, ticks: int) -> None: ...
+
+    def steps_done(self) -> int: ...
+
+    def is_finite(self) -> bool: ...
 
 
 class FitRun(Advancing, Protocol):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.notes import warn_the_caller
+from ..common.text import warn_the_caller
 from ..data.arrays import dense_y
 
 _FEWEST_EXPECTED_CHANGES = 50

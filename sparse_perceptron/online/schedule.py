@@ -6,8 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..common.checks import check_bool, check_choice, check_int
-from ..common.options import BALANCES, COUNTS
+from ..common.checks import BALANCES, COUNTS, check_bool, check_choice, check_int
 from ..rules import Rule
 
 

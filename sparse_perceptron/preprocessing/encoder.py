@@ -9,9 +9,8 @@ import numpy as np
 
 from .columns import Column, locate
 from .labels import label_type_of, typed_labels
-from .names import find_names, frame_names, in_order, is_frame, positional_names
-from .reading import Reading
-from .units import ANY_UNIT, DAYS
+from .numbers import ANY_UNIT, DAYS
+from .reading import Reading, find_names, frame_names, in_order, is_frame, positional_names
 
 if TYPE_CHECKING:  # files are read while torch loads
     from torch import Tensor
@@ -125,8 +124,8 @@ def align_columns(encoder: Encoder, x: Inputs) -> Inputs:
         return x
     import pandas as pd
 
+    from .cells import as_pandas, flattened
     from .encoding import encode_frame
-    from .frames import as_pandas, flattened
 
     frame = as_pandas(x) if is_frame(x) else pd.DataFrame(x)
     if not set(encoder.input_names or ()) <= set(frame_names(frame) or ()):  # some may be parts of nested columns

@@ -10,11 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from .cells import as_categories, as_numbers, as_texts, is_numeric, require_finite
-from .columns import Column, locate, offsets
-from .errors import CellError
-from .numbers import Notation
-from .tokens import TOKENISERS
-from .units import Style
+from .columns import TOKENISERS, CellError, Column, locate, offsets
+from .numbers import Notation, Style
 
 
 def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> np.ndarray:

@@ -5,8 +5,8 @@ import unicodedata
 
 import numpy as np
 
-from ..common.notes import note
-from .errors import CellError
+from ..common.text import note
+from .columns import CellError
 from .numbers import MISSING, readings
 
 MAX_CLASSES = 10_000

@@ -1,6 +1,8 @@
-"""Numbers as tables spell them: with a decimal point or a decimal comma, and perhaps with grouped digits."""
+"""Numbers as people write them: `1.234,5`, `$1,234.50`, `1234,50 €`, `12.3%`, `(3265.50)`, `36 months`."""
 
+import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,6 +15,22 @@ MARKS = {"point": ".", "comma": ","}
 _PLAIN = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([.,' \u00a0\u202f\u2019])[0-9]{3}(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
+ANY_UNIT = "*"  # each cell gives its first number, and one without any is missing
+DAYS = "days since 1970"  # the cells are dates
+
+_CURRENCY = r"[A-Z]{0,3}[$¢£¤¥֏؋৳฿៛\u20a0-\u20c0]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|Rs\.?|Rp\.?|kr\.?"
+_DIGITS = r"[-+]?(?:[0-9](?:[0-9.,' \u2019]*[0-9])?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
+_UNIT = r"[^\d\s.,()+<>=:;_-][^\d\s,()]{0,15}[23]?(?: [^\W\d]{1,12}\.?)?"
+_QUANTITY = re.compile(
+    rf"(?P<bracket>\()? ?(?P<sign>[-+])? ?(?P<before>{_CURRENCY})? ?(?P<inner>\()?(?P<digits>{_DIGITS})(?(inner)\))"
+    rf" ?(?P<after>{_UNIT})? ?(?(bracket)\))"
+)
+_ACCOUNTING_ZERO = re.compile(rf"({_CURRENCY}) ?-|- ?({_CURRENCY})")
+_SYMBOL = re.compile(rf"{_CURRENCY}|[%‰]|", re.IGNORECASE)
+_FIRST_NUMBER = re.compile(r"(?:(?<!\w)-)?[0-9]+(?:[.,][0-9]+)*")
+_LAKHS = re.compile(r"[-+]?[0-9]{1,2}(,[0-9]{2})+,[0-9]{3}(\.[0-9]+)?")
+_OTHER_SIGNS = str.maketrans("\u2212\u066b\u066c\u066a", "-.,%")
+_FEWEST_GROUPED = 10
 
 
 class Notation(NamedTuple):
@@ -63,3 +81,85 @@ def parse(cell: str, mark: str | None, *, confirmed: bool) -> float:
     if abs(value) > FLOAT32_MAX:
         raise ValueError(f"{cell.strip()[:40]!r} overflows float32")
     return value
+
+
+class Style(NamedTuple):
+    """How the numbers of one column are written."""
+
+    unit: str
+    mark: str  # the decimal mark, for cells that could be read in two ways
+    missing: tuple[str, ...] = ()  # words that stand in place of a number
+
+
+class Quantity(NamedTuple):
+    digits: str
+    values: dict[str, float]  # by decimal mark
+    unit: str  # in lower case and in the singular; empty for a bare number
+
+
+def as_quantity(cell: str) -> Quantity | None:
+    text = _plain(cell)
+    if zero := _ACCOUNTING_ZERO.fullmatch(text):
+        text = f"{zero[1] or zero[2]}0"
+    parts = _QUANTITY.fullmatch(text)
+    if parts is None or not (values := _readings(parts["digits"])):
+        return None
+    if parts["bracket"] or parts["inner"] or parts["sign"] == "-":
+        values = {mark: -abs(value) for mark, value in values.items()}
+    unit = " ".join(filter(None, (parts["before"], parts["after"]))).casefold().rstrip(".")
+    return Quantity(parts["digits"], values, unit.removesuffix("s") if len(unit) > 2 else unit)
+
+
+def is_symbol(unit: str) -> bool:
+    """One that nothing but a number would carry."""
+    return bool(_SYMBOL.fullmatch(unit))
+
+
+def own_mark(quantities: Iterable[Quantity]) -> str | None:
+    """The decimal mark that a column's cells show, if they agree on one."""
+    marks, doubtful, has_small_whole = set[str](), list[str](), False
+    for digits, values, _ in quantities:
+        if len(values) == 1:
+            marks |= values.keys()
+        elif values["."] != values[","]:
+            doubtful.append(digits)
+        else:
+            has_small_whole = True
+    if not marks and has_small_whole and len(doubtful) >= _FEWEST_GROUPED:
+        # Decimals would not always have either three places or none.
+        marks = {"." if "," in digits else "," for digits in doubtful}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def chosen_mark(quantities: Iterable[Quantity], notation: Notation) -> str:
+    own = None if notation.confirmed else own_mark(quantities)
+    return own or notation.mark or ","  # only a table of semicolons leaves its mark open
+
+
+def parse_quantity(cell: str, style: Style) -> float:
+    if cell.strip() in style.missing:
+        return math.nan
+    quantity = as_quantity(cell)
+    if quantity is None and style.unit == ANY_UNIT:
+        first = _FIRST_NUMBER.search(_plain(cell))
+        quantity = as_quantity(first[0]) if first else None
+        if quantity is None:
+            return math.nan
+    if quantity is None:
+        raise ValueError(f"{cell.strip()[:40]!r} is not a number")
+    if style.unit != ANY_UNIT and quantity.unit not in ("", style.unit):
+        expected = f"in {style.unit!r}" if style.unit else "without a unit"
+        raise ValueError(f"{cell.strip()[:40]!r} is in {quantity.unit!r}, but the model learned this column {expected}")
+    return quantity.values.get(style.mark, next(iter(quantity.values.values())))
+
+
+def _plain(cell: str) -> str:
+    """With single spaces, and the digits and signs of any script as those of ASCII."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_OTHER_SIGNS)
+        cell = re.sub(r"\d", lambda digit: str(int(digit[0])), cell)
+    return " ".join(cell.split())
+
+
+def _readings(digits: str) -> dict[str, float]:
+    return {".": float(digits.replace(",", ""))} if _LAKHS.fullmatch(digits) else readings(digits)

@@ -15,8 +15,17 @@ from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets, as_weights
 from ..rules import LogisticRule, Rule
 from ..trainer import Trainer, expect_multilabel
-from .base import TrainerClassifier, encoded, require_two_classes
-from .solving import BUDGET_CONSTRAINTS, SOLVERS, Seed, coefficients, greedy_model, seed_of
+from .base import (
+    BUDGET_CONSTRAINTS,
+    SOLVERS,
+    Seed,
+    TrainerClassifier,
+    coefficients,
+    encoded,
+    greedy_model,
+    require_two_classes,
+    seed_of,
+)
 
 
 class SparseLogisticRegression(TrainerClassifier):

@@ -5,13 +5,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..common.options import DEFAULT_STEPS
+from ..common.checks import DEFAULT_STEPS
 from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets
 from ..rules import Rule
 from ..trainer import Trainer
-from .base import TrainerClassifier, encoded
-from .solving import Seed
+from .base import Seed, TrainerClassifier, encoded
 
 _CONSTRAINTS = ("gap", "sparsity", "threshold", "margin", "signs", "inhibitory", "keep", "nonzeros")
 

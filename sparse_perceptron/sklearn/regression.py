@@ -15,7 +15,7 @@ from ..data.arrays import Inputs, Targets
 from ..model import SparsePerceptron
 from ..rules import RegressionRule
 from ..trainer import Trainer
-from .solving import BUDGET_CONSTRAINTS, SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of, validated
+from .base import BUDGET_CONSTRAINTS, SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of, validated
 
 
 class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):

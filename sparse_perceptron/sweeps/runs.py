@@ -14,21 +14,22 @@ import torch
 from numpy.typing import ArrayLike
 
 from .. import plots
+from ..common import ranks
 from ..common.checks import check_bool, check_int
 from ..common.devices import first_device, resolve_device
 from ..common.files import PathLike
-from ..common.forks import default_threads
-from ..common.notes import warn_the_caller
 from ..common.progress import progress_bar
 from ..common.ranks import Ranks
 from ..common.sampling import MAX_SEED
+from ..common.text import warn_the_caller
+from ..common.threads import default_threads
 from ..constraints import Constraints
 from ..data.arrays import dense_y
 from ..model.metrics import evaluate_examples
 from ..online.perceptron.bank import Run
 from ..online.schedule import Request, require_pocket_rule
 from ..rules import Rule, as_rule, rate_settings, refuse_sample_weight
-from . import ranks, results
+from . import results
 from .workers import WORKERS, Labelled, Place, Report, Worker
 
 Strengths = float | Iterable[float | None] | None

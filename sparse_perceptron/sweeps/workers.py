@@ -23,7 +23,7 @@ from ..data.arrays import (
 from ..losses import PerceptronLoss
 from ..model import SparsePerceptron
 from ..online.choice import learner_for
-from ..online.chunks import chunks
+from ..online.fitting import chunks
 from ..online.learner import Learner, Setup, fingerprint
 from ..online.perceptron import backends
 from ..online.perceptron.bank import Bank, BankRun, Run, fitted_scale

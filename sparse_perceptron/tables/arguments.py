@@ -11,11 +11,9 @@ import torch
 
 from ..common.sparse import require_well_formed
 from ..data.arrays import SparseRows, as_rows, as_tensor, as_weights, count_inputs, is_sparse
-from ..preprocessing.cells import as_numbers, distinct, is_numeric
-from ..preprocessing.frames import as_pandas, declared_categories, flattened
-from ..preprocessing.names import find_names, frame_names, is_frame, listed
+from ..preprocessing.cells import as_numbers, as_pandas, declared_categories, distinct, flattened, is_numeric
 from ..preprocessing.numbers import Notation
-from ..preprocessing.reading import Reading
+from ..preprocessing.reading import Reading, find_names, frame_names, is_frame, listed
 from .formats.source import FileData
 
 ColumnNames = str | int | Sequence[str | int] | None

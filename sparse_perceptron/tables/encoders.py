@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..common.notes import note
+from ..common.text import note
 from ..preprocessing.cells import as_categories
-from ..preprocessing.columns import Column
+from ..preprocessing.columns import Column, StrayWordsError
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.encoding import number_matrix, with_bare_numbers
-from ..preprocessing.errors import StrayWordsError
-from ..preprocessing.names import listed
-from ..preprocessing.numbers import Notation
-from ..preprocessing.reading import Reading
-from ..preprocessing.units import ANY_UNIT, Style
+from ..preprocessing.numbers import ANY_UNIT, Notation, Style
+from ..preprocessing.reading import Reading, listed
 from .kinds import USED, find_kinds
 
 _TEXT_BITS, _CATEGORY_BITS = 20, 18

@@ -8,25 +8,23 @@ import torch
 from numpy.typing import ArrayLike
 from torch import distributed
 
-from ..common.checks import check_choice, check_int
-from ..common.notes import note
-from ..common.options import LOSSES
+from ..common.checks import LOSSES, check_choice, check_int
 from ..common.ranks import Ranks
+from ..common.text import note
 from ..constraints import Constraints, as_constraints
 from ..data.arrays import Inputs, Targets
 from ..greedy.path import PathOptions
 from ..losses import Loss, SigmoidLoss, SoftmaxLoss, SquaredLoss
 from ..model import SparsePerceptron
-from ..model.baseline import warn_if_no_better
 from ..model.inspection import named_words
+from ..model.metrics import warn_if_no_better
 from ..preprocessing.columns import indicator_mask
 from ..preprocessing.labels import is_matrix, label_type_of
 from .arguments import ColumnNames, as_data, joined
 from .formats.source import FileData
 from .solvers import Rows, Solver
-from .splits import TooFewRowsError
 from .targets import Outputs, labelled_rows, outputs_of, targets_of
-from .task import encoder_of, inputs_of, some_rows
+from .task import TooFewRowsError, encoder_of, inputs_of, some_rows
 from .validation import Validation, cross_validate, sizes_to_try
 
 DEFAULT_L2 = 1.0

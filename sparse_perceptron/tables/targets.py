@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.notes import note
-from ..preprocessing.errors import CellError
+from ..common.text import note
+from ..preprocessing.columns import CellError
 from ..preprocessing.labels import NO_LABEL, class_indices, class_names, is_matrix
 from .formats.source import FileData, RowError
 
@@ -36,7 +36,7 @@ def is_measured(source: object, data: FileData, *, surely: bool) -> bool:
     labels, reading = _required_labels(source, data), data.reading
     if reading.label_sets or data.label_option == "categorical" or _are_few(labels):
         return False
-    from .measurements import measured_values
+    from .kinds import measured_values
 
     with _placed(source, data):
         return measured_values(labels, reading.label_name, reading.notation, surely=surely) is not None
@@ -48,7 +48,7 @@ def targets_of(source: object, data: FileData, outputs: Outputs, advice: str = "
     with _placed(source, data):
         if not outputs.is_regression:
             return class_indices(labels, outputs.names, are_sets=data.reading.label_sets, advice=advice)
-        from .measurements import target_values
+        from .kinds import target_values
 
         return target_values(labels, data.reading.notation, by_force=data.label_option == "numeric")
 

@@ -1,9 +1,7 @@
 """What a constraint costs: the replica theory for infinitely many inputs, and exact solvers for finitely many."""
 
-from ._capacity import Capacity, critical_capacity, gap_for_sparsity
-from ._distribution import WeightDistribution
-from ._exact import MarginSolution, max_margin
-from ._finite import FiniteCapacity, finite_capacity
+from ._capacity import Capacity, WeightDistribution, critical_capacity, gap_for_sparsity
+from ._exact import FiniteCapacity, MarginSolution, finite_capacity, max_margin
 
 __all__ = [
     "Capacity",

@@ -15,7 +15,7 @@ from sparse_perceptron import Constraints, PaperRule
 from sparse_perceptron.common.jit import kernel
 from sparse_perceptron.common.jit.simd import WIDTH, store
 from sparse_perceptron.online.perceptron.bank import Bank, Run
-from sparse_perceptron.online.perceptron.numba.groups import grouped
+from sparse_perceptron.online.perceptron.numba import grouped
 from sparse_perceptron.online.perceptron.numba.memory import _all_finite
 from sparse_perceptron.online.perceptron.numba.steps import GROUP_LANES, _draws
 from sparse_perceptron.online.schedule import Schedule

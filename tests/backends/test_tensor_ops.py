@@ -10,11 +10,11 @@ from support import HAS_CUDA, RULES, needs_cuda, problem
 from torch._subclasses import FakeTensorMode
 
 from sparse_perceptron import Constraints, Trainer
+from sparse_perceptron.online.perceptron import PERCEPTRON_RULES
 from sparse_perceptron.online.perceptron import torch as tensor_ops
-from sparse_perceptron.online.perceptron.contract import map_tensors
-from sparse_perceptron.online.perceptron.definitions import PERCEPTRON_RULES
-from sparse_perceptron.online.perceptron.torch import TensorBackend, cuda_graph, scalar_tensor
+from sparse_perceptron.online.perceptron.torch import TensorBackend, scalar_tensor
 from sparse_perceptron.online.perceptron.torch.step import step
+from sparse_perceptron.online.perceptron.types import map_tensors
 from sparse_perceptron.online.schedule import Schedule
 
 MODES = [
@@ -121,6 +121,6 @@ def test_graph_replay_keeps_count(monkeypatch):
     backend._wants_graph = True
     first = advanced(backend, 20, 37)
     found = advanced(backend, 50, 17)
-    assert len(replays) == 37 // cuda_graph.GRAPH_TICKS + 1
+    assert len(replays) == 37 // tensor_ops.GRAPH_TICKS + 1
     assert first.counters.done.unique().tolist() == [20]
     torch.testing.assert_close(found, advanced(opened(job, data, state, False), 37, 37), rtol=0, atol=0)

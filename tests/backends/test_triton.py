@@ -20,7 +20,7 @@ from sparse_perceptron import Constraints, Trainer, sweep
 from sparse_perceptron.common.devices import resolve_device
 from sparse_perceptron.online.perceptron import backends
 from sparse_perceptron.online.perceptron import numba as numba_cpu
-from sparse_perceptron.online.perceptron.numba.hosted import HostedBackend
+from sparse_perceptron.online.perceptron.numba import HostedBackend
 
 pytestmark = needs_triton
 

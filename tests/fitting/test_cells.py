@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from sparse_perceptron import SparsePerceptron, fit
-from sparse_perceptron.preprocessing.tokens import TOKENISERS
+from sparse_perceptron.preprocessing.columns import TOKENISERS
 
 pytestmark = pytest.mark.filterwarnings("ignore:fit. ")
 RNG = np.random.default_rng(0)

@@ -19,7 +19,6 @@ from support import same_bits
 from tables import customers
 
 from sparse_perceptron import Constraints, SparsePerceptron, Trainer, evaluate, fit
-from sparse_perceptron.preprocessing import frames
 
 pytestmark = pytest.mark.filterwarnings("ignore:fit. ")
 TABLE, LATER = customers().drop(columns="remark"), customers(400, seed=1)
@@ -47,7 +46,9 @@ def test_python_and_the_command_give_the_same_bits(command, label):
 
 @pytest.mark.parametrize("has_pyarrow", [True, False])
 def test_polars_gives_the_model_of_pandas(monkeypatch, has_pyarrow):
-    monkeypatch.setattr(frames, "find_spec", lambda name: has_pyarrow and util.find_spec(name))
+    monkeypatch.setattr(
+        "sparse_perceptron.preprocessing.cells.find_spec", lambda name: has_pyarrow and util.find_spec(name)
+    )
     table = TABLE.assign(plan=TABLE["plan"].astype("category"), joined=pd.to_datetime(TABLE["joined"]))
     expected, found = fit(table, "status", nonzeros=4), fit(pl.from_pandas(table), "status", nonzeros=4)
     assert same_bits(found, expected)

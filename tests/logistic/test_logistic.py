@@ -19,7 +19,7 @@ from support import DATA, problem, same_bits, same_state
 
 from sparse_perceptron import Constraints, LogisticRule, SparsePerceptron, Trainer, evaluate, sweep
 from sparse_perceptron.online.adaptive.backend import AdaptiveBackend
-from sparse_perceptron.online.adaptive.sampler import shuffled_epochs
+from sparse_perceptron.online.adaptive.learner import shuffled_epochs
 from sparse_perceptron.sklearn import SparseLogisticRegression
 from sparse_perceptron.theory import critical_capacity, max_margin
 

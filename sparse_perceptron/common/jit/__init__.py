@@ -11,12 +11,46 @@ from typing import Any
 
 import numba
 from numba import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import register_jitable
 
 from .. import sampling
-from ..preparation import preparing
-from .inlining import InlineOnlyCompiler
+from ..progress import preparing
 from .kernel_cache import KernelCache, digest_of_sources
+
+
+class InlineOnlyCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _SourceLibrary(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
+class _SourceLibrary(JITCodeLibrary):
+    @property
+    def codegen(self) -> "_NothingLoaded":
+        return _NothingLoaded(self._codegen)
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Left to the kernel, as is the next."""
+
+    def _optimize_final_module(self) -> None: ...
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _NothingLoaded:
+    """Numba would write to a variable of the machine code."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, name: str, environment: object) -> None: ...
+
 
 _log = logging.getLogger("sparse_perceptron")
 
@@ -25,6 +59,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True, "pipeline_class": InlineOnlyCompiler}
 
 inlined = numba.njit(**INLINE_OPTIONS)
+
 
 for _hash in (sampling.scramble, sampling.mix, sampling.input_chance, sampling.draw, sampling.below, sampling.shuffled):
     register_jitable(**INLINE_OPTIONS)(_hash)

@@ -11,7 +11,7 @@ from typing import Any
 
 from numba.core import caching
 
-from ..preparation import preparing
+from ..progress import preparing
 
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (.*)", re.MULTILINE)
 

@@ -4,10 +4,12 @@ Auto-vectorisation needs fast-math to sum, and then sums in an order that change
 is written down, so a lane gets the same bits in any company. Scalars broadcast; integers are unsigned 32-bit.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
@@ -29,6 +31,7 @@ MARKS = 64
 Floats = Any  # a `Vector`, in compiled code
 Words = Any  # the same, of integers
 Pointer = Any  # from `on_stack`
+Address = int  # of float32 values
 
 
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
@@ -282,3 +285,9 @@ def load_words(typing: Any, array: Any, offset: Any, like: Any) -> Any:
         return lowering.read(builder, lowering.address(context, builder, values[0], array, values[1]), like.width)
 
     return Vector(types.uint32, like.width)(array, types.intp, like), lower
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type | np.dtype) -> np.ndarray:
+    """On cache lines of its own, so that no vector straddles two."""
+    buffer = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 2 * CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % CACHE_LINE)

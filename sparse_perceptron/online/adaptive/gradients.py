@@ -10,8 +10,17 @@ from ...common.jit import inlined
 from ...common.jit.simd import load, maximum, store, width_of
 from ...data.raw import best_class
 from .definition import STRAY
-from .layout import BASELINE_ERROR, OFF_CENTRE, SCALE, SQUARED_ERROR, TRUE_NEGATIVES, TRUE_POSITIVES, Arrays
-from .settings import KernelSettings, Scratch
+from .layout import (
+    BASELINE_ERROR,
+    OFF_CENTRE,
+    SCALE,
+    SQUARED_ERROR,
+    TRUE_NEGATIVES,
+    TRUE_POSITIVES,
+    Arrays,
+    KernelSettings,
+    Scratch,
+)
 
 _ONE = float32(1)
 

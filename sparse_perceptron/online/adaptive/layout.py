@@ -1,10 +1,13 @@
-"""The arrays that the kernels work on, and the journal that lets a call be undone."""
+"""What the kernels work on: the state, its journal for undoing a call, the table from columns to slots, and scratch."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ...common.jit import inlined, kernel
+from ...common.jit.simd import prefetch
+from ...common.sampling import INPUT_STRIDE, WORD
+from .definition import AdaptiveRates, Budget
 
 # What a checkpoint holds of the clock and of each input. The other fields are made again on loading.
 STORED_CLOCK = {
@@ -60,6 +63,7 @@ BIAS, BIAS_SQUARES, ENTRY_THRESHOLD = range(3)
 POSITIVES, NEGATIVES, TRUE_POSITIVES, TRUE_NEGATIVES, LISTED, LIVE_COUNT = range(6)
 POSITIVE_WEIGHT, NEGATIVE_WEIGHT, SQUARED_ERROR, BASELINE_ERROR = range(4)
 OFF_CENTRE, SCALE = range(2)
+NO_SLOT = -1
 
 
 class Arrays(NamedTuple):
@@ -139,3 +143,70 @@ def save_to_journal(state: Arrays, journal: Arrays, slot: int) -> None:
 def _copy_row(source: np.ndarray, row: int, target: np.ndarray, place: int) -> None:
     for field in range(source.shape[1]):
         target[np.uint64(place), field] = source[np.uint64(row), field]
+
+
+def table_of(columns: np.ndarray, capacity: int) -> np.ndarray:
+    """int64 [a power of two], half full at `capacity` columns. An entry is 0, or (column + 1) << 32 | slot."""
+    table = np.zeros(1 << (2 * capacity).bit_length(), np.int64)
+    _enter_all(table, np.ascontiguousarray(columns))
+    return table
+
+
+@inlined
+def place_of(table: np.ndarray, column: int) -> int:
+    """Where the column stands, or would have to be entered."""
+    place = _home(table, column)
+    while table[np.uint64(place)] and table[np.uint64(place)] >> 32 != column + 1:
+        place = (place + 1) & (len(table) - 1)
+    return place
+
+
+@inlined
+def slot_at(table: np.ndarray, place: int) -> int:
+    entry = table[np.uint64(place)]
+    return entry & WORD if entry else NO_SLOT
+
+
+@inlined
+def enter(table: np.ndarray, place: int, column: int, slot: int) -> None:
+    table[np.uint64(place)] = (column + 1) << 32 | slot
+
+
+@inlined
+def prefetch_column(table: np.ndarray, column: int) -> None:
+    prefetch(table, _home(table, column), 1)
+
+
+@inlined
+def _home(table: np.ndarray, column: int) -> int:
+    return (((column * INPUT_STRIDE) & WORD) * (len(table) >> 1)) >> 31
+
+
+@kernel
+def _enter_all(table: np.ndarray, columns: np.ndarray) -> None:
+    for slot in range(len(columns)):
+        column = np.int64(columns[slot])
+        if column >= 0:  # not a free slot
+            enter(table, place_of(table, column), column, slot)
+
+
+class KernelSettings(NamedTuple):
+    rates: AdaptiveRates
+    limits: Budget
+    key: int
+    sketch_key: int
+    n_outputs: int
+    is_softmax: bool
+    is_regression: bool
+    has_signs: bool
+
+
+class Scratch(NamedTuple):
+    zero: np.ndarray  # one piece of zeros, whose type fixes the width of the vectors: 1 for a single output
+    scores: np.ndarray  # float32 [width], as are the next four
+    gradient: np.ndarray
+    curvature: np.ndarray
+    damping: np.ndarray  # the share of its step that an output takes
+    reach: np.ndarray  # how far a unit of gradient would move each score
+    keys: np.ndarray  # int64 [slots]
+    passing: np.ndarray  # int64 [vectors of all slots]

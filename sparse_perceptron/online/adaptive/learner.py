@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ...common import storage
+from ...common.checks import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.devices import first_device
-from ...common.options import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.sampling import Purpose, draw, sequence_key
 from ...constraints import Constraints, budget, given, require_a_weight, resolve
 from ...data.arrays import Examples, Inputs, SparseRows, Targets, as_examples, device_of, targets
@@ -24,15 +24,12 @@ from ..definition import Definition
 from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import definition
-from .backend import NO_WEIGHTS, AdaptiveBackend
-from .bound_kernels import BoundKernels
+from .backend import NO_WEIGHTS, AdaptiveBackend, BoundKernels
 from .definition import RAMP_START, Budget
-from .layout import BASELINE_ERROR, LISTED, SQUARED_ERROR, ScaledRows
+from .layout import BASELINE_ERROR, LISTED, SQUARED_ERROR, KernelSettings, ScaledRows
 from .sampler import EpochSampler, shuffled_epochs
 from .scaling import UNCONNECTED, Mode
-from .settings import KernelSettings
-from .slots import Slots
-from .storing import restore, stored_views
+from .slots import Slots, restore, stored_views
 
 _CPU = torch.device("cpu")
 _DEFINITION: Definition = definition  # the type checker holds it to the protocol here

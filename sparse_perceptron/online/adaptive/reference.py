@@ -8,8 +8,7 @@ from ...losses import SigmoidLoss, SoftmaxLoss, SquaredLoss
 from ..definition import StepInfo
 from . import definition
 from .definition import Example
-from .layout import BASELINE_ERROR, SQUARED_ERROR, TRUE_NEGATIVES, TRUE_POSITIVES, ScaledRows
-from .settings import KernelSettings
+from .layout import BASELINE_ERROR, SQUARED_ERROR, TRUE_NEGATIVES, TRUE_POSITIVES, KernelSettings, ScaledRows
 from .slots import Slots
 
 

@@ -10,17 +10,21 @@ from ...common.jit.simd import prefetch
 from ...common.sampling import WORD
 from ...data.raw import RawArrays, pack_label, row_entry, row_span
 from .definition import EPOCHS_PER_HALF_LIFE, STRAY, TRACES, epoch_at
-from .hash_table import NO_SLOT, enter, place_of, prefetch_column, slot_at
 from .layout import (
     NEGATIVE_WEIGHT,
     NEGATIVES,
+    NO_SLOT,
     OFF_CENTRE,
     POSITIVE_WEIGHT,
     POSITIVES,
     SCALE,
     Arrays,
     ScaledRows,
+    enter,
+    place_of,
+    prefetch_column,
     save_to_journal,
+    slot_at,
 )
 from .moments import (
     CENTRED_ABOVE,

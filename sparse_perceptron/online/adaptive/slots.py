@@ -6,16 +6,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy import float32
 
-from ...common.jit.alignment import aligned_zeros
-from ...common.jit.simd import WIDTH
+from ...common.jit import kernel
+from ...common.jit.simd import WIDTH, aligned_zeros
+from ...common.storage import DamagedError, stored_like
 from ...rules import AdaptiveRule
+from ..definition import stored_name
 from .definition import LIVE, SCALARS, SILENT, TRACES, AdaptiveWeights, Budget
-from .eviction import evict
-from .hash_table import table_of
-from .layout import BASELINE_ERROR, BIAS, BIAS_SQUARES, CLOCK, ENTRY_THRESHOLD, FREE, INPUT, LISTED, LIVE_COUNT, Arrays
+from .layout import (
+    BASELINE_ERROR,
+    BIAS,
+    BIAS_SQUARES,
+    CLOCK,
+    ENTRY_THRESHOLD,
+    FREE,
+    INPUT,
+    LISTED,
+    LIVE_COUNT,
+    NEGATIVE_WEIGHT,
+    NEGATIVES,
+    STORED_CLOCK,
+    STORED_INPUT,
+    Arrays,
+    save_to_journal,
+    table_of,
+)
 from .moments import WINDOW_SQUARES
 from .scaling import centres_and_scales
+from .traces import fading
 
 _FIRST_SLOTS = 1024
 _RESERVED_BYTES = 2**29  # address space costs nothing until it is written, and spares the copies of growing
@@ -23,6 +42,7 @@ _DEFAULT_BYTES, _DEFAULT_SLOTS = 330e6, 2**20  # the bounds of a stream without 
 _TABLE_BYTES = 32  # for each slot, at most
 _LEAST_FREED_SHARE = 0.02
 _WHOLE = ("clock", "outputs", "tallies", "sums", "targets", "target_windows")  # the arrays that have no slots
+_EVICTED_SHARE = 0.25  # each time, so that the visit to all slots costs little for each new one
 
 
 class BySlot(NamedTuple):
@@ -241,3 +261,121 @@ class Slots:
         """Untouched pages are granted freely, and the system would kill the process only later."""
         if hasattr(os, "sysconf") and self.size * self._slot_bytes() > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE / 2:
             raise MemoryError(f"{n_slots:,} inputs in use by {self.n_outputs:,} outputs need more than there is")
+
+
+def evict(state: Arrays, journal: Arrays, at_least: int) -> None:
+    """It stops short if too many slots are live, candidates or centred."""
+    clock = state.clock[0]
+    keys = np.empty(clock["slots"], np.int64)
+    keys = keys[: _rank_silent(state, keys)]
+    most = int(clock["most_slots"])
+    count = int(clock["slots"] - clock["free"]) - most + max(at_least, round(_EVICTED_SHARE * most))
+    if count < len(keys):
+        keys.partition(count)
+    _release(state, journal, np.sort(keys[:count].astype(np.int32)), np.zeros(1, state.inputs.dtype))
+
+
+@kernel
+def _rank_silent(state: Arrays, keys: np.ndarray) -> int:
+    """Keys that order by the saliency over all outputs, and then by slot. Returns their number."""
+    width, count = state.outputs.shape[1], 0
+    for slot in range(state.clock[0].slots):
+        saliency, statuses = float32(0), 0
+        for output in range(width):
+            hidden, squares = state.cells[2 * width * slot + output], state.cells[(2 * slot + 1) * width + output]
+            saliency += hidden * hidden * np.sqrt(float32(1) + squares)
+            statuses |= state.status[width * slot + output]
+        if statuses == SILENT and not state.inputs[slot].is_centred and state.inputs[slot].column != FREE:
+            keys[count] = np.int64(float32(saliency * fading(state, slot)).view(np.int32)) << 32 | slot
+            count += 1
+    return count
+
+
+@kernel
+def _release(state: Arrays, journal: Arrays, slots: np.ndarray, blank: np.ndarray) -> None:
+    width = state.outputs.shape[1]
+    for place in range(len(slots)):
+        slot = np.int64(slots[place])
+        save_to_journal(state, journal, slot)
+        blank[0].column, blank[0].call = FREE, state.inputs[slot].call
+        state.inputs[slot] = blank[0]
+        for at in range(2 * width * slot, 2 * width * (slot + 1)):
+            state.cells[at] = 0
+        for field in range(state.traces.shape[1]):
+            state.traces[slot, field] = 0
+        for field in range(state.windows.shape[1]):
+            state.windows[slot, field] = 0
+
+
+def stored_views(slots: Slots) -> dict[str, np.ndarray]:
+    """By their names in a checkpoint."""
+    arrays, outputs = slots.arrays, slice(slots.n_outputs)
+    inputs, windows, cells, traces, status = (part[: slots.size] for part in slots.by_slot(arrays))
+    return {
+        **{stored_name("clock", name): arrays.clock[name] for name in STORED_CLOCK},
+        **{f"inputs.{name}": inputs[name] for name in STORED_INPUT},
+        **{f"targets.{name}": arrays.targets[name] for name in STORED_INPUT if len(arrays.targets)},
+        "inputs.centred": arrays.centred[: slots.clock["centred"]],
+        "inputs.windows": windows,
+        "targets.windows": arrays.target_windows,
+        "weights.hidden": cells[:, 0, outputs],
+        "weights.squares": cells[:, 1, outputs],
+        "weights.standing": status[:, outputs],
+        "weights.traces": traces,
+        "weights.outputs": arrays.outputs[:, outputs],
+        "counters.tallies": arrays.tallies[:LISTED, outputs],
+        "counters.sums": arrays.sums[:, outputs],
+    }
+
+
+def restore(slots: Slots, stored: dict[str, np.ndarray], signs: np.ndarray, version: int) -> None:
+    """Into new slots. Raises DamagedError for what would lead a kernel outside its arrays."""
+    columns, centred = stored["inputs.column"], stored["inputs.centred"]
+    if stored["weights.hidden"].shape != (len(columns), slots.n_outputs) or len(columns) > slots.n_inputs:
+        raise DamagedError("weights.hidden has the wrong shape")
+    for name, indices, end in (
+        ("column", columns[columns != FREE], slots.n_inputs),
+        ("centred", centred, len(columns)),
+    ):
+        if len(np.unique(indices)) != len(indices) or not ((indices >= 0) & (indices < end)).all():
+            raise DamagedError(f"inputs.{name} repeats an index, or points outside its range")
+    slots.reserve(len(columns))
+    clock = slots.clock
+    clock["slots"], clock["centred"] = len(columns), len(centred)
+    views = stored_views(slots)
+    if version < 3:
+        stored = views | stored | _of_version_2(stored, views)
+    for name, own in views.items():
+        own[...] = stored_like(stored, name, own)
+        if not np.isfinite(own).all():
+            raise DamagedError(f"{name} holds something other than finite numbers")
+    status, is_free = views["weights.standing"], columns == FREE
+    if min(clock["allowed"], clock["most_slots"]) < 1 or (status > LIVE).any():
+        raise DamagedError("its budget or weights.standing is out of range")
+    if (status[is_free] != SILENT).any() or is_free[centred].any():
+        raise DamagedError("a free slot is in use")
+    if not views["inputs.windows"].shape[1] and (clock["epoch"] or views["inputs.epoch"].any()):
+        raise DamagedError("it has aged without a half-life")
+    slots.arrays.inputs["is_centred"][centred] = 1
+    if len(signs):
+        slots.arrays.inputs["sign"][: slots.size] = signs[columns]
+    slots.derive_the_rest()
+
+
+def _of_version_2(stored: dict[str, np.ndarray], blank: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What that lacks, such that every centre, scale and gain stays as it was. The rest starts from 0."""
+    counts, rows = stored["inputs.count"].astype(np.float64), stored["clock.stream_rows"]
+    sums = np.zeros_like(blank["counters.sums"])
+    mean_weight = stored["clock.stream_weight"] / np.maximum(rows, 1)
+    sums[: NEGATIVE_WEIGHT + 1] = stored["counters.tallies"][: NEGATIVES + 1] * mean_weight
+    # As if all deviations had one size, so that the tails do not widen a scale.
+    zeros = stored["clock.observed"] - counts
+    deviations = np.sqrt((abs(stored["inputs.spread"]) + (zeros > 0) * zeros * stored["inputs.mean"] ** 2) * counts)
+    return {
+        "inputs.count": counts,
+        "inputs.deviations": deviations,
+        "clock.recent_rows": stored["clock.observed"].astype(np.float64),
+        "clock.most_slots": np.maximum(blank["clock.most_slots"], len(counts)),
+        "clock.aged_rows": rows,
+        "counters.sums": sums,
+    }

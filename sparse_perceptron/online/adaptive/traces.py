@@ -19,8 +19,7 @@ from .definition import (
     AdaptiveRates,
     epoch_at,
 )
-from .layout import BIAS_SQUARES, Arrays, ScaledRows
-from .settings import KernelSettings
+from .layout import BIAS_SQUARES, Arrays, KernelSettings, ScaledRows
 
 _epoch_at = inlined(epoch_at)
 

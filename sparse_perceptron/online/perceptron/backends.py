@@ -5,11 +5,11 @@ import warnings
 import torch
 
 from ...common.devices import is_out_of_memory
-from ...common.forks import default_threads
-from ...common.preparation import preparing
+from ...common.progress import preparing
+from ...common.threads import default_threads
 from ...data.arrays import Rows, SparseRows
-from .contract import IN_ORDER, Backend, Job, State
 from .torch import TensorBackend
+from .types import IN_ORDER, Backend, Job, State
 
 TRITON_MAX_INPUTS = 4096  # one program holds all of a lane's weights in registers
 _FEWEST_GPU_STREAM_OUTPUTS = 1024  # for fewer, the CPU has learned a row before a launch has begun
@@ -45,8 +45,7 @@ def open_backend(backend: str, job: Job, state: State, x: Rows, threads: int | N
             return opened
         if backend in ("torch", "triton"):
             return TensorBackend(job, state, compiled=device.type == "cuda")
-        from .numba import NumbaBackend
-        from .numba.hosted import HostedBackend
+        from .numba import HostedBackend, NumbaBackend
 
         return (NumbaBackend if device.type == "cpu" else HostedBackend)(job, state, threads or default_threads())
 

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.checks import FLOAT32_MAX
-from ...common.options import MAX_WEIGHTS
+from ...common.checks import FLOAT32_MAX, MAX_WEIGHTS
 from ...common.sampling import Purpose, sequence_key
 from ...constraints import Constraints, InputLimits, has_budget, require_a_weight, resolve
 from ...data.arrays import Examples
@@ -18,11 +17,22 @@ from ...model.linear import SparsePerceptron, on_device
 from ...preprocessing.encoder import Encoder
 from ...rules import Rule
 from ..schedule import Schedule
-from .contract import IN_ORDER, OWN_DRAWS, SHARED_DRAWS, Backend, Counters, Data, Job, Keys, State, StepPlan
-from .definitions import PERCEPTRON_RULES
+from . import PERCEPTRON_RULES
 from .pocket import Judge, Pocket, judging_steps
-from .pools import pools_of
-from .protocol import Limits
+from .types import (
+    IN_ORDER,
+    OWN_DRAWS,
+    SHARED_DRAWS,
+    Backend,
+    Counters,
+    Data,
+    Job,
+    Keys,
+    Limits,
+    State,
+    StepPlan,
+    pools_of,
+)
 
 MAX_SCALED_INPUT = 1e15
 # A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.

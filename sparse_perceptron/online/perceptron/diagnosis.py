@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.notes import warn_the_caller
+from ...common.text import warn_the_caller
 from ...data.arrays import Examples, Rows, SparseRows
 
 _SAMPLE_ROWS = 256

@@ -6,9 +6,9 @@ from ...data.raw import raw_rows, raw_targets
 from ...losses import Loss
 from ..learner import FastScores
 from .bank import MAX_SCALED_INPUT
-from .contract import Backend, Job
 from .diagnosis import Diagnosis
 from .numba import NumbaBackend
+from .types import Backend, Job
 
 _FEW_ROWS = 16
 

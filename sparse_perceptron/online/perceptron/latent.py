@@ -9,12 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.tuples import replaced
 from ...constraints import InputLimits
 from ...rules import LatentRule
 from ..definition import StepInfo
-from .protocol import NORM_TOLERANCE, BatchMeans, Limits
-from .sums import mean_size
+from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size, replaced
 
 PERIOD = 128  # examples between two projections; the kernels need a power of two
 EXAMPLES_PER_UPDATE = 8  # typical; converts the period where steps are updates or batches

@@ -7,24 +7,24 @@ import numpy as np
 import torch
 
 from ...common import storage
+from ...common.checks import STREAM_BALANCES
 from ...common.devices import first_device, resolve_device
-from ...common.options import STREAM_BALANCES
 from ...data.arrays import Examples, Inputs, Rows, Targets, as_examples, device_of, moved
 from ...losses import Loss, PerceptronLoss
 from ...model import SparsePerceptron
 from ...preprocessing.encoder import Encoder
 from ...rules import refuse_sample_weight
 from ..checkpoints import fit_settings, read_fit
-from ..chunks import chunks
 from ..definition import stored_name
+from ..fitting import chunks
 from ..learner import FastScores, Fit, Progress, Setup, stream_accuracy
 from ..schedule import Schedule
 from . import backends
 from .bank import Bank, BankRun, Run, begin, fitted_scale
-from .contract import Backend, Data, Job, Parts, State, map_tensors
 from .diagnosis import Diagnosis
 from .pocket import Pocket, with_best_weights
 from .torch.state import TensorState
+from .types import Backend, Data, Job, Parts, State, map_tensors
 
 if TYPE_CHECKING:
     from .fast_path import FastPath

@@ -6,7 +6,7 @@
 4. step 2 again
 5. where 0 < |J| < gap: J = 0 with chance p_gap, and otherwise J = gap sgn(J)
 
-`learn` is steps 1 and 2, and `project` is the rest. `protocol` says what each function is for.
+`learn` is steps 1 and 2, and `project` is the rest. `types.Definition` says what each function is for.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,10 @@ import torch
 from torch import Tensor
 
 from ...common.sampling import CHANCE_BITS, draw, input_chance
-from ...common.tuples import replaced
 from ...constraints import InputLimits
 from ...rules import PaperRule
 from ..definition import StepInfo
-from .protocol import NORM_TOLERANCE, BatchMeans, Limits
-from .sums import mean_size
+from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size, replaced
 
 
 class PaperWeights(NamedTuple):

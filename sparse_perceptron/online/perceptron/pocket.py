@@ -11,8 +11,7 @@ from torch import Tensor
 from ...common.sampling import Purpose, choose_inputs
 from ...data.arrays import take_rows
 from ..schedule import Schedule
-from .contract import Backend, Data, State
-from .pools import pools_of
+from .types import Backend, Data, State, pools_of
 
 JUDGINGS = 20
 SAMPLE_ROWS = 6000

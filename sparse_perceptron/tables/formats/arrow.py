@@ -7,8 +7,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ...preprocessing.numbers import MISSING
-from .grid import Grid
-from .pieces import Coded, ParsedRows
+from .grid import Coded, Grid, ParsedRows
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _LARGEST_BLOCK = 2**31 - 1

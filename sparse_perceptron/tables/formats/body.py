@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ...preprocessing import numbers
-from .grid import Grid, TextRow
+from .grid import Coded, Grid, ParsedRows, TextRow, joined
 from .header import Columns
-from .pieces import Coded, ParsedRows, joined
 from .source import RowError
 from .text import TextBlock, end_of_rows
 

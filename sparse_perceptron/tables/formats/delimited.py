@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ...preprocessing import numbers
-from ...preprocessing.cells import as_numbers
+from ...preprocessing.cells import as_numbers, declared_categories, flattened
+from ...preprocessing.columns import CellError
 from ...preprocessing.encoder import Encoder
-from ...preprocessing.errors import CellError
-from ...preprocessing.frames import declared_categories, flattened
 from ...preprocessing.reading import Reading
 from .body import BodyParser
 from .grid import Grid, TextRow
-from .header import Columns, chosen_column, find_columns
-from .layouts import delimiter_for, has_names_on_top, transposed
+from .header import Columns, chosen_column, delimiter_for, find_columns, has_names_on_top, transposed
 from .source import FileData, ReadOptions, RowError, Source
 from .text import TextBlock
 

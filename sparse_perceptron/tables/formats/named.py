@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...common.files import PathLike
-from .idx import read_idx
+from .arrays import read_idx
 from .source import FileData, ReadOptions, opened
 
 if TYPE_CHECKING:

@@ -6,12 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from ...common.notes import note
+from ...common.text import note
 from ...preprocessing.encoder import Encoder
-from .archives import read_mat, read_npz, zip_members
-from .foreign import refuse_by_start, refuse_by_text
-from .idx import is_idx, read_idx
-from .source import MAX_INPUTS, FileData, ReadOptions, Source
+from .arrays import is_idx, read_idx, read_mat, read_npz, zip_members
+from .source import MAX_INPUTS, FileData, ReadOptions, Source, refuse_by_start, refuse_by_text
 from .svmlight import looks_like_svmlight, read_svmlight, within_width
 from .text import TextBlock, text_blocks, whole_text
 
@@ -81,8 +79,8 @@ def text_parser(
 
 
 def _arff_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> FileData:
-    from .arff import read_arff
     from .delimited import table_of_frame
+    from .frames import read_arff
 
     frame, lines, weights = read_arff(source, block.text)
     data = table_of_frame(source, frame, options, encoder, lines)

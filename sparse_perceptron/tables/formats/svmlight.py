@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...common.checks import FLOAT32_MAX
-from ...common.notes import note
+from ...common.text import note
 from ...preprocessing.encoder import Encoder
 from ...preprocessing.reading import Reading
 from .source import MAX_INPUTS, FileData, RowError, Source

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from ...common.notes import note
+from ...common.text import note
 from .source import READ_SIZE, RowError, Source, check_size
 
 FIRST_LINES = 10_000  # a stream's columns and classes are learned from these, or from READ_SIZE if that is less

@@ -7,6 +7,7 @@ from ....common.jit import inlined
 from ....common.jit.pieces import block_size, piece_of
 from ....common.jit.simd import (
     WIDTH,
+    Address,
     Floats,
     count_of,
     load,
@@ -36,9 +37,20 @@ from ..latent import (
     TINY,
     LatentRates,
 )
-from .hooks import final_bias, final_weight, implements, learn, learn_batch, prepare_final, project, settled
-from .lanes import Address, Lane
-from .rows import PieceRows, add_row, clipped, mean_size
+from .lanes import (
+    Lane,
+    clipped,
+    final_bias,
+    final_weight,
+    implements,
+    learn,
+    learn_batch,
+    mean_size,
+    prepare_final,
+    project,
+    settled,
+)
+from .rows import PieceRows, add_row
 
 _ONE, _HALF = float32(1), float32(0.5)
 _INFINITY_BITS = 0x7F800000

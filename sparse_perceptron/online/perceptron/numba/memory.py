@@ -9,9 +9,8 @@ from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
 from ....common.jit import DirectCalls, kernel, simd
-from ....common.jit.alignment import aligned_zeros
-from ....common.jit.simd import WIDTH, load, total, zeros
-from ..contract import Counters, Job, State
+from ....common.jit.simd import WIDTH, aligned_zeros, load, total, zeros
+from ..types import Counters, Job, State
 from .lanes import KNOWN_STRIDE, VECTOR_LIMITS, addresses, lane_type
 from .rows import PADDING
 

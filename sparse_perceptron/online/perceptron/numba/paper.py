@@ -7,6 +7,7 @@ from ....common.jit.pieces import block_size, piece_of
 from ....common.jit.simd import (
     MARKS,
     WIDTH,
+    Address,
     Floats,
     Words,
     at_least,
@@ -26,9 +27,20 @@ from ....common.jit.simd import (
 from ....common.sampling import CHANCE_BITS, INPUT_STRIDE, draw, scramble
 from ...definition import StepInfo
 from ..paper import PaperRates
-from .hooks import final_bias, final_weight, implements, learn, learn_batch, prepare_final, project, settled
-from .lanes import Address, Lane
-from .rows import PADDING, PieceRows, add_row, clipped, mean_size
+from .lanes import (
+    Lane,
+    clipped,
+    final_bias,
+    final_weight,
+    implements,
+    learn,
+    learn_batch,
+    mean_size,
+    prepare_final,
+    project,
+    settled,
+)
+from .rows import PADDING, PieceRows, add_row
 
 _UNROLLED = PADDING // WIDTH
 _BLOCK_VECTORS = MARKS - _UNROLLED  # so that their bits fit a signed integer

@@ -12,10 +12,9 @@ import numpy as np
 
 from ....common.jit import DirectCalls, inlined, kernel
 from ....common.jit.pieces import BLOCK_PIECES, block_size, clear_piece, piece_of, put_piece
-from ....common.jit.simd import WIDTH, Floats, load, maximum, minimum, size, store, total, zeros
+from ....common.jit.simd import WIDTH, Address, load, store
 from ....common.threads import run_all
 from ....data.arrays import Rows, SparseRows
-from .lanes import Address, Lane
 
 PADDING = 4 * WIDTH  # a lane's weights are padded with zeros to a multiple of this
 _THREAD_VALUES = 2**21  # fewer are cut before a thread has started
@@ -98,19 +97,3 @@ def add_row(vector: Address, rows: PieceRows, row: int, rate: np.float32) -> Non
         for ahead in range(block_size(rows)):
             x, column = piece_of(rows, block, ahead)
             store(vector, column, load(vector, column, x) + rate * x)
-
-
-@inlined
-def clipped(values: Floats, lane: Lane, column: int) -> Floats:
-    """Within the signs that the inputs from `column` on may have."""
-    return minimum(maximum(values, load(lane.limits.low, column, values)), load(lane.limits.high, column, values))
-
-
-@inlined
-def mean_size(lane: Lane) -> np.float32:
-    weight = lane.weight
-    a = b = c = d = zeros()  # four sums hide the latency of an addition
-    for at in range(0, lane.length, PADDING):
-        a, b = a + size(load(weight, at, a)), b + size(load(weight, at + WIDTH, a))
-        c, d = c + size(load(weight, at + 2 * WIDTH, a)), d + size(load(weight, at + 3 * WIDTH, a))
-    return total((a + b) + (c + d)) / np.float32(lane.n_inputs)

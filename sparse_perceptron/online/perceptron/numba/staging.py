@@ -8,7 +8,7 @@ import numpy as np
 from ....common.checks import FLOAT32_MAX
 from ....common.jit import DirectCalls, inlined, kernel
 from ....data.raw import Csr, RawArrays, pack_label, row_entry, row_span
-from ..contract import Pools
+from ..types import Pools
 from .rows import PieceRows, allocate_dense, cut_row
 from .steps import PackedData
 

@@ -9,9 +9,8 @@ from ....common.jit.pieces import dot_lanes
 from ....common.jit.simd import WIDTH, Pointer, Words, count_of, on_stack, positions, prefetch, store
 from ....common.sampling import WORD, below, mix
 from ...definition import StepInfo
-from ..contract import OWN_DRAWS, Pools, StepPlan
-from .hooks import Rates, settled
-from .lanes import KNOWN_STRIDE, Lane
+from ..types import OWN_DRAWS, Pools, StepPlan
+from .lanes import KNOWN_STRIDE, Lane, Rates, settled
 from .rows import PieceRows
 
 BLOCK_LANES = 5  # their ten sums, a piece and a weight fill the 16 registers of AVX2

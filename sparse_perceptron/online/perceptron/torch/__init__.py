@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ....data.arrays import SparseRows
-from ..contract import Data, Job, State, map_tensors
-from ..definitions import PERCEPTRON_RULES
+from .. import PERCEPTRON_RULES
+from ..types import Data, Job, State, map_tensors
 from . import shared_stream
-from .cuda_graph import GRAPH_TICKS, GraphedTicks
-from .judging import count_right
-from .state import TensorState
+from .state import TensorState, count_right
 from .step import step
+
+GRAPH_TICKS = 16
 
 
 class TensorBackend(TensorState):
@@ -86,3 +86,41 @@ def scalar_tensor(value: float, device: torch.device) -> Tensor:
 def _compiled_step(*variant: Any) -> Callable[..., State]:
     # torch.compile allows only a few variants of one code object, so each gets a copy of its own.
     return torch.compile(types.FunctionType(step.__code__.replace(), step.__globals__), fullgraph=True)
+
+
+class GraphedTicks:
+    def __init__(self, tick: Callable[[State], State], state: State) -> None:
+        self._state = map_tensors(Tensor.clone, state)
+        self._device = state.counters.done.device
+        self._graph = torch.cuda.CUDAGraph()
+        with torch.cuda.device(self._device):
+            tick(tick(self._state))  # all compiling must be over before the capture
+            # Other threads, such as a DataLoader's, may go on using the device.
+            with torch.cuda.graph(self._graph, stream=torch.cuda.Stream(), capture_error_mode="thread_local"):
+                self._run_in_place(tick)
+
+    @classmethod
+    def capture(cls, tick: Callable[[State], State], state: State) -> "GraphedTicks | None":
+        try:
+            return cls(tick, state)
+        except RuntimeError as error:
+            warnings.warn(f"no CUDA graph, so each step is launched on its own: {error}", stacklevel=2)
+            return None
+
+    def replay(self, state: State, times: int) -> State:
+        _copy(self._state, state)
+        with torch.cuda.device(self._device):
+            for _ in range(times):
+                self._graph.replay()
+        return map_tensors(Tensor.clone, self._state)
+
+    def _run_in_place(self, tick: Callable[[State], State]) -> None:
+        state = self._state
+        for _ in range(GRAPH_TICKS):
+            state = tick(state)
+        _copy(self._state, state)
+
+
+def _copy(target: State, source: State) -> None:
+    for old, new in zip((*target.weights, *target.counters), (*source.weights, *source.counters), strict=True):
+        old.copy_(new)

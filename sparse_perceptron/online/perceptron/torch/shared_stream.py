@@ -11,8 +11,7 @@ from torch import Tensor
 
 from ....common.sampling import below, draw
 from ...definition import StepInfo
-from ..contract import SHARED_DRAWS, Data, Job, State, map_tensors
-from ..protocol import BatchMeans, PerceptronDefinition
+from ..types import SHARED_DRAWS, BatchMeans, Data, Job, PerceptronDefinition, State, map_tensors
 from .step import gain_of, where_lanes
 
 _PICKED_LABELS = 2**16

@@ -1,8 +1,12 @@
-"""What the two back ends on torch tensors share: holding a state, and taking a batch back."""
+"""What the two back ends on torch tensors share: holding a state, judging it, and taking a batch back."""
 
 import torch
+from torch import Tensor
 
-from ..contract import Counters, State
+from ....data.arrays import dense_block, targets
+from ..types import Counters, Data, State
+
+_BLOCK_VALUES = 2**22
 
 
 class TensorState:
@@ -29,3 +33,20 @@ class TensorState:
 
     def undo(self) -> None:
         self._state = self._marked
+
+
+@torch.no_grad()
+def count_right(state: State, sample: Data, scale: float | Tensor) -> Tensor:
+    """As `Backend.count_right`. In float64, no count depends on the order of a sum, and so on the other runs."""
+    weight, bias = state.weights.weight, state.weights.bias
+    dtype = torch.float32 if weight.device.type == "mps" else torch.float64  # MPS has no float64
+    weight, (n_rows, n_inputs) = weight.to(dtype), sample.x.shape
+    size = max(1, _BLOCK_VALUES // max(n_inputs, bias.numel()))
+    right = torch.zeros(*bias.shape, 2, dtype=torch.int64, device=bias.device)
+    for top in range(0, n_rows, size):
+        with torch.autocast(bias.device.type, enabled=False):
+            sums = weight @ dense_block(sample.x, top, size).to(dtype).T
+        fired = sums * scale + bias[..., None] > 0
+        wanted = targets(sample.labels[top : top + size], bias.shape[1]).T
+        right += torch.stack([~fired & ~wanted, fired & wanted], -1).sum(2)
+    return right

@@ -12,12 +12,21 @@ import torch
 from torch import Tensor
 
 from ....common.sampling import below, draw
-from ....common.tuples import replaced
 from ....data.arrays import Rows, SparseRows
 from ...definition import StepInfo
-from ..contract import IN_ORDER, MAX_STREAM_GAIN, OWN_DRAWS, Counters, Data, Job, State
-from ..protocol import BatchMeans, PerceptronDefinition
-from ..sums import input_sum
+from ..types import (
+    IN_ORDER,
+    MAX_STREAM_GAIN,
+    OWN_DRAWS,
+    BatchMeans,
+    Counters,
+    Data,
+    Job,
+    PerceptronDefinition,
+    State,
+    input_sum,
+    replaced,
+)
 
 
 def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: Tensor, row_slots: Tensor) -> State:

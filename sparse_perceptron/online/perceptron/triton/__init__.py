@@ -8,10 +8,9 @@ import torch
 import triton
 from torch import Tensor
 
-from ..contract import Data, Job, State, map_tensors
 from ..torch import scalar_tensor
-from ..torch.judging import count_right
-from ..torch.state import TensorState
+from ..torch.state import TensorState, count_right
+from ..types import Data, Job, State, map_tensors
 from . import latent, loop, paper, tiles
 
 _INPUTS_PER_WARP = 256  # eight per thread leave room in the registers for both rules

@@ -1,14 +1,18 @@
-"""What one program keeps in registers about its lane, and helpers that the rules share."""
+"""What one program keeps in registers about its lane, and what the rules share, the hash of `sampling` among it."""
 
 from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
-from ..contract import Keys
-from ..protocol import Limits
+from ....common import sampling
+from ..types import Keys, Limits
 
 _SIGN_BIT = tl.constexpr(2**31)
+_FIRST = tl.constexpr(sampling.FIRST_MULTIPLIER)
+_SECOND = tl.constexpr(sampling.SECOND_MULTIPLIER)
+_STRIDE = tl.constexpr(sampling.INPUT_STRIDE)
+_CHANCE_SHIFT = tl.constexpr(32 - sampling.CHANCE_BITS)
 
 
 class Lane(NamedTuple):
@@ -72,3 +76,30 @@ def times_sign(size: tl.tensor, values: tl.tensor) -> tl.tensor:
 @triton.jit
 def mean_size(weight: tl.tensor, lane: Lane) -> tl.tensor:
     return tl.sum(tl.abs(weight)) / lane.n_inputs
+
+
+@triton.jit
+def scramble(word: tl.tensor) -> tl.tensor:
+    word = (word ^ (word >> 16)) * _FIRST
+    return (word ^ (word >> 15)) * _SECOND
+
+
+@triton.jit
+def mix(word: tl.tensor) -> tl.tensor:
+    word = scramble(word)
+    return word ^ (word >> 15)
+
+
+@triton.jit
+def draw(key: tl.tensor, counter: tl.tensor) -> tl.tensor:
+    return mix(mix(counter.to(tl.uint32) ^ key) + (counter >> 32).to(tl.uint32) + key)
+
+
+@triton.jit
+def input_chance(word: tl.tensor, inputs: tl.tensor) -> tl.tensor:
+    return (scramble(word + inputs.to(tl.uint32) * _STRIDE) >> _CHANCE_SHIFT).to(tl.int32)
+
+
+@triton.jit
+def below(word: tl.tensor, count: tl.tensor) -> tl.tensor:
+    return tl.umulhi(word, count)

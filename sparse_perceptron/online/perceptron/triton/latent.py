@@ -6,7 +6,7 @@ import triton.language as tl
 from ...definition import StepInfo
 from .. import latent
 from ..latent import LatentRates, LatentWeights
-from ..protocol import Limits
+from ..types import Limits
 from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
 
 _BIAS_RATE = tl.constexpr(latent.BIAS_RATE)

@@ -10,8 +10,7 @@ reduction gives all threads the same bits as long as no product is fused into it
 import triton
 import triton.language as tl
 
-from ..contract import Counters, Keys, Pools
-from ..protocol import Limits
+from ..types import Counters, Keys, Limits, Pools
 from . import tiles
 from .lane import Lane, open_lane
 from .steps import Tile, TileConstants, learn_tile

@@ -5,9 +5,8 @@ import triton.language as tl
 
 from ...definition import StepInfo
 from ..paper import PaperRates, PaperWeights
-from ..protocol import Limits
-from .hashing import draw, input_chance
-from .lane import Lane, clip, load_row, mean_size, store_row, times_sign
+from ..types import Limits
+from .lane import Lane, clip, draw, input_chance, load_row, mean_size, store_row, times_sign
 
 
 @triton.jit

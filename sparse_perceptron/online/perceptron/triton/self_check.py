@@ -5,10 +5,9 @@ import torch
 from ....common.devices import is_out_of_memory
 from ....common.sampling import draw
 from ....rules import RULES
-from ..contract import IN_ORDER, Backend, Data, Job, Keys, State, map_tensors
-from ..definitions import PERCEPTRON_RULES
-from ..pools import pools_of
+from .. import PERCEPTRON_RULES
 from ..torch import TensorBackend
+from ..types import IN_ORDER, Backend, Data, Job, Keys, State, map_tensors, pools_of
 from . import TritonBackend, program_lanes
 
 _ROWS = 6

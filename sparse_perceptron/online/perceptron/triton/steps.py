@@ -6,14 +6,13 @@ import triton
 import triton.language as tl
 
 from ...definition import StepInfo
-from .. import contract
-from ..contract import Counters
-from ..protocol import Limits
+from .. import types
+from ..types import Counters, Limits
 from . import tiles
 from .lane import Lane
 from .tiles import IN_ORDER, RowPointers
 
-_MAX_STREAM_GAIN = tl.constexpr(float(contract.MAX_STREAM_GAIN))
+_MAX_STREAM_GAIN = tl.constexpr(float(types.MAX_STREAM_GAIN))
 
 
 class Tile(NamedTuple):

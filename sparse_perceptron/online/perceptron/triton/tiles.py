@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from .. import contract
-from .hashing import below, draw
-from .lane import Lane
+from .. import types
+from .lane import Lane, below, draw
 
 PIECE = 128  # inputs: four for each thread of a warp
 
-IN_ORDER = tl.constexpr(contract.IN_ORDER)
-OWN_DRAWS = tl.constexpr(contract.OWN_DRAWS)
+IN_ORDER = tl.constexpr(types.IN_ORDER)
+OWN_DRAWS = tl.constexpr(types.OWN_DRAWS)
 _PIECE = tl.constexpr(PIECE)
 _ROW_WARPS = tl.constexpr(4)  # the most warps that split the rows; each loads the weights once
 # Byte b becomes the float 2^23 + b by a permutation, which avoids the slow conversion unit.

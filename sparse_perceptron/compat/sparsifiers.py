@@ -1,10 +1,17 @@
-"""The states of format version 1. They constrained Linear and Conv layers only, through torch's `parametrize`."""
+"""What a Sparsifier stored in format versions 1 and 2.
+
+Version 1 constrained Linear and Conv layers only, through torch's `parametrize`. Version 2 could be pickled only after
+`finish()`.
+"""
 
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+
+from ..constraints import Constraints
 
 _PARTS = ("gap", "low", "high", "_extra_state")
 
@@ -59,3 +66,25 @@ def converted(projections: Mapping[str, Tensor], weights: Sequence[Weight]) -> d
             is_excitatory, is_inhibitory = (projections[f"{rank}.{bound}"] == 0 for bound in ("low", "high"))
             state[f"signs_{index}"] = is_excitatory.float() - is_inhibitory.float()
     return state
+
+
+def finished(state: dict[str, Any]) -> dict[str, Any]:
+    """Today's attributes, as far as `report` and `finish(copy)` need them."""
+    attachment = state["_attachment"]
+    old = SimpleNamespace(**vars(attachment))
+    signs = {weight.name: own for weight, own in zip(old.weights, state["_final_signs"], strict=True)}
+    weights = [
+        weight._replace(parameter=weight.owners[0].module._parameters[weight.owners[0].attribute])
+        for weight in state["_weights"]
+    ]
+    vars(attachment).update(
+        network=old._network,
+        weights=weights,
+        signs=[signs.get(weight.name) for weight in weights],
+        dale=(Constraints(), 0),
+        matrices={},
+        is_attached=False,
+        is_version_1=old.is_release_1,
+        _steps=[old.steps],
+    )
+    return {"_attachment": attachment, "_finished_names": state["_finished_names"]}
