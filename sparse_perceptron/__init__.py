@@ -39,25 +39,19 @@ __all__ = [
 ]
 
 # Names load on first use, so that --help and the theory never wait for torch.
-_MODULES = {
-    "CompactPerceptron": "model",
-    "Constraints": "constraints",
-    "Dataset": "tables.formats.named",
-    "Encoder": "preprocessing.encoder",
-    "Evaluation": "model.metrics",
-    "LatentRule": "rules",
-    "LogisticRule": "rules",
-    "ModelPath": "greedy",
-    "PaperRule": "rules",
-    "RegressionRule": "rules",
-    "SparsePerceptron": "model",
-    "Trainer": "trainer",
-    "evaluate": "model.metrics",
-    "fit": "tables.fitting",
-    "fit_path": "greedy",
-    "load_dataset": "tables.formats.named",
-    "sweep": "sweeps",
+_NAMES = {
+    "constraints": ("Constraints",),
+    "greedy": ("ModelPath", "fit_path"),
+    "model": ("CompactPerceptron", "SparsePerceptron"),
+    "model.metrics": ("Evaluation", "evaluate"),
+    "preprocessing.encoder": ("Encoder",),
+    "rules": ("LatentRule", "LogisticRule", "PaperRule", "RegressionRule"),
+    "sweeps": ("sweep",),
+    "tables.fitting": ("fit",),
+    "tables.formats.named": ("Dataset", "load_dataset"),
+    "trainer": ("Trainer",),
 }
+_MODULES = {name: module for module, names in _NAMES.items() for name in names}
 
 _keep_importable()
 

@@ -1,6 +1,7 @@
 """What the weights may be. One description serves the online rules, the theory and the exact solvers."""
 
 import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,16 @@ _INTERVALS = {
     "inhibitory": "[0, 1]",
     "keep": "(0, 1]",
     "sparsity": "[0, 1)",
+}
+_REFUSALS = {
+    ("gap", "threshold", "margin"): "{solver} takes no {any}; for that, use the latent rule",
+    ("sparsity", "nonzeros"): (
+        "{solver} cannot learn a given sparsity or nonzeros; use rule='latent' or rule='logistic', or a gap"
+    ),
+    ("shared_support",): "{solver} trains each output alone; shared_support needs rule='logistic'",
+    ("sample_weight",): "{solver} takes no sample_weight; the logistic rule does",
+    ("pocket",): "only the paper rule keeps a pocket; {solver} settles without one",
+    ("count", "batch_size"): "{solver} learns single examples, and counts them; leave out count and batch_size",
 }
 
 
@@ -113,23 +124,47 @@ def as_constraints(constraints: Constraints | None) -> Constraints:
     return constraints or Constraints()
 
 
-class InputLimits(NamedTuple):
-    """Constraints spelled out for a number of inputs and a seed."""
+def refuse_others(solver: str, takes: Collection[str], asked: Iterable[str], wording: str | None = None) -> None:
+    """`asked` names constraints and options. A `wording` replaces that of the table, and has the same blanks."""
+    refused = [name for name in asked if name not in takes]
+    for kind, usual in _REFUSALS.items():
+        if names := [name for name in refused if name in kind or wording]:
+            raise ValueError((wording or usual).format(solver=solver, any=" or ".join(names), all=", ".join(names)))
+    if refused:
+        raise ValueError(f"{solver} takes no {' or '.join(refused)}; use a rule that does, such as the logistic rule")
 
-    gap: np.ndarray
-    positive: np.ndarray  # whether each weight may be above zero
-    negative: np.ndarray
-    quota: int  # the most weights that may be non-zero
 
+class Allowed(NamedTuple):
+    """Constraints spelled out for each weight. The arrays, or a solver's tensors, are [1 or outputs, inputs]."""
 
-def resolve(constraints: Constraints, n_inputs: int, seed: int) -> InputLimits:
-    for name, length in per_input_lengths(constraints).items():
-        if length != n_inputs:
-            raise ValueError(f"{name} has {length} entries, but there are {n_inputs} inputs")
-    signs = input_signs(constraints, n_inputs, seed)
-    kept = _kept_inputs(constraints, n_inputs, seed)
-    gap = np.broadcast_to(np.asarray(constraints.gap or 0.0), n_inputs)
-    return InputLimits(gap, kept & (signs >= 0), kept & (signs <= 0), budget(constraints, n_inputs))
+    connected: Any
+    signs: Any  # +1, -1, or 0 for free
+    gap: Any
+    budget: int  # the most weights of an output that may be non-zero
+    is_shared: bool  # whether that counts the inputs in use over all outputs
+    has_signs: bool
+    has_mask: bool
+
+    @classmethod
+    def of(cls, constraints: Constraints, n_inputs: int, seed: int) -> "Allowed":
+        """What is the same for all inputs takes no memory."""
+        for name, length in per_input_lengths(constraints).items():
+            if length != n_inputs:
+                raise ValueError(f"{name} has {length} entries, but there are {n_inputs} inputs")
+        connected, signs = _kept_inputs(constraints, n_inputs, seed), input_signs(constraints, n_inputs, seed)
+        has_signs = bool(given(constraints).keys() & {"signs", "inhibitory"}) and bool(signs[connected].any())
+        gap = np.broadcast_to(np.asarray(constraints.gap or 0.0), (1, n_inputs))
+        size, has_mask = budget(constraints, n_inputs), constraints.keep is not None
+        return cls(connected[None], signs[None], gap, size, constraints.shared_support, has_signs, has_mask)
+
+    @property
+    def positive(self) -> Any:
+        """Whether each weight may be above zero."""
+        return self.connected & (self.signs >= 0)
+
+    @property
+    def negative(self) -> Any:
+        return self.connected & (self.signs <= 0)
 
 
 def input_signs(constraints: Constraints, n_inputs: int, seed: int) -> np.ndarray:
@@ -144,13 +179,9 @@ def budget(constraints: Constraints, n_inputs: int) -> int:
     return min(live_quota(constraints.sparsity, n_inputs), constraints.nonzeros or n_inputs)
 
 
-def has_budget(constraints: Constraints) -> bool:
-    return constraints.sparsity is not None or constraints.nonzeros is not None
-
-
 def require_a_weight(constraints: Constraints, n_inputs: int) -> None:
     """For the online rules, which take their budget from the constraints."""
-    if constraints.shared_support and not has_budget(constraints):
+    if constraints.shared_support and constraints.sparsity is None and constraints.nonzeros is None:
         raise ValueError("shared_support needs a budget to share; give nonzeros or sparsity too")
     if not budget(constraints, n_inputs):
         raise ValueError(

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from .common.checks import check_choice
+
 Scores = TypeVar("Scores", Tensor, np.ndarray)
 
 
@@ -20,10 +22,22 @@ class Loss:
     """`multilabel` says that each output answers on its own. Otherwise the largest score names the class."""
 
     name: ClassVar[str]
+    format_version: ClassVar[int] = 3  # the oldest that can name it
     has_probabilities: ClassVar[bool] = False
     is_regression: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False  # then one Newton step is exact
+    is_coupled: ClassVar[bool] = False  # then the loss of one output depends on the others
     has_raw_units: ClassVar[bool] = True  # whether the weights are per unit of their columns, and may need float64
     multilabel: bool = False
+
+    @property
+    def figures(self) -> dict[str, str]:
+        """The fields of an `Evaluation` that reports give, with their titles. The first is the main one."""
+        return {"r2": "R²", "rmse": "RMSE"} if self.is_regression else {"accuracy": "accuracy", "log_loss": "log loss"}
+
+    def check_balance(self, balance: str) -> None:
+        if self.is_regression and balance != "none":
+            raise ValueError("balance applies to classes, but this is a regression; use sample_weight")
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
         """Terms whose sum along `axis` is the loss of a row."""
@@ -50,7 +64,12 @@ class Loss:
         return scores > 0
 
     def decision(self, scores: Scores) -> Scores:
-        """A class for each row, or a 0/1 matrix if `multilabel`. A single output answers for the second of two."""
+        """A class for each row, or a 0/1 matrix if `multilabel`. A single output answers for the second of two.
+
+        A regression gives its scores.
+        """
+        if self.is_regression:
+            return scores[:, 0] if scores.shape[1] == 1 else scores
         if scores.shape[1] == 1:
             return (scores[:, 0] > 0) * 1
         return (scores > 0) * 1 if self.multilabel else scores.argmax(1)
@@ -63,7 +82,7 @@ class Loss:
 class PerceptronLoss(Loss):
     """Rosenblatt's criterion: the size of each score that has the wrong sign."""
 
-    name, has_raw_units = "perceptron", False
+    name, format_version, has_raw_units = "perceptron", 1, False
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
         return (scores * (1 - 2 * targets)).clamp(min=0)
@@ -75,7 +94,7 @@ class PerceptronLoss(Loss):
 class SigmoidLoss(Loss):
     """The log loss of each output on its own."""
 
-    name, has_probabilities = "sigmoid", True
+    name, format_version, has_probabilities = "sigmoid", 2, True
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
         return -logsigmoid(scores * (2 * targets - 1))
@@ -87,7 +106,7 @@ class SigmoidLoss(Loss):
 class SoftmaxLoss(Loss):
     """The log loss of one class among several. Only the differences of the scores count."""
 
-    name, has_probabilities = "softmax", True
+    name, format_version, has_probabilities, is_coupled = "softmax", 2, True, True
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
         return scores.log_softmax(axis).mul(targets).neg()
@@ -105,7 +124,7 @@ class SoftmaxLoss(Loss):
 class SquaredLoss(Loss):
     """Half the squared error. The scores are the predictions."""
 
-    name, is_regression = "squared", True
+    name, is_regression, is_quadratic = "squared", True, True
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
         return (scores - targets).square() / 2
@@ -116,12 +135,23 @@ class SquaredLoss(Loss):
     def curvature(self, expected: Tensor) -> Tensor:
         return torch.ones_like(expected)
 
-    def decision(self, scores: Scores) -> Scores:
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+LOSSES: dict[str, type[Loss]] = {loss.name: loss for loss in (SoftmaxLoss, SigmoidLoss, SquaredLoss, PerceptronLoss)}
 
 
-def classification_loss(n_outputs: int, *, logistic: bool, multilabel: bool) -> Loss:
-    """From the two flags by which files and old pickles name it."""
-    if not logistic:
-        return PerceptronLoss(multilabel)
-    return SigmoidLoss(multilabel) if multilabel or n_outputs == 1 else SoftmaxLoss()
+def choose_loss(name: str | None, n_outputs: int, *, multilabel: bool = False) -> Loss:
+    """The one way to a loss. Without a name, it is the log loss that suits these outputs."""
+    kind = LOSSES[name or ("sigmoid" if multilabel or n_outputs == 1 else "softmax")]
+    if kind.is_regression or kind.is_coupled:
+        return kind()
+    return kind(multilabel or (kind.has_probabilities and n_outputs > 1))
+
+
+def count_outputs(name: str | None, n_classes: int) -> int:
+    """For class indices. One output serves two classes, unless the loss compares the outputs."""
+    return 1 if n_classes == 2 and name not in ("softmax", "perceptron") else n_classes
+
+
+def check_loss(name: str | None) -> str | None:
+    """For the solvers that need a curvature."""
+    return None if name is None else check_choice("loss", name, [each for each in LOSSES if each != "perceptron"])

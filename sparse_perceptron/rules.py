@@ -1,13 +1,14 @@
 """The online rules: their rates, defaults and abilities. The packages in `online` define what they do."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .common.checks import DEFAULT_STEPS, check_bool, check_choice, check_float, check_int
+from .constraints import Constraints, given, refuse_others, require_a_weight
 
 # The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
 _PASSES_OVER_ONE_ROW = 600
@@ -16,48 +17,57 @@ _FEWEST_PASSES = 4
 _ALWAYS_ALLOWED_STEPS = 50_000
 
 
-class Traits(NamedTuple):
-    """All that the rest of the package may ask about a rule."""
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """A rule's fields are its rates. Its class attributes are all that the rest of the package may ask about it."""
 
-    family: Literal["perceptron", "adaptive"]  # its package in `online`
-    fit_balance: str
-    stream_balance: str
-    fit_steps: Callable[[ArrayLike, int, str], int]  # from the labels, the most weights of an output, and the balance
-    keeps_pocket: bool = False
-    takes_gap: bool = False  # and a threshold and a margin
-    takes_batches: bool = False  # and can count updates
-    takes_sample_weight: bool = False
-    takes_raw_columns: bool = False  # of any scale, and in any number
-    needs_output_for_each_class: bool = False  # even of two
-    is_regression: bool = False
+    name: ClassVar[str]
+    learner: ClassVar[str]  # as "module:Class", which is imported on first use
+    takes: ClassVar[frozenset[str]] = frozenset()  # constraints, and the options of a call
+    format_version: ClassVar[int] = 3  # the oldest that holds its checkpoints
+    fit_balance: ClassVar[str] = "none"
+    stream_balance: ClassVar[str] = "none"
+    takes_any_scale: ClassVar[bool] = True  # of the columns
+    takes_any_width: ClassVar[bool] = False  # then it pays only for the inputs that it sees
+
+    @property
+    def loss_name(self) -> str | None:
+        """None leaves it to the targets."""
+        return None
+
+    @property
+    def is_regression(self) -> bool:
+        return self.loss_name == "squared"
+
+    def fit_steps(self, labels: ArrayLike, budget: int, balance: str) -> int:
+        """By default. `budget` is the most weights of an output."""
+        return DEFAULT_STEPS
+
+    def refuse_others(self, asked: Iterable[str], wording: str | None = None) -> None:
+        refuse_others(f"the {self.name} rule", self.takes, asked, wording)
+
+    def check(self, constraints: Constraints, n_inputs: int, n_outputs: int) -> None:
+        self.refuse_others(name for name in given(constraints) if name != "shared_support" or n_outputs > 1)
+        require_a_weight(constraints, n_inputs)
+
+    def _check_rates(self, **intervals: str) -> None:
+        for name, interval in intervals.items():
+            object.__setattr__(self, name, check_float(name, getattr(self, name), interval))
 
 
-def _adaptive_steps(labels: ArrayLike, budget: int, balance: str) -> int:
-    labels = np.asarray(labels)
-    n_rows = len(labels)
-    steps = n_rows * max(_FEWEST_PASSES, _PASSES_OVER_ONE_ROW / n_rows**_PASSES_FALL)
-    if balance != "none":
-        # With as many weights as a rare class has rows, further passes learn those rows by heart. Their errors
-        # vanish, and with them the pull on the bias that was to balance the classes.
-        rarest = np.unique(labels, return_counts=True)[1].min()
-        steps = min(steps, max(n_rows, _ALWAYS_ALLOWED_STEPS, n_rows * rarest / budget))
-    return round(steps)
+class PerceptronRule(Rule):
+    """What the paper's and the latent rule share."""
 
-
-_PERCEPTRON = Traits(
-    family="perceptron",
-    fit_balance="sample",
-    stream_balance="rate",
-    fit_steps=lambda labels, budget, balance: DEFAULT_STEPS,
-    takes_gap=True,
-    takes_batches=True,
-    needs_output_for_each_class=True,
-)
-_ADAPTIVE = Traits("adaptive", "none", "none", _adaptive_steps, takes_sample_weight=True, takes_raw_columns=True)
+    learner = "sparse_perceptron.online.perceptron.learner:PerceptronLearner"
+    takes = frozenset({"gap", "threshold", "margin", "signs", "inhibitory", "keep", "count", "batch_size"})
+    format_version = 1
+    fit_balance, stream_balance = "sample", "rate"
+    takes_any_scale = False
+    loss_name = "perceptron"
 
 
 @dataclass(frozen=True, kw_only=True)
-class PaperRule:
+class PaperRule(PerceptronRule):
     """The perceptron rule with a gap: Eq. A47 of M. M. J. Baig and A. Stepanyants, arXiv:2409.04946.
 
     An example that is not learned moves the weights by `beta` t x. They are then pulled toward a mean magnitude of 1,
@@ -73,21 +83,20 @@ class PaperRule:
     PaperRule(beta=0.01, beta_w=0.1, p_gap=0.95, pin_edges=True)
     """
 
-    name: ClassVar[str] = "paper"
-    traits: ClassVar[Traits] = _PERCEPTRON._replace(keeps_pocket=True)
-    learns_sparsity: ClassVar[bool] = False
+    name = "paper"
+    takes = PerceptronRule.takes | {"pocket"}
     beta: float = 0.1
     beta_w: float = 0.1
     p_gap: float = 0.95
     pin_edges: bool = True
 
     def __post_init__(self) -> None:
-        _check_rates(self, beta="(0, inf)", beta_w="[0, 1]", p_gap="[0, 1]")
+        self._check_rates(beta="(0, inf)", beta_w="[0, 1]", p_gap="[0, 1]")
         object.__setattr__(self, "pin_edges", check_bool("pin_edges", self.pin_edges))
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentRule:
+class LatentRule(PerceptronRule):
     """Learns hidden weights, and uses their nearest allowed point. The rates do not depend on the scale of x.
 
     It lowers the hinge loss. The gradient passes the projection as in the straight-through estimator of Y. Bengio,
@@ -103,25 +112,24 @@ class LatentRule:
     LatentRule(beta=2.0, decay=0.01, silent_decay=0.1, ramp=0.5)
     """
 
-    name: ClassVar[str] = "latent"
-    traits: ClassVar[Traits] = _PERCEPTRON
-    learns_sparsity: ClassVar[bool] = True
+    name = "latent"
+    takes = PerceptronRule.takes | {"sparsity", "nonzeros"}
     beta: float = 2.0
     decay: float = 0.01
     silent_decay: float = 0.1
     ramp: float = 0.3
 
     def __post_init__(self) -> None:
-        _check_rates(self, beta="(0, inf)", decay="[0, inf)", silent_decay="[0, inf)", ramp="[0, 1]")
+        self._check_rates(beta="(0, inf)", decay="[0, inf)", silent_decay="[0, inf)", ramp="[0, 1]")
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptiveRule:
+class AdaptiveRule(Rule):
     """What the logistic and the regression rule share."""
 
-    name: ClassVar[str]
-    traits: ClassVar[Traits] = _ADAPTIVE
-    learns_sparsity: ClassVar[bool] = True
+    learner = "sparse_perceptron.online.adaptive.learner:AdaptiveLearner"
+    takes = frozenset({"sparsity", "nonzeros", "shared_support", "signs", "inhibitory", "keep", "sample_weight"})
+    takes_any_width = True
     beta: float = 2.2
     decay: float = 0.5
     silent_decay: float = 1.0
@@ -130,11 +138,22 @@ class AdaptiveRule:
     max_inputs: int | None = None
 
     def __post_init__(self) -> None:
-        _check_rates(self, beta="(0, 1000]", decay="[0, 1e6]", silent_decay="[0, 1e6]", ramp="[0, 1]")
+        self._check_rates(beta="(0, 1000]", decay="[0, 1e6]", silent_decay="[0, 1e6]", ramp="[0, 1]")
         if self.half_life is not None:
-            _check_rates(self, half_life="[10, inf)")
+            self._check_rates(half_life="[10, inf)")
         if self.max_inputs is not None:
             object.__setattr__(self, "max_inputs", check_int("max_inputs", self.max_inputs))
+
+    def fit_steps(self, labels: ArrayLike, budget: int, balance: str) -> int:
+        labels = np.asarray(labels)
+        n_rows = len(labels)
+        steps = n_rows * max(_FEWEST_PASSES, _PASSES_OVER_ONE_ROW / n_rows**_PASSES_FALL)
+        if balance != "none":
+            # With as many weights as a rare class has rows, further passes learn those rows by heart. Their errors
+            # vanish, and with them the pull on the bias that was to balance the classes.
+            rarest = np.unique(labels, return_counts=True)[1].min()
+            steps = min(steps, max(n_rows, _ALWAYS_ALLOWED_STEPS, n_rows * rarest / budget))
+        return round(steps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,7 +176,7 @@ class LogisticRule(AdaptiveRule):
     LogisticRule(beta=2.2, decay=0.5, silent_decay=1.0, ramp=0.6, half_life=20000.0, max_inputs=None)
     """
 
-    name: ClassVar[str] = "logistic"
+    name = "logistic"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,12 +187,11 @@ class RegressionRule(AdaptiveRule):
     5.0
     """
 
-    name: ClassVar[str] = "regression"
-    traits: ClassVar[Traits] = _ADAPTIVE._replace(is_regression=True)
+    name = "regression"
+    loss_name = "squared"
     beta: float = 1.0
 
 
-Rule = PaperRule | LatentRule | LogisticRule | RegressionRule
 RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRule, LogisticRule, RegressionRule)}
 
 
@@ -184,13 +202,3 @@ def rate_settings(rule: Rule) -> dict[str, object]:
 
 def as_rule(rule: str | Rule) -> Rule:
     return rule if isinstance(rule, Rule) else RULES[check_choice("rule", rule, RULES)]()
-
-
-def refuse_sample_weight(rule: Rule, sample_weight: object) -> None:
-    if sample_weight is not None and not rule.traits.takes_sample_weight:
-        raise ValueError(f"the {rule.name} rule takes no sample_weight; the logistic rule does")
-
-
-def _check_rates(rule: Rule | AdaptiveRule, **intervals: str) -> None:
-    for name, interval in intervals.items():
-        object.__setattr__(rule, name, check_float(name, getattr(rule, name), interval))

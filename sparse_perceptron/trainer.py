@@ -12,27 +12,27 @@ from torch import Tensor
 
 from .common import storage
 from .common.checks import STREAM_BALANCES, check_choice, check_float, check_int
+from .common.devices import CPU
 from .common.files import PathLike, require_writable
 from .common.progress import progress_bar
 from .common.sampling import MAX_SEED
 from .common.threads import guard_forks
 from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
-from .data.arrays import Examples, Inputs, SparseRows, Targets, answer_for, as_rows
+from .data import Batch
+from .data.arrays import Inputs, SparseRows, Targets, answer_for, as_rows, require_rows
+from .data.batch import checked
 from .model import SparsePerceptron
 from .model.files import read_encoder
-from .online.checkpoints import checkpoint_contents, read_setup
-from .online.choice import learner_for
+from .model.linear import on_device
+from .online.checkpoints import checkpoint_contents, read_setup, restore
 from .online.fitting import FitObservers, run_fit
-from .online.learner import FastScores, Progress, Setup, fingerprint
+from .online.learner import FastScores, Fit, Progress, Setup, fingerprint
 from .online.ordering import ClassOrder
-from .online.perceptron.learner import PerceptronLearner
 from .online.schedule import Request
 from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales, with_frame_names
 from .preprocessing.scaling import encode
 from .rules import Rule, as_rule
-
-_CPU = torch.device("cpu")
 
 
 class Trainer:
@@ -84,10 +84,9 @@ class Trainer:
         )
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
-        self._learner = learner_for(self._setup)
-        self._stream_balance = self._setup.rule.traits.stream_balance
-        is_regression = self._setup.rule.traits.is_regression
-        self._class_order = None if is_regression else ClassOrder(max(2, self._setup.n_outputs))
+        self._learner = self._setup.learner()
+        self._stream_balance = self._setup.rule.stream_balance
+        self._class_order = ClassOrder(0 if self.rule.is_regression else max(2, self._setup.n_outputs))
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
         self._is_fitting = False
@@ -157,15 +156,18 @@ class Trainer:
         with self._lock:
             self._cached_model = None
             if self._takes_raw_rows and not self._is_fitting and self._learner.learn_raw(x, y, sample_weight, balance):
-                return self._note_order(y)
+                self._class_order.add(y)
+                return self
         with self._turn, self._lock:
             self._require_no_fit()
             check_choice("the balance of a stream", balance, STREAM_BALANCES)
-            examples, encoder = self._examples(x, y, sample_weight)
-            self._cached_model = None
-            self._learner.learn(examples, balance)
-            self._encoder = encoder
-            return self._note_order(y)
+            batch, encoder = self._checked(x, y, sample_weight)
+            learner, self._cached_model = self._learner, None
+            learner.learn(learner.prepared(batch), balance)
+            self._encoder, learner.fit = encoder, None
+            if batch.y.is_cpu or learner.backend == "numba":  # else the labels stay where they are
+                self._class_order.add(batch.y.cpu())
+            return self
 
     def fit_stream(
         self,
@@ -184,7 +186,7 @@ class Trainer:
                 self.partial_fit(batch[0], batch[1], balance, sample_weight=batch[2] if len(batch) == 3 else None)
                 if progress:
                     now = self._progress()
-                    name = "r2" if self.rule.traits.is_regression else "balanced_accuracy"
+                    name = "r2" if self.rule.is_regression else "balanced_accuracy"
                     bar.set_postfix({name: f"{getattr(now, f'stream_{name}'):.4f}"}, refresh=False)
                     bar.update(now.steps - before - bar.n)
                 if callback is not None:
@@ -201,7 +203,7 @@ class Trainer:
             if fast is None:
                 return self._model_to_predict().predict(x)
             predictions = torch.from_numpy(loss.decision(fast.scores) if needs_scores else fast.classes)
-            if learner.device == _CPU:
+            if learner.device == CPU:
                 return answer_for(x, predictions)
             lacks_type = learner.device.type == "mps" and predictions.dtype == torch.float64
             return predictions if lacks_type else predictions.to(learner.device)
@@ -210,7 +212,7 @@ class Trainer:
     def model(self) -> SparsePerceptron:
         """A copy of the model as it stands, on the trainer's device. Further training leaves it alone."""
         with self._lock:
-            return self._learner.model(self._encoder)
+            return on_device(self._learner.model(), self.device, self._encoder)
 
     @property
     def constraints(self) -> Constraints:
@@ -310,21 +312,24 @@ class Trainer:
 
     def _contents(self) -> storage.Contents:
         with self._lock:
-            return checkpoint_contents(self._setup, self._learner, self._encoder)
+            return checkpoint_contents(self._setup, self._learner, self.model)
 
     def _restore(self, contents: storage.Contents, setup: Setup) -> None:
         Trainer.__init__(self, **setup._asdict(), encoder=read_encoder(contents))
-        self._learner.restore(contents)
+        restore(self._learner, contents)
 
     def _progress(self) -> Progress:
         with self._lock:
             return self._learner.progress()
 
-    def _examples(self, x: Inputs, y: Targets, sample_weight: object = None) -> tuple[Examples, Encoder]:
-        """Also the encoder to keep, if they are learned."""
-        encoder = with_frame_names(self._encoder, x, y)
-        x, y = encode(encoder, x, self._setup.n_inputs), align_targets(encoder, y)
-        return self._learner.examples(x, y, sample_weight), encoder
+    def _checked(self, x: Inputs, y: Targets, sample_weight: object = None) -> tuple[Batch, Encoder]:
+        """Also the encoder to keep, if the batch is learned."""
+        if sample_weight is not None:
+            self.rule.refuse_others(["sample_weight"])
+        encoder, n_inputs = with_frame_names(self._encoder, x, y), self._setup.n_inputs
+        batch = checked(encode(encoder, x, n_inputs), align_targets(encoder, y), sample_weight, n_inputs)
+        require_rows(batch.x)
+        return batch, encoder
 
     def _observers(
         self, progress: bool, checkpoint: PathLike | None, callback: Callable[[Self], object] | None, every: int | None
@@ -339,12 +344,7 @@ class Trainer:
         )
 
     def _fit(
-        self,
-        x: Inputs,
-        y: Targets,
-        sample_weight: object,
-        request: Request | None,
-        observers: FitObservers,
+        self, x: Inputs, y: Targets, sample_weight: object, request: Request | None, observers: FitObservers
     ) -> Self:
         """Without a request, the last fit goes on."""
         with self._turn:
@@ -355,22 +355,17 @@ class Trainer:
             try:
                 with self._lock:
                     self._is_fitting, self._cached_model = True, None
-                    examples, encoder = self._examples(x, y, sample_weight)
-                    if request is None and last and last.data not in (None, fingerprint(examples)):
+                    batch, encoder = self._checked(x, y, sample_weight)
+                    batch = self._learner.prepared(batch)
+                    if request is None and last and last.data not in (None, fingerprint(batch)):
                         raise ValueError("cannot resume: the data differ from those of the interrupted fit")
                     size = budget(self.constraints, self._setup.n_inputs)
-                    schedule = None if request is None else request.schedule(self.rule, examples.labels, size)
-                    run = self._learner.open_fit(examples, schedule)
+                    schedule = None if request is None else request.schedule(self.rule, batch.y, size)
+                    run = self._learner.open_fit(batch, schedule)
                     self._encoder = encoder
-                assert self._learner.fit is not None
-                run_fit(run, self._learner.fit.schedule, examples, observers, self._lock)
+                run_fit(self._learner, run, batch, observers, self._lock)
             finally:
                 self._is_fitting = False
-        return self
-
-    def _note_order(self, y: Targets) -> Self:
-        if self._class_order is not None:
-            self._class_order.add(y)
         return self
 
     def _require_no_fit(self) -> None:
@@ -379,10 +374,10 @@ class Trainer:
 
     def _checked_fast_scores(self, x: Inputs, *, all_scores: bool) -> FastScores | None:
         """For any form of x, with errors that explain. None where the state cannot be read as it is."""
-        if self.backend != "numba" and self.device != _CPU:
+        if self.backend != "numba" and self.device != CPU:
             return None
         n_inputs = self._setup.n_inputs
-        rows, _ = as_rows(encode(self._encoder, x, n_inputs), n_inputs, _CPU, keep_double=True)
+        rows = as_rows(encode(self._encoder, x, n_inputs), n_inputs, CPU, keep_double=True)
         return self._learner.fast_scores(
             rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores
         )
@@ -392,33 +387,26 @@ class Trainer:
         self._cached_model = None if self._is_fitting else model
         return model
 
+    # The rest serves the estimators and the command line.
 
-# For the estimators and the command line. These are not part of the public API.
+    def _fast_scores(self, x: Inputs) -> np.ndarray | None:
+        """float64 scores straight from the state, if x needs no conversion and the back end allows it."""
+        with self._lock:
+            fast = self._learner.fast_scores(x, all_scores=True)
+        return None if fast is None else fast.scores
 
+    def _last_model(self) -> SparsePerceptron:
+        return on_device(self._learner.last_model(), self.device, self._encoder)
 
-def fast_scores(trainer: Trainer, x: Inputs) -> np.ndarray | None:
-    """float64 scores straight from the state, if x needs no conversion and the back end allows it."""
-    with trainer._lock:
-        fast = trainer._learner.fast_scores(x, all_scores=True)
-    return None if fast is None else fast.scores
+    def _last_fit(self) -> tuple[Fit | None, bool]:
+        """Also whether it came to its end."""
+        fit = self._learner.fit
+        return fit, fit is not None and self._learner.fit_steps_done() >= fit.schedule.steps
 
+    def _expect_multilabel(self) -> None:
+        self._learner.expect_multilabel()
 
-def last_model(trainer: Trainer) -> SparsePerceptron:
-    """After a fit with a pocket: the model that it would have given without one."""
-    learner = trainer._learner
-    assert isinstance(learner, PerceptronLearner)
-    with trainer._lock:
-        return learner.model_of(learner.state, trainer._encoder)
-
-
-def copy_to(trainer: Trainer, device: str, backend: str, threads: int | None) -> Trainer:
-    contents, copy = trainer._contents(), Trainer.__new__(Trainer)
-    copy._restore(contents, trainer._setup._replace(device=device, backend=backend, threads=threads))
-    return copy
-
-
-def expect_multilabel(trainer: Trainer) -> None:
-    from .online.adaptive.learner import AdaptiveLearner
-
-    assert isinstance(trainer._learner, AdaptiveLearner)
-    trainer._learner.expect_multilabel()
+    def _copy_to(self, device: str, backend: str, threads: int | None) -> "Trainer":
+        copy = Trainer.__new__(Trainer)
+        copy._restore(self._contents(), self._setup._replace(device=device, backend=backend, threads=threads))
+        return copy

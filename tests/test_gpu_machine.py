@@ -12,6 +12,8 @@ from support import problem, same_bits
 
 import gpu_checks
 from sparse_perceptron import Constraints, Encoder, SparsePerceptron, Trainer, evaluate, fit, fit_path, sweep
+from sparse_perceptron.data import Facts
+from sparse_perceptron.data.batch import as_labels, checked
 from sparse_perceptron.online.perceptron import backends
 from sparse_perceptron.online.perceptron.torch import TensorBackend
 
@@ -152,3 +154,13 @@ def test_the_checks_for_a_real_gpu_obey_its_rules(name):
     with pretend_gpu() as counts:
         gpu_checks.CHECKS[name]("cuda", True)
     assert counts["bytes up"] > 0
+
+
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+def test_a_batch_is_checked_where_it_lies_with_one_read(device):
+    with pretend_gpu() as counts:
+        x, y, weights = (torch.tensor(part).float().to(device) for part in (X, np.eye(3)[Y], Y + 1))
+        batch = checked(x, y, weights, 12)
+        assert as_labels(batch, 3).device == x.device
+        assert (counts["reads"], counts["bytes down"]) == (1, 0)
+    assert batch.facts == Facts(60, 3, 0, 1, is_whole=True, sums_to_one=True, peak=X.max(), heaviest=3)

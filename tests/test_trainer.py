@@ -337,7 +337,7 @@ def test_torch_defaults_do_not_reach_training():
 def test_cuda_tensors_are_used_in_place_on_their_stream():
     x, y = torch.tensor(X).cuda(), torch.tensor(Y).cuda()
     expected = constrained("paper", device="auto").fit(x, y, 5000)
-    assert expected._examples(x, y)[0].x.data_ptr() == x.data_ptr()
+    assert expected._learner.prepared(expected._checked(x, y)[0]).x.data_ptr() == x.data_ptr()
     with torch.cuda.stream(torch.cuda.Stream()):
         found = constrained("paper", device="auto").fit(x + 0, y, 5000).model
     torch.cuda.synchronize()

@@ -16,7 +16,7 @@ from sparse_perceptron import Constraints, PaperRule, Trainer, load_dataset
 from sparse_perceptron.common.jit.lowering import CACHE_LINE
 from sparse_perceptron.common.jit.simd import WIDTH, load, prefetch, total, zeros
 from sparse_perceptron.common.threads import run_all
-from sparse_perceptron.data.arrays import as_examples
+from sparse_perceptron.data.batch import checked, for_kernels
 from sparse_perceptron.online.perceptron.bank import Bank, Run, begin
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.online.perceptron.numba.rows import cut_into_pieces
@@ -88,7 +88,7 @@ def _kernel_run(
     margins = torch.full_like(state.weights.margin, margin)
     weights = state.weights._replace(weight=trainer.model.weight.data[None], margin=margins)
     backend = NumbaBackend(job, state._replace(weights=weights), threads)
-    backend.feed(bank.data(as_examples(x[:n_rows], y[:n_rows], 784, _OUTPUTS, bank.device), job))
+    backend.feed(bank.data(for_kernels(checked(x[:n_rows], y[:n_rows], None, 784), _OUTPUTS, bank.device), job))
     return partial(backend.advance, 2**40, _TICKS)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sparse_perceptron.constraints import Constraints
-from sparse_perceptron.data.arrays import as_examples
+from sparse_perceptron.data.batch import checked, for_kernels
 from sparse_perceptron.online.perceptron.backends import open_backend, preferred
 from sparse_perceptron.online.perceptron.bank import Bank, Run
 from sparse_perceptron.online.perceptron.torch import TensorBackend
@@ -24,7 +24,7 @@ _SECONDS = 0.3
 
 def backends(options: Options) -> None:
     device, (train, _) = options.device, load_dataset("mnist")
-    examples, kernel = as_examples(*train, 784, 10, device), preferred("auto", device)
+    examples, kernel = for_kernels(checked(*train, None, 784), 10, device), preferred("auto", device)
     rates: dict[int, dict[str, float]] = {}
     for lanes in (10, 1000, 10_000):
         bank = Bank(PaperRule(), [Run(Constraints(gap=2.5), seed) for seed in range(lanes // 10)], 784, 10, device)

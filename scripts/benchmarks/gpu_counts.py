@@ -4,7 +4,8 @@ import torch
 
 from ptx import simulated_gpu
 from sparse_perceptron import Constraints, LatentRule, PaperRule, load_dataset
-from sparse_perceptron.data.arrays import Examples, as_examples
+from sparse_perceptron.data import Batch
+from sparse_perceptron.data.batch import checked, for_kernels
 from sparse_perceptron.online.perceptron.bank import Bank, Run
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
 from sparse_perceptron.online.perceptron.triton import TritonBackend
@@ -20,7 +21,7 @@ _CPU = torch.device("cpu")
 
 
 def gpu_counts(options: Options) -> None:
-    examples = as_examples(*load_dataset("mnist")[0], 784, 10, _CPU)
+    examples = for_kernels(checked(*load_dataset("mnist")[0], None, 784), 10, _CPU)
     cases = [(rule, balance, 1) for rule in (PaperRule(), LatentRule()) for balance in ("sample", "rate")]
     rows = [
         (rule.name, balance, 10 * runs, *_counted(examples, rule, balance, runs))
@@ -30,7 +31,7 @@ def gpu_counts(options: Options) -> None:
     print_table(["rule", "balance", "perceptrons", *header], rows)
 
 
-def _counted(examples: Examples, rule: Rule, balance: str, runs: int) -> tuple[str, str, str]:
+def _counted(examples: Batch, rule: Rule, balance: str, runs: int) -> tuple[str, str, str]:
     """The CPU's kernel brings one run to a typical state, since an untrained one updates far more often."""
     one, many = (Bank(rule, [Run(Constraints(gap=2.5), 0)] * count, 784, 10, _CPU) for count in (1, runs))
     job = one.job(1 / 255, Schedule(_STEPS, balance))

@@ -1,10 +1,11 @@
 """The flags that several commands share, and the library objects that they stand for."""
 
 import argparse
+import itertools
 import os
 import re
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +44,13 @@ _RATE_MEANINGS = {
     "ramp": "share of the run over which gap and sparsity rise",
     "half_life": "the rows of a stream after which sums and moments count half",
     "max_inputs": "the most inputs that a stream keeps track of",
+}
+_REFUSALS = {  # in the words of the flags
+    **dict.fromkeys(
+        ("sparsity", "nonzeros"), "{solver} cannot learn a given sparsity; use --rule latent, or a gap with --delta"
+    ),
+    "pocket": "--pocket needs --rule paper; {solver} settles without one",
+    "sample_weight": "--weight needs --rule logistic or regression",
 }
 _UNSET_RATES = {"half_life": "default: never", "max_inputs": "default: 2^20, or what fits in 330 MB"}
 # A table with no constraint flag should still give a sparse model, and a mild gap suits any number of columns.
@@ -194,7 +202,7 @@ def constraint_fields(options: Options, rules: list[Rule]) -> dict[str, Any]:
     """With the default for a file, where no flag gives a constraint."""
     chosen = strengths(options)
     if not chosen and not options.constraint and options.data is not None:
-        if all(rule.traits.takes_gap for rule in rules):
+        if all("gap" in rule.takes for rule in rules):
             chosen["gap"] = _FILE_GAP
         elif options.command == "train":
             chosen["nonzeros"] = _STREAM_NONZEROS if options.stream else AUTO
@@ -213,28 +221,28 @@ def default_rule(options: Options, *, is_raw: bool) -> str:
 def wants_regression(options: Options) -> bool | None:
     """None where the flags leave it to the labels."""
     if named := _named_rules(options):
-        return as_rule(named[0]).traits.is_regression
+        return as_rule(named[0]).is_regression
     return False if _needs_perceptron(options) or options.balance not in (None, "none") else None
 
 
 def rules(options: Options, *, is_raw: bool, is_regression: bool = False) -> list[Rule]:
     names = _named_rules(options) or ["regression" if is_regression else default_rule(options, is_raw=is_raw)]
-    kinds = [type(as_rule(name)) for name in names]
+    chosen = list(map(as_rule, names))
     rates = {name: value for name in _RATE_MEANINGS if (value := getattr(options, name)) is not None}
     for name in rates:
         if name in _UNSET_RATES and not getattr(options, "stream", False):
             raise ValueError(f"--{name.replace('_', '-')} goes with train --stream")
-        if not any(hasattr(kind, name) for kind in kinds):
+        if not any(hasattr(rule, name) for rule in chosen):
             raise ValueError(
                 f"--{name.replace('_', '-')} is not a rate of the {names[0]} rule; drop it or change --rule"
             )
-    if strengths(options).keys() & {"sparsity", "nonzeros"} and not all(kind.learns_sparsity for kind in kinds):
-        raise ValueError("the paper rule cannot learn a given sparsity; use --rule latent, or a gap with --delta")
-    if options.pocket and not any(kind.traits.keeps_pocket for kind in kinds):
-        raise ValueError(f"--pocket needs --rule paper; the {names[0]} rule settles without one")
-    if options.weight is not None and not all(kind.traits.takes_sample_weight for kind in kinds):
-        raise ValueError("--weight needs --rule logistic or regression")
-    return [kind(**{field.name: rates[field.name] for field in fields(kind) if field.name in rates}) for kind in kinds]
+    asked = [name for name in strengths(options) if name in _REFUSALS] + ["sample_weight"] * (
+        options.weight is not None
+    )
+    asked += ["pocket"] * (bool(options.pocket) and not any("pocket" in rule.takes for rule in chosen))
+    for name, rule in itertools.product(asked, chosen):
+        rule.refuse_others([name], _REFUSALS[name])
+    return [replace(rule, **{name: rates[name] for name in rates if hasattr(rule, name)}) for rule in chosen]
 
 
 def _named_rules(options: Options) -> list[str]:

@@ -1,11 +1,12 @@
-"""From the data flags to arrays, encoders and models."""
+"""From the data flags to arrays, encoders, models and checkpoints."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ._flags import Options
 
 if TYPE_CHECKING:
     from ..model import SparsePerceptron
+    from ..trainer import Trainer
 
 _earlier_threads: list[int] = []
 
@@ -30,7 +32,7 @@ def load_task(options: Options, encoder: Encoder | None = None, *, regress: bool
         from ..common.devices import first_device
 
         first_device(options.device, options.backend)  # a slip should not wait for a large file
-        standardise = not all(rule.traits.takes_raw_columns for rule in _flags.rules(options, is_raw=True))
+        standardise = not all(rule.takes_any_scale for rule in _flags.rules(options, is_raw=True))
         regress = _flags.wants_regression(options) if regress is None else regress
         return file_task(options.data, options.test, reading, encoder, regress=regress, standardise=standardise)
     if options.dataset in (None, "mnist"):
@@ -61,13 +63,14 @@ def threads_restored() -> Iterator[None]:
 
 
 def rules_for(task: Task, options: Options) -> list[Rule]:
-    is_raw = task.encoder.reading.raw or task.weights is not None
+    is_raw = task.encoder.reading.raw or task.train.weights is not None
     return _flags.rules(options, is_raw=is_raw, is_regression=task.is_regression)
 
 
 def count_outputs(classes: list[str], y: np.ndarray, rule: Rule) -> int:
-    has_one_output = len(classes) == 2 and y.ndim == 1 and not rule.traits.needs_output_for_each_class
-    return 1 if has_one_output else len(classes)
+    from .. import losses
+
+    return losses.count_outputs(rule.loss_name, len(classes)) if y.ndim == 1 else len(classes)
 
 
 def file_encoder(model: "SparsePerceptron") -> Encoder:
@@ -90,3 +93,40 @@ def load_model(options: Options) -> tuple["SparsePerceptron", Encoder]:
     model = on_device(SparsePerceptron.load(options.model), resolve_device(options.device, "auto"))
     forced = [name.strip() for names in options.numeric or () for name in names.split(",")]
     return model, with_any_unit(file_encoder(model), forced)
+
+
+def saved_trainer(options: Options) -> "Trainer | None":
+    """The trainer to go on with. Refuses to overwrite unfinished work."""
+    path = options.checkpoint
+    if path is None or not path.is_file() or not path.stat().st_size:
+        if options.resume:
+            warnings.warn(f"there is no checkpoint at {path} yet, so training starts afresh", stacklevel=1)
+        return None
+    from ..trainer import Trainer
+
+    saved = Trainer.load(path, device=options.device, backend=options.backend)
+    fit, is_finished = saved._last_fit()
+    is_own_stream = saved.model.encoder.reading.stream is not None
+    if is_own_stream != options.stream or (fit is None and not options.stream):
+        kind = "a fit" if fit else "a stream"
+        raise ValueError(f"{path} holds a trainer from {kind}, not a run of this command; choose another --checkpoint")
+    if not options.resume and not is_finished:
+        raise ValueError(f"{path} holds an unfinished run; add --resume to go on with it, or delete it")
+    return saved if options.resume else None
+
+
+def settings_of(trainer: "Trainer") -> dict[str, Any]:
+    model = trainer.model
+    return {
+        **{name: getattr(trainer, name) for name in ("constraints", "rule", "seed")},
+        "binarize": model.input_cut is not None,
+        "data of shape": (model.n_inputs, model.n_outputs),
+        "data with the names": (model.input_names, model.class_names),
+    }
+
+
+def require_same(options: Options, then: dict[str, Any], now: dict[str, Any]) -> None:
+    for name, value in then.items():
+        if now[name] != value:
+            problem = f"it has {name} {str(value)[:200]}, not {str(now[name])[:200]}"
+            raise ValueError(f"cannot resume {options.checkpoint}: {problem}; use the same data and flags")

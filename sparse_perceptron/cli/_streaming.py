@@ -10,21 +10,22 @@ from ..common.progress import Stopwatch, progress_bar
 from ..common.text import note
 from ..common.threads import prefetched
 from ..constraints import Constraints, given
+from ..data import Batch
 from ..model import SparsePerceptron
 from ..model.building import narrowed
-from ..model.inspection import named_words, with_columns
-from ..model.metrics import UNDEFINED, RunningBaseline, evaluate_indices, warn_if_no_better
+from ..model.inspection import named_words
+from ..model.metrics import UNDEFINED, RunningBaseline, evaluate_batch
 from ..online.fitting import SaveTimer
 from ..preprocessing.encoder import rescales
 from ..preprocessing.scaling import with_scaling
 from ..rules import Rule
 from ..tables.formats.source import MAX_INPUTS, opened
-from ..tables.stream import Batch, RowStream
+from ..tables.stream import Block, RowStream
 from ..tables.task import labelled
 from ..trainer import Trainer
-from . import _flags, _loading, _outcome, _report
+from . import _flags, _loading, _report
 from ._flags import Options
-from ._resuming import require_same, saved_trainer, settings_of
+from ._loading import require_same, saved_trainer, settings_of
 
 _CURVE_POINTS = 200
 
@@ -33,10 +34,10 @@ def train_on_stream(options: Options) -> None:
     _loading.start_torch(options)
     (rule,) = _flags.rules(options, is_raw=False)
     constraints, reading = Constraints(**_flags.constraint_fields(options, [rule])), _flags.read_options(options)
-    balance = options.balance or rule.traits.stream_balance
-    saved, _ = saved_trainer(options) or (None, None)
-    regress = _flags.wants_regression(options) if saved is None else saved.rule.traits.is_regression
-    any_width = rule.traits.takes_raw_columns and given(constraints).keys() <= {"nonzeros", "shared_support"}
+    balance = options.balance or rule.stream_balance
+    saved = saved_trainer(options)
+    regress = _flags.wants_regression(options) if saved is None else saved.rule.is_regression
+    any_width = rule.takes_any_width and given(constraints).keys() <= {"nonzeros", "shared_support"}
     with opened(options.data) as source:
         encoder = None if saved is None else _loading.file_encoder(saved.model)
         stream = RowStream(source, reading, options.classes, encoder, any_width=any_width, regress=regress)
@@ -54,7 +55,8 @@ def train_on_stream(options: Options) -> None:
         if saved is None:
             if (first := next(batches, None)) is None:
                 raise ValueError(f"{source} has no row with a label")
-            trainer, batches = _new_trainer(stream, first, origin, constraints, rule, options), chain([first], batches)
+            trainer = _new_trainer(stream, first[0], origin, constraints, rule, options)
+            batches = chain([first], batches)
         else:
             now = {"constraints": constraints, "rule": rule, "seed": options.seed, "binarize": options.binarize}
             require_same(options, {name: settings_of(saved)[name] for name in now}, now)
@@ -70,7 +72,7 @@ def _new_trainer(
     stream: RowStream, first: Batch, origin: dict[str, Any], constraints: Constraints, rule: Rule, options: Options
 ) -> Trainer:
     encoder = replace(stream.encoder, reading=replace(stream.encoder.reading, stream=origin))
-    needs_scaling = not rule.traits.takes_raw_columns
+    needs_scaling = not rule.takes_any_scale
     if needs_scaling and any(column.bits for column in encoder.columns or ()):
         raise ValueError("on a stream, categories and text need the logistic rule; or --ignore those columns")
     encoder = with_scaling(encoder, first.x, binarize=options.binarize, standardise=needs_scaling)
@@ -95,19 +97,20 @@ class _Run:
         self._sample: Any = None
         self._curve: list[tuple[int, float]] = []
         self._times = Stopwatch().times()
-        self._baseline = RunningBaseline(trainer._learner.loss, trainer._setup.n_outputs)
+        model = trainer.model
+        self._baseline = RunningBaseline(model._loss, model.n_outputs)
 
-    def learn(self, batches: Iterator[Batch], balance: str) -> None:
+    def learn(self, batches: Iterator[Block], balance: str) -> None:
         trainer, checkpoint, watch = self._trainer, self._options.checkpoint, Stopwatch()
         timer, earlier = SaveTimer(), None
         try:
             with progress_bar(True, None, "rows", trainer.steps) as bar:
-                for batch in prefetched(batches):
+                for batch, table in prefetched(batches):
                     trainer.partial_fit(batch.x, batch.y, balance, sample_weight=batch.weights)
                     self._times = watch.times()
                     if self._sample is None:
                         self._sample = batch.x
-                    self._note_words(batch, earlier)
+                    self._note_words(table, earlier)
                     self._note_point()
                     self._baseline.add(batch.y, batch.weights)
                     figures = {name: f"{value:.4f}" for name, value in self._figures().items() if not math.isnan(value)}
@@ -115,7 +118,7 @@ class _Run:
                     bar.update(trainer.steps - bar.n)
                     if checkpoint is not None:
                         timer.save_if_due(lambda: trainer.save(checkpoint))
-                    earlier = batch
+                    earlier = table
         except (ValueError, OSError, KeyboardInterrupt) as stop:
             if trainer.steps and (places := self._save()):
                 stop.add_note(f"the {trainer.steps:,} rows learned so far are saved in {' and '.join(places)}")
@@ -126,37 +129,28 @@ class _Run:
         options, model = self._options, self._model()
         first_index = model.encoder.reading.first_index or 0
         sample = None if self._sample is None else self._sample[:, first_index:]
-        result: dict[str, Any] = {"train": None, **self._test(model), "stream": self._figures(), **self._times}
-        result |= _outcome.build_report(self._trainer, model, sample, options)
-        result["config"] |= {"stream": True, "balance": balance}
-        if options.json:
-            _report.print_json(result)
-        else:
-            _outcome.print_outcome(result, model, options)
-
-    def _test(self, model: SparsePerceptron) -> dict[str, Any]:
-        """Without a test file, the baseline stands against the stream's own figures. It knows this run's rows alone."""
-        options, test = self._options, None
-        if options.test is None:
-            figures, baseline = replace(UNDEFINED, **self._figures()), self._baseline.on_own_rows()
+        if options.test is None:  # the baseline then stands against the stream's own figures, on this run's rows
+            judgement = replace(UNDEFINED, **self._figures()), self._baseline.on_own_rows()
         else:
             encoder = _loading.file_encoder(model)
-            part = labelled(options.test, _flags.read_options(options), encoder, self._stream.outputs)
-            figures, baseline = evaluate_indices(model, *part), self._baseline.on(part.y)
-            test = _report.figures(figures)
-        warn_if_no_better(figures, baseline)
-        return {"test": test, "baseline": _report.figures(baseline)}
+            test = labelled(options.test, _flags.read_options(options), encoder, self._stream.outputs)
+            judgement = evaluate_batch(model, test), self._baseline.on(test.y)
+        result = _report.report(model, None, judgement, sample, options)
+        result |= {"stream": self._figures(), **self._times}
+        result["test"] = options.test and result["test"]
+        result["config"] |= {"stream": True, "balance": balance}
+        _report.print_training(result, self._trainer, model, options)
 
     def _figures(self) -> dict[str, Any]:
         names = ("r2", "rmse") if self._stream.outputs.is_regression else ("accuracy", "balanced_accuracy", "log_loss")
         return {name: getattr(self._trainer, f"stream_{name}") for name in names}
 
-    def _note_words(self, batch: Batch, earlier: Batch | None) -> None:
+    def _note_words(self, *tables: Any) -> None:
         """A word that has just gone live stood in this batch or, if it had to wait for a reselection, in the last."""
         if self._has_words:
             model = self._trainer.model
-            for each in filter(None, (batch, earlier)):
-                self._columns = named_words(model, self._columns, each.table)
+            for table in tables:
+                self._columns = named_words(model, self._columns, table)
 
     def _note_point(self) -> None:
         if self._options.plot is not None:
@@ -166,7 +160,8 @@ class _Run:
 
     def _model(self) -> SparsePerceptron:
         """That of an svmlight file gets the inputs that reading it whole would have given."""
-        model, (first, last) = with_columns(self._trainer.model, self._columns), self._stream.index_range
+        model, (first, last) = self._trainer.model, self._stream.index_range
+        model.encoder = replace(model.encoder, columns=self._columns)
         if model.n_inputs != MAX_INPUTS or self._columns is not None:
             return model
         live = model.compact().columns.tolist()  # an earlier pipe may have brought other indices

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data import Batch
 from ..preprocessing.encoder import Encoder
-from ..tables.formats.source import FileData
+from ..tables.formats.source import Table
 from ..tables.targets import Outputs, targets_of
-from ..tables.task import Part, labelled, named_task
+from ..tables.task import labelled, named_task
 from . import _flags, _loading, _report
 
 
@@ -21,10 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     _flags.read_options(options)
     model, encoder = _loading.load_model(options)
-    from ..model.metrics import RunningBaseline, evaluate_indices, warn_if_no_better
+    from ..model.metrics import warn_if_no_better
 
-    x, y = _examples(options, encoder, Outputs(encoder.classes, model._loss.is_regression))
-    evaluation, baseline = evaluate_indices(model, x, y), RunningBaseline(model._loss, model.n_outputs).add(y).on(y)
+    test = _examples(options, encoder, Outputs(encoder.classes, model._loss.is_regression))
+    evaluation, baseline = _report.judged(model, test, test)
     warn_if_no_better(evaluation, baseline)
     names = encoder.classes[-model.n_outputs :]  # a single output answers for the second of two classes
     if options.json:
@@ -39,16 +40,16 @@ def run(options: _flags.Options) -> None:
         _report.print_table(["class", "balanced accuracy", "true positive rate", "true negative rate"], rows)
         loss = f", log loss {evaluation.log_loss:.4f}" if model.logistic else ""
         figures = f"\nbalanced accuracy {evaluation.balanced_accuracy:.4f}, accuracy {evaluation.accuracy:.4f}{loss}"
-    print(f"{figures}, sparsity {model.sparsity:.4f}, on {len(y):,} examples")
+    print(f"{figures}, sparsity {model.sparsity:.4f}, on {len(test.y):,} examples")
     _report.print_baseline(_report.figures(baseline))
 
 
-def _examples(options: _flags.Options, encoder: Encoder, outputs: Outputs) -> Part:
+def _examples(options: _flags.Options, encoder: Encoder, outputs: Outputs) -> Batch:
     if options.data is not None:
         return labelled(options.data, _flags.read_options(options), encoder, outputs)
     if outputs.is_regression:
         raise ValueError(f"{options.model} is a regression, and a named data set has classes; give --data")
     task = named_task(options.dataset or "", options.data_dir)
     # The data set may number its classes otherwise than the model does.
-    data = FileData(task.test.x, np.array(task.encoder.classes)[task.test.y])
-    return Part(task.test.x, targets_of(options.data_dir or options.dataset, data, outputs))
+    data = Table(task.test.x, np.array(task.encoder.classes)[task.test.y])
+    return Batch(task.test.x, targets_of(options.data_dir or options.dataset, data, outputs))

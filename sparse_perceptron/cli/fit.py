@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..common.checks import BALANCES, LOSSES
+from ..common.checks import BALANCES
 from ..common.text import printable
 from ..constraints import Constraints
+from ..data import Batch
 from ..tables.formats.reader import read_file
-from ..tables.formats.source import FileData, opened
+from ..tables.formats.source import Table, opened
 from ..tables.targets import Outputs
-from ..tables.task import Part, labelled, named_task
+from ..tables.task import labelled, named_task
 from . import _flags, _loading, _report
 from ._flags import AUTO, Options
 
@@ -26,7 +27,7 @@ _MOST_LISTED_WEIGHTS = 200
 def configure(parser: argparse.ArgumentParser) -> None:
     _flags.add_budget_flags(parser, _flags.budget, " (default: auto, by cross-validation)")
     group = parser.add_argument_group("training")
-    group.add_argument("--loss", choices=LOSSES, help="(default: by the label)")
+    group.add_argument("--loss", help="softmax, sigmoid or squared (default: by the label)")
     group.add_argument("--balance", choices=BALANCES, default="none", help="of the classes (default: none)")
     group.add_argument("--seed", type=int, default=0, help="draws the folds (default: 0)")
     _flags.add_data_flags(parser, for_training=True, without_test="the figures of cross-validation")
@@ -42,14 +43,15 @@ def run(options: Options) -> None:
     _loading.start_torch(options)
     from .. import plots
     from ..common.devices import resolve_device
-    from ..greedy.path import PathOptions
-    from ..tables.fitting import DEFAULT_L2, fit_data
+    from ..greedy.examples import PathOptions
+    from ..tables.fitting import DEFAULT_L2, check_settings, fit_data
 
     if options.plot is not None:
         plots.check_format(options.plot)
     device = None if options.device == "auto" else resolve_device(options.device, "auto")
     constraints = Constraints(shared_support=options.shared_support)
     how = PathOptions(constraints, options.loss, DEFAULT_L2, options.balance, options.seed, device)
+    check_settings(options.nonzeros or AUTO, how)
     source, data, test = _read(options)
     started = time.perf_counter()
     needs_folds = options.plot is not None or (test is None and options.test is None)
@@ -71,44 +73,34 @@ def run(options: Options) -> None:
         _print_report(result, fitted)
 
 
-def _read(options: Options) -> tuple[object, FileData, Part | None]:
+def _read(options: Options) -> tuple[object, Table, Batch | None]:
     """The source, its rows, and the test part of a named data set."""
     if options.data is not None:
         with opened(options.data) as source:
             return source, read_file(source, _flags.read_options(options)), None
     task = named_task(options.dataset or "", options.data_dir)
     labels = np.array(task.encoder.classes, object)[task.train.y]
-    data = FileData(task.train.x, labels, task.encoder.reading, label_option="categorical")
+    data = Table(task.train.x, labels, task.encoder.reading, label_option="categorical")
     return options.dataset or options.data_dir, data, task.test
 
 
-def _build_report(fitted: "Fitted", test: Part | None, options: Options) -> dict[str, Any]:
-    from ..model.metrics import evaluate_indices, warn_if_no_better
-    from ._outcome import model_report, sources
-
+def _build_report(fitted: "Fitted", test: Batch | None, options: Options) -> dict[str, Any]:
     model, rows, validation = fitted.model, fitted.rows, fitted.validation
-    result: dict[str, Any] = {"train": _report.figures(evaluate_indices(model, rows.x, rows.y))}
-    if test is not None:
-        result |= _report.test_figures(model, test, rows.y, rows.weights)
-    elif validation is not None:
-        warn_if_no_better(validation.chosen.figures, validation.baseline)
-        result |= {"test": _report.figures(validation.chosen.figures), "baseline": _report.figures(validation.baseline)}
-    else:
-        result |= {"test": None, "baseline": None}
-    scores = () if validation is None else validation.scores
-    names = ("r2", "rmse") if model._loss.is_regression else ("accuracy", "log_loss")
+    in_folds = (None, None) if validation is None else (validation.chosen.figures, validation.baseline)
+    result = _report.report(
+        model, rows, in_folds if test is None else _report.judged(model, test, rows), rows.x, options
+    )
+    result["config"] |= {"nonzeros": fitted.nonzeros, "seed": options.seed, "balance": options.balance}
+    scores, names = () if validation is None else validation.scores, model._loss.figures
     ladder = [{"nonzeros": size} | {name: getattr(figures, name) for name in names} for size, figures in scores]
-    config = {"nonzeros": fitted.nonzeros, "seed": options.seed, "balance": options.balance} | sources(options)
-    own = {"cross_validated": test is None, "solver": fitted.solver, "ladder": ladder, "config": config}
-    return result | model_report(model, rows.x) | own
+    return result | {"cross_validated": test is None, "solver": fitted.solver, "ladder": ladder}
 
 
 def _print_report(result: dict[str, Any], fitted: "Fitted") -> None:
-    model, is_regression = fitted.model, fitted.model._loss.is_regression
+    model, (main, other) = fitted.model, fitted.model._loss.figures.values()
     if len(result["ladder"]) > 1:
         rows = [(*rung.values(), "kept" * (rung["nonzeros"] == fitted.nonzeros)) for rung in result["ladder"]]
-        names = ["validation R²", "RMSE"] if is_regression else ["validation accuracy", "log loss"]
-        _report.print_table(["nonzeros", *names, ""], rows)
+        _report.print_table(["nonzeros", f"validation {main}", other, ""], rows)
         print()
     lines = model.summary().split("\n")
     if sum(result["nonzeros"]) > _MOST_LISTED_WEIGHTS:
@@ -118,8 +110,8 @@ def _print_report(result: dict[str, Any], fitted: "Fitted") -> None:
             lines.append(printable(f"  {name}: {weights}"))
     print(*lines, "", sep="\n")
     tested = "cross-validation" if result["cross_validated"] else "test"
-    parts = {"train": result["train"], tested: result["test"], "baseline": result["baseline"]}
-    _report.print_scores(parts, is_regression=is_regression, is_multilabel=model.multilabel)
+    _report.print_scores({"train": result["train"], tested: result["test"]}, model._loss)
+    _report.print_baseline(result["baseline"])
     print(f"{len(fitted.rows.y):,} rows in {result['train_seconds']:.1f} s, by the {fitted.solver} solver")
 
 
@@ -128,6 +120,6 @@ def _plot(fitted: "Fitted", path: Path) -> None:
 
     if fitted.validation is None:
         raise ValueError("there are too few rows to validate on, and so nothing for --plot to draw")
-    name, figure = ("R²", "r2") if fitted.model._loss.is_regression else ("accuracy", "accuracy")
+    (figure, name), _ = fitted.model._loss.figures.items()
     curve = {size: getattr(figures, figure) for size, figures in fitted.validation.scores}
     plots.save(plots.path_figure({f"validation {name}": curve}, fitted.nonzeros), path)

@@ -1,6 +1,7 @@
 """Train every combination of the listed strengths and rules, for several seeds. Lists are comma-separated."""
 
 import argparse
+import os
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,8 +13,6 @@ from . import _flags, _loading, _report
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-    from ..losses import Loss
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +28,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: _flags.Options) -> None:
     _flags.rules(options, is_raw=False)  # refuses bad flags before the data are read
     task = _loading.load_task(options)
-    from ..common import ranks
     from ..sweeps import results
 
     try:
@@ -40,7 +38,7 @@ def run(options: _flags.Options) -> None:
             raise
         table = _swept(_loading.load_task(options, encoder, regress=task.is_regression), options)
         warnings.warn(f"{options.out} was begun with all columns, so none is skipped after all", stacklevel=1)
-    if ranks.launched_rank() != 0:
+    if int(os.environ.get("RANK", 0)):
         return
     baseline = _baseline(task, table)
     if options.json:
@@ -54,16 +52,16 @@ def run(options: _flags.Options) -> None:
 
 def _baseline(task: Task, table: "DataFrame") -> dict[str, Any] | None:
     """It warns if even the best run is no better."""
-    from ..losses import PerceptronLoss, SquaredLoss
+    from ..losses import choose_loss
     from ..model.metrics import UNDEFINED, RunningBaseline, warn_if_no_better
 
     if task.is_regression:
-        loss: Loss = SquaredLoss()
         best = replace(UNDEFINED, rmse=table["test_rmse"].min())
     else:
-        loss, row = PerceptronLoss(task.train.y.ndim > 1), table.loc[table["test_accuracy"].idxmax()]
+        row = table.loc[table["test_accuracy"].idxmax()]
         best = replace(UNDEFINED, accuracy=row["test_accuracy"], balanced_accuracy=row["test_balanced_accuracy"])
-    baseline = RunningBaseline(loss, len(task.encoder.classes)).add(task.train.y, task.weights).on(task.test.y)
+    loss = choose_loss("squared" if task.is_regression else "perceptron", 1, multilabel=task.train.y.ndim > 1)
+    baseline = RunningBaseline(loss, len(task.encoder.classes)).add(task.train.y, task.train.weights).on(task.test.y)
     warn_if_no_better(best, baseline)
     return _report.figures(baseline)
 
@@ -73,9 +71,9 @@ def _swept(task: Task, options: _flags.Options) -> "DataFrame":
     from ..sweeps.runs import sweep, with_two_outputs
 
     rules = _loading.rules_for(task, options)
-    standardise = not all(rule.traits.takes_raw_columns for rule in rules)
+    standardise = not all(rule.takes_any_scale for rule in rules)
     encoder = with_scaling(task.encoder, task.train.x, binarize=options.binarize, standardise=standardise)
-    train, test = ((encode(encoder, x, task.encoder.n_inputs), y) for x, y in (task.train, task.test))
+    train, test = ((encode(encoder, x, task.encoder.n_inputs), y) for x, y, *_ in (task.train, task.test))
     n_outputs = max(_loading.count_outputs(task.encoder.classes, task.train.y, rule) for rule in rules)
     if n_outputs == 2 and task.train.y.ndim == 1:  # as in `train`
         train, test = with_two_outputs(train), with_two_outputs(test)
@@ -86,7 +84,7 @@ def _swept(task: Task, options: _flags.Options) -> "DataFrame":
         rule=rules,
         seeds=range(options.seed, options.seed + options.seeds),
         **asdict(_flags.request(options)),
-        sample_weight=task.weights,
+        sample_weight=task.train.weights,
         out=options.out,
         device=options.device,
         backend=options.backend,

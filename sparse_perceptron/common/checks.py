@@ -9,7 +9,6 @@ import numpy as np
 
 BALANCES = ("sample", "rate", "none")
 STREAM_BALANCES = ("rate", "none")
-LOSSES = ("softmax", "sigmoid", "squared")
 COUNTS = ("examples", "updates")
 BACKENDS = ("auto", "torch", "numba", "triton")
 DEFAULT_STEPS = 1_000_000

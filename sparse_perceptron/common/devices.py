@@ -8,6 +8,8 @@ import torch
 
 from .checks import BACKENDS, check_choice
 
+CPU = torch.device("cpu")
+
 
 def resolve_device(device: str | torch.device, backend: str) -> torch.device:
     """The device that `device` stands for, if it exists and `backend` can run on it."""
@@ -38,6 +40,10 @@ def resolve_device(device: str | torch.device, backend: str) -> torch.device:
 def first_device(device: str | torch.device, backend: str) -> torch.device:
     """Where a trainer begins. Left to itself, it does not start CUDA before it has work for the GPU."""
     return torch.device("cpu") if device == backend == "auto" else resolve_device(device, backend)
+
+
+def widest_type(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -48,6 +48,13 @@ class Ranks(NamedTuple):
             result = work()
         return self._exchanged(result)
 
+    def require_agreement(self, settings: dict[str, object]) -> None:
+        all_settings = self.gather(lambda: settings)
+        for rank, own in enumerate(all_settings):
+            for name, usual in all_settings[0].items():
+                if own[name] != usual:
+                    raise ValueError(f"rank {rank} has {name} {str(own[name])[:80]}, but rank 0 has {str(usual)[:80]}")
+
     def on_first(self, work: Callable[[], _Result]) -> _Result:
         """Only the first rank touches files, so machines need no shared folder."""
         results: list[Any] = self.gather(work if self.rank == 0 else lambda: None)
@@ -81,10 +88,6 @@ class Ranks(NamedTuple):
             values = values.contiguous()
             distributed.all_reduce(values, getattr(distributed.ReduceOp, operation), self.group)
         return values
-
-
-def launched_rank() -> int:
-    return int(os.environ.get("RANK", 0))
 
 
 @contextmanager

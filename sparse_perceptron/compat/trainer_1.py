@@ -30,16 +30,8 @@ class Bank(SimpleNamespace):
 
 def pickled_contents(parts: dict[str, Any]) -> storage.Contents:
     bank, now, frame = parts["_bank"], parts["_now"], parts["_frame"]
-    setup = Setup(
-        n_inputs=bank.n_inputs,
-        n_outputs=bank.n_outputs,
-        constraints=bank.runs[0].constraints,
-        rule=bank.rule,
-        seed=bank.runs[0].seed,
-        **parts["_requested"],
-        input_scale=now.input_scale if parts["_scale_given"] else None,
-        threads=None,
-    )
+    (constraints, seed), scale = bank.runs[0], now.input_scale if parts["_scale_given"] else None
+    setup = Setup(bank.n_inputs, bank.n_outputs, constraints, bank.rule, seed, **parts["_requested"], input_scale=scale)
     frame.multilabel = now.multilabel
     model = model_contents(frame._parts())
     arrays = {
@@ -47,5 +39,5 @@ def pickled_contents(parts: dict[str, Any]) -> storage.Contents:
         for group, tensors in now.state._asdict().items()
         for name, tensor in tensors._asdict().items()
     }
-    standing = {"input_scale": now.input_scale, "earlier_steps": now.earlier_steps, "fit": fit_settings(now.fit)}
+    standing = {"input_scale": now.input_scale, "earlier_steps": now.earlier_steps} | fit_settings(now.fit)
     return storage.Contents(model.arrays | arrays, {**model.settings, "trainer": setup_settings(setup) | standing})

@@ -1,6 +1,57 @@
-"""Checked rows and targets in memory."""
+"""Rows with their targets, in memory. This module needs no torch, since files are read while that loads."""
 
+import math
+from collections.abc import Sequence
 from importlib import import_module
+from typing import Any, NamedTuple
+
+
+class Facts(NamedTuple):
+    """All that the host learns when it checks a batch."""
+
+    n_rows: int = 0
+    n_columns: int = 1  # of y, as are the next four
+    lowest: float = math.inf
+    highest: float = -math.inf
+    is_whole: bool = True
+    sums_to_one: bool = True  # in every row
+    peak: float = 0.0  # max |x|
+    heaviest: float = 1.0  # of the weights
+
+    @classmethod
+    def joined(cls, parts: Sequence["Facts"]) -> "Facts":
+        """Of the batches of all ranks. Those without rows have no say."""
+        parts = [part for part in parts if part.n_rows] or parts
+        n_rows, n_columns, lowest, highest, is_whole, sums_to_one, peak, heaviest = zip(*parts, strict=True)
+        if len(set(n_columns)) > 1:
+            raise ValueError(f"y has a different number of columns on different ranks: {list(n_columns)}")
+        of_y = n_columns[0], min(lowest), max(highest), all(is_whole), all(sums_to_one)
+        return cls(sum(n_rows), *of_y, max(peak), max(heaviest))
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.n_columns > 1
+
+    @property
+    def is_binary(self) -> bool:
+        return self.is_whole and self.lowest >= 0 and self.highest <= 1
+
+    @property
+    def is_multilabel(self) -> bool:
+        return self.is_matrix and not self.sums_to_one
+
+
+class Batch(NamedTuple):
+    """Rows, their targets and their weights. `batch.checked` makes tensors of them, and fills in the facts."""
+
+    x: Any
+    y: Any
+    weights: Any = None
+    facts: Facts = Facts()
+
+    def only(self, rows: Any) -> "Batch":
+        """Of dense or SciPy rows. The facts stay those of the whole."""
+        return Batch(self.x[rows], self.y[rows], None if self.weights is None else self.weights[rows], self.facts)
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Whatever users pass as x and y becomes checked tensors here."""
+"""Whatever users pass as x becomes rows of tensors here, dense or sparse."""
 
 import math
 import sys
@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
+from ..common.devices import CPU, widest_type
 from ..common.sparse import require_well_formed
 from ..common.threads import guard_forks
 
 MAX_ROWS = 2**31 - 1
 _FIRST_ROWS = 16
+_COPIED_VALUES = 2**22
+_UNORDERED_TYPES = (torch.uint16, torch.uint32, torch.uint64)  # torch can only convert them
 
 
 class SparseMatrix(Protocol):
@@ -34,7 +37,7 @@ class SparseRows(NamedTuple):
 
     starts: Tensor  # int64 [rows + 1]
     columns: Tensor  # int32
-    values: Tensor  # float32, or float64 where that was asked for
+    values: Tensor
     shape: tuple[int, int]
 
     def as_scipy(self) -> "SparseMatrix":
@@ -47,52 +50,74 @@ class SparseRows(NamedTuple):
 Rows = Tensor | SparseRows
 
 
-class Examples(NamedTuple):
-    """Checked examples. Output c should fire on row i when labels[i, min(c, last column)] == c.
-
-    That one test serves class indices (one column) and target matrices (c where on, -1 where off).
-    """
-
-    x: Rows  # dense rows are contiguous uint8 or float32
-    labels: Tensor  # int32 [rows, 1 or outputs]; in a regression, the float64 values instead
-    peak: float  # max |x|
-    is_matrix: bool  # whether y had a column for each of several outputs
-    weights: np.ndarray | None = None  # float64 [rows]
-
-    @property
-    def is_multilabel(self) -> bool:
-        return self.labels.shape[1] > 1
+def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> Rows:
+    """Checked and `narrowed`, for rows without targets."""
+    rows = given_rows(x, n_inputs)
+    require_rows(rows)
+    checked_peak(rows, extremes(values_of(rows))[0])
+    return narrowed(rows, device, keep_double=keep_double)
 
 
-def as_examples(
-    x: Inputs,
-    y: Targets,
-    n_inputs: int,
-    n_outputs: int,
-    device: torch.device,
-    sample_weight: object = None,
-    *,
-    keep_double: bool = False,
-    are_values: bool = False,
-) -> Examples:
-    rows, peak = as_rows(x, n_inputs, device, keep_double=keep_double)
-    y = dense_y(y)
-    return Examples(
-        x=rows,
-        labels=(_double_values if are_values else as_labels)(y, rows.shape[0], n_outputs).to(device),
-        peak=peak,
-        is_matrix=y.ndim == 2 and y.shape[1] > 1,
-        weights=None if sample_weight is None else as_weights(sample_weight, rows.shape[0]),
-    )
+def given_rows(x: Inputs, n_inputs: int) -> Rows:
+    """In their own type and on their own device. Their values are not looked at."""
+    guard_forks()
+    if is_sparse(x):
+        starts, columns, values = _csr_parts(x, n_inputs)
+        return SparseRows(starts.long(), columns.int(), values, (len(starts) - 1, n_inputs))
+    dense = as_tensor("x", x)
+    _check_shape(tuple(dense.shape), n_inputs)
+    return dense if dense.ndim == 2 else dense.reshape(-1, n_inputs)
 
 
-def moved(examples: Examples, device: torch.device) -> Examples:
-    x = examples.x
-    if isinstance(x, SparseRows):
-        x = SparseRows(x.starts.to(device), x.columns.to(device), x.values.to(device), x.shape)
-    else:
-        x = x.to(device)
-    return examples._replace(x=x, labels=examples.labels.to(device))
+def require_rows(rows: Rows) -> None:
+    if not rows.shape[0]:
+        raise ValueError(f"x is empty: its shape is {tuple(rows.shape)}")
+
+
+def narrowed(rows: Rows, device: torch.device, *, keep_double: bool = False) -> Rows:
+    """Contiguous bytes or float32, or float64 where that was asked for. Nothing is copied that is so already."""
+    values = values_of(rows)
+    is_single = values.is_floating_point() and values.element_size() < 8
+    dtype = torch.float64 if keep_double and not is_single else torch.float32
+    if isinstance(rows, SparseRows):
+        return SparseRows(rows.starts.to(device), rows.columns.to(device), cast(values, device, dtype), rows.shape)
+    return cast(rows, device, torch.uint8 if rows.dtype in (torch.uint8, torch.bool) else dtype).contiguous()
+
+
+def values_of(rows: Rows) -> Tensor:
+    return rows.values if isinstance(rows, SparseRows) else rows
+
+
+def extremes(*tensors: Tensor | None) -> list[tuple[float, float]]:
+    """The lowest and the highest value of each, or inf and -inf without any. The host waits for a device once."""
+    pairs: list[Any] = [(math.inf, -math.inf)] * len(tensors)
+    on_device = {}
+    for place, tensor in enumerate(tensors):
+        if tensor is not None and tensor.numel():
+            low, high = _ends(tensor)
+            if tensor.is_cpu:
+                pairs[place] = float(low), float(high)
+            else:
+                on_device[place] = torch.stack([low, high]).to(widest_type(tensor.device))
+    if on_device:
+        first = next(iter(on_device.values()))
+        read = torch.stack([pair.to(first.device) for pair in on_device.values()]).tolist()
+        for place, pair in zip(on_device, read, strict=True):
+            pairs[place] = tuple(pair)
+    return pairs
+
+
+def checked_peak(rows: Rows, ends: tuple[float, float], largest: float = FLOAT32_MAX) -> float:
+    """The largest magnitude, from the `extremes` of the values."""
+    peak = max(-ends[0], ends[1], 0.0)
+    if peak <= largest:
+        return peak
+    values = values_of(rows)
+    place = tuple((~(values.abs() <= min(largest, torch.finfo(values.dtype).max))).nonzero()[0].tolist())
+    value = values[place].item()
+    what = f"{value:g}, which overflows float32" if math.isfinite(value) else "NaN" if value != value else "infinity"
+    where = f" (row {place[0]}, column {place[1]})" if len(place) == 2 else ""
+    raise ValueError(f"x contains {what}{where}; replace or rescale such values")
 
 
 def answer_for(x: object, answer: Tensor) -> Tensor:
@@ -103,99 +128,11 @@ def answer_for(x: object, answer: Tensor) -> Tensor:
 
 
 def device_of(x: object) -> torch.device:
-    return x.device if isinstance(x, Tensor) else torch.device("cpu")
-
-
-def in_single_precision(examples: Examples) -> Examples:
-    """As the perceptron rules would have them."""
-    x = examples.x
-    if isinstance(x, SparseRows):
-        return examples._replace(x=x._replace(values=x.values.float()), weights=None)
-    return examples._replace(x=x.float() if x.is_floating_point() else x, weights=None)
-
-
-def as_weights(sample_weight: object, n_rows: int) -> np.ndarray:
-    if is_sparse(sample_weight):
-        raise ValueError("sample_weight must be dense, not a sparse matrix")
-    weights = as_tensor("sample_weight", sample_weight).cpu().double().numpy()
-    if weights.shape not in ((), (n_rows,)):
-        raise ValueError(f"sample_weight must have one entry for each of the {n_rows} rows, not shape {weights.shape}")
-    weights = np.broadcast_to(weights, n_rows).copy()
-    is_valid = (weights >= 0) & (weights <= FLOAT32_MAX)
-    if not is_valid.all():
-        row = is_valid.argmin()
-        raise ValueError(f"sample_weight must be finite and not negative, but is {weights[row]:g} in row {row}")
-    return weights
-
-
-def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> tuple[Rows, float]:
-    """The rows and their largest magnitude. Nothing is copied that already has the right form."""
-    guard_forks()
-    if is_sparse(x):
-        starts, columns, source = _csr_parts(x, n_inputs)
-        values, peak = _narrowed(source, _float_type(source, keep_double))
-        rows = SparseRows(
-            starts=starts.to(device, torch.int64),
-            columns=columns.to(device, torch.int32),
-            values=values.to(device),
-            shape=(len(starts) - 1, n_inputs),
-        )
-        return rows, peak
-    dense = as_tensor("x", x)
-    _check_shape(tuple(dense.shape), n_inputs)
-    dtype = torch.uint8 if dense.dtype in (torch.uint8, torch.bool) else _float_type(dense, keep_double)
-    values, peak = _narrowed(dense.reshape(-1, n_inputs), dtype)
-    return values.to(device).contiguous(), peak
+    return values_of(x).device if isinstance(x, Tensor | SparseRows) else CPU
 
 
 def count_inputs(x: Any) -> int:
     return math.prod(np.shape(x)[1:])
-
-
-def dense_y(y: Targets) -> Tensor:
-    require_well_formed("y", y)
-    labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
-    return labels.to_dense() if is_sparse(labels) else labels
-
-
-def as_labels(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
-    labels = dense_y(y)
-    if labels.ndim not in (1, 2) or len(labels) != n_rows:
-        raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(labels.shape)}")
-    labels = labels.reshape(n_rows, -1)
-    if labels.shape[1] not in (1, n_outputs):
-        raise ValueError(f"y has {labels.shape[1]} columns, but there are {n_outputs} outputs")
-    is_matrix = labels.shape[1] == n_outputs
-    labels = labels if labels.is_floating_point() else labels.long()
-    wrong = (labels < 0) | (labels >= (2 if is_matrix else n_outputs)) | (labels != labels.long())
-    if wrong.any():
-        row, column = wrong.nonzero()[0].tolist()
-        value = labels[row, column].item()
-        allowed = "0 or 1" if is_matrix else f"class indices from 0 to {n_outputs - 1}"
-        raise ValueError(f"label {'NaN' if value != value else value} in row {row} is out of range: y holds {allowed}")
-    if not is_matrix:
-        return labels.to(torch.int32).contiguous()
-    if n_outputs > 1 and (labels.sum(1) == 1).all():
-        return labels.argmax(1, keepdim=True).int()
-    return torch.where(labels != 0, torch.arange(n_outputs, device=labels.device), -1).int().contiguous()
-
-
-def as_values(y: Targets, n_rows: int, n_outputs: int | None = None) -> Tensor:
-    """Finite numbers as [rows, columns], in the type that they came in."""
-    values = dense_y(y)
-    if values.ndim not in (1, 2) or len(values) != n_rows or 0 in values.shape[1:]:
-        raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(values.shape)}")
-    values = values[:, None] if values.ndim == 1 else values
-    if n_outputs not in (None, values.shape[1]):
-        raise ValueError(f"y has {values.shape[1]} columns, but there are {n_outputs} outputs")
-    if values.is_floating_point() and not values.isfinite().all():
-        raise ValueError(f"y contains NaN or infinity in row {int((~values.isfinite()).nonzero()[0, 0])}")
-    return values
-
-
-def targets(labels: Tensor, n_outputs: int) -> Tensor:
-    """Whether each output should fire on each row."""
-    return labels == torch.arange(n_outputs, device=labels.device)
 
 
 def dense_block(rows: Rows, top: int, size: int) -> Tensor:
@@ -251,7 +188,7 @@ def as_tensor(name: str, value: object) -> Tensor:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind == "O" or array.dtype == np.longdouble:
-        array = _floats(name, array, getattr(value, "columns", None))
+        array = _floats(name, array, getattr(value, "columns", None) if array.ndim == 2 else None)
     if array.dtype.kind not in "biuf":
         example = f" such as {array.flat[0].item()!r}" if array.size else ""
         raise ValueError(f"{name} must hold real numbers, not {array.dtype.name} values{example}")
@@ -265,65 +202,43 @@ def as_tensor(name: str, value: object) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _double_values(y: Targets, n_rows: int, n_outputs: int) -> Tensor:
-    values = as_values(y, n_rows, n_outputs).cpu().double().contiguous()
-    if (is_large := values.abs() > FLOAT32_MAX).any():
-        raise ValueError(f"y overflows float32 in row {int(is_large.nonzero()[0, 0])}; rescale it")
-    return values
+def cast(values: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The type changes on the host if that is one of the two devices, since a GPU may lack float64."""
+    return values.to(dtype).to(device) if values.is_cpu else values.to(device).to(dtype)
 
 
-def _require_numbers(name: str, cells: np.ndarray, columns: Iterable[object]) -> None:
-    for column, own in zip(columns, cells.T, strict=False):
-        try:
-            own.astype(np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name} must hold real numbers, but its column {column!r} has text, dates or missing values; "
-                "sparse_perceptron.fit takes such a table as it is"
-            ) from None
+def _ends(values: Tensor) -> tuple[Tensor, Tensor]:
+    if values.dtype in _UNORDERED_TYPES or (values.is_floating_point() and values.element_size() == 1):
+        values = values.to(widest_type(values.device))
+    if values.dtype == torch.uint8 and values.is_cpu and (first := values[:_FIRST_ROWS].aminmax()) == (0, 255):
+        return first  # as in most images, and no byte lies beyond
+    if values.is_contiguous() or values.numel() <= _COPIED_VALUES:
+        return values.aminmax()
+    return values.amin(), values.amax()  # the other would copy them all
 
 
 def _floats(name: str, array: np.ndarray, columns: Iterable[object] | None) -> np.ndarray:
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        if columns is not None and array.ndim == 2:
-            _require_numbers(name, array, columns)
-        raise ValueError(f"{name} must hold real numbers: {error}") from None
+        problem = f"{name} must hold real numbers: {error}"
+    for column, cells in zip(() if columns is None else columns, array.T, strict=False):
+        try:
+            cells.astype(np.float64)
+        except (TypeError, ValueError):
+            problem = f"{name} must hold real numbers, but its column {column!r} has text, dates or missing values"
+            raise ValueError(f"{problem}; sparse_perceptron.fit takes such a table as it is") from None
+    raise ValueError(problem)
 
 
 def _check_shape(shape: tuple[int, ...], n_inputs: int) -> None:
-    if 0 in shape:
+    if 0 in shape[1:] or shape == (0,):
         raise ValueError(f"x is empty: its shape is {shape}")
     if len(shape) < 2 or math.prod(shape[1:]) != n_inputs:
         hint = "; for a single example, pass x[None]" if math.prod(shape) == n_inputs else ""
         raise ValueError(f"x must have shape [examples, {n_inputs} inputs], not {shape}{hint}")
     if shape[0] > MAX_ROWS:
         raise ValueError(f"x has {shape[0]:,} rows and the limit is {MAX_ROWS:,}; pass it in parts with partial_fit")
-
-
-def _float_type(source: Tensor, keep_double: bool) -> torch.dtype:
-    is_single = source.dtype in (torch.float32, torch.float16, torch.bfloat16)
-    return torch.float64 if keep_double and not is_single else torch.float32
-
-
-def _narrowed(source: Tensor, dtype: torch.dtype) -> tuple[Tensor, float]:
-    values = source.to(dtype)
-    if not values.numel():
-        return values, 0.0
-    if dtype == torch.uint8 and values[:_FIRST_ROWS].max() == 255:  # as in most images, and no byte is larger
-        return values, 255.0
-    low, high = (float(end) for end in torch.aminmax(values))
-    peak = max(-low, high)
-    if not peak <= FLOAT32_MAX:
-        place = tuple((~values.float().isfinite()).nonzero()[0].tolist())
-        value = source[place].item()
-        what = "NaN" if math.isnan(value) else "infinity"
-        if math.isfinite(value):
-            what = f"{value:g}, which overflows float32"
-        where = f" (row {place[0]}, column {place[1]})" if len(place) == 2 else ""
-        raise ValueError(f"x contains {what}{where}; replace or rescale such values")
-    return values, peak
 
 
 def _csr_parts(x: Any, n_inputs: int) -> tuple[Tensor, Tensor, Tensor]:

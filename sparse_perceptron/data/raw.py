@@ -1,6 +1,6 @@
 """The fast path for a row or a few: arrays that a kernel can read as they are.
 
-Nothing here raises. What needs converting, or what a kernel then finds wrong, takes the checked path of `arrays`, which
+Nothing here raises. What needs converting, or what a kernel then finds wrong, takes the checked path of `batch`, which
 explains the fault.
 """
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.extending import overload
-from torch import Tensor
+from torch import Tensor, bfloat16, float16
 
 from ..common.jit import INLINE_OPTIONS, inlined
 
@@ -21,6 +21,7 @@ RawArrays = np.ndarray | Csr
 _VALUE_TYPES = frozenset(map(np.dtype, ("float32", "float64", "uint8")))
 _TARGET_TYPES = frozenset(map(np.dtype, ("bool", "int64", "float64")))
 _INDEX_TYPES = frozenset(map(np.dtype, ("int32", "int64")))
+_HALF_TYPES = (bfloat16, float16)
 _MOST_CONVERTED = 2**16
 
 
@@ -84,7 +85,8 @@ def _raw_csr(x: Any, n_inputs: int) -> RawRows | None:
 def _as_array(value: object) -> np.ndarray | None:
     try:
         if type(value) is Tensor:
-            return value.numpy()
+            is_half = value.dtype in _HALF_TYPES and value.is_cpu and value.numel() <= 16 * _MOST_CONVERTED
+            return (value.float() if is_half else value).numpy()
         return np.array(value) if type(value) in (list, tuple) else None
     except (TypeError, ValueError, RuntimeError):
         return None
@@ -135,7 +137,7 @@ def best_class(scores: np.ndarray) -> int:
 
 @inlined
 def pack_label(y: np.ndarray, row: int, n_outputs: int, labels: np.ndarray, place: int) -> bool:
-    """Write a row of `raw_targets` in the form of `Examples.labels`. False if it is out of range."""
+    """Write a row of `raw_targets` in the form of `batch.as_labels`. False if it is out of range."""
     is_matrix = y.shape[1] == n_outputs
     for column in range(y.shape[1]):
         value = np.float64(y[row, column])

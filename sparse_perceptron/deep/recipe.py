@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..common.checks import check_bool, check_choice
-from ..constraints import Constraints, given
+from ..constraints import Constraints, given, refuse_others
 from .cuts import SHAPES, Pattern
 from .survey import Weight
 
@@ -21,10 +21,8 @@ class Recipe(NamedTuple):
     @classmethod
     def checked(cls, constraints: Constraints, shape: str, pattern: str | None, scope: str, fixed: bool) -> "Recipe":
         names = given(constraints)
-        if refused := [name for name in names if name not in ("gap", "sparsity", "signs", "inhibitory")]:
-            raise ValueError(
-                f"{', '.join(refused)}: no meaning in a Sparsifier; use gap, sparsity, signs or inhibitory"
-            )
+        wording = "{all}: no meaning in {solver}; use gap, sparsity, signs or inhibitory"
+        refuse_others("a Sparsifier", ("gap", "sparsity", "signs", "inhibitory"), names, wording)
         if isinstance(constraints.gap, tuple):
             raise ValueError("a Sparsifier takes one gap for all weights, not one per input")
         if not (check_bool("fixed", fixed) or names or pattern is not None):

@@ -8,8 +8,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..common.devices import widest_type
 from ..common.ranks import Ranks
+from ..constraints import Allowed
 
 BLOCK_VALUES = 2**22
 _WIDENING = 8  # blocks in float64 are kept small, since several passes go over each
@@ -25,16 +28,12 @@ class Scaling(NamedTuple):
     varies: Tensor
 
 
-class Table(NamedTuple):
+class Columns(NamedTuple):
     """Some standardised columns, for some rows."""
 
     rows: slice
     values: Tensor  # [columns, rows]
     places: Tensor  # where in `values` each of the columns that were asked for stands
-
-
-def widest_type(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def row_blocks(n_rows: int, values_per_row: int) -> Iterator[slice]:
@@ -97,6 +96,12 @@ class Design:
         cached._cache = cache
         return cached
 
+    def allowed(self, allowed: Allowed) -> Allowed:
+        """As tensors over all its columns. A constant one is not connected, and the signs are flat."""
+        connected = torch.tensor(allowed.connected, device=self.device) & self.scaling.varies.to(self.device)
+        signs = torch.tensor(allowed.signs[0], dtype=torch.float32, device=self.device)
+        return allowed._replace(connected=pad(connected, (0, 2)), signs=pad(signs, (0, 2)))
+
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """All columns, as [rows, width]."""
         if self._cache is not None:
@@ -108,17 +113,17 @@ class Design:
             block[:, self.bias], block[:, self.vacant] = 1, 0
             yield rows, block
 
-    def tables(self, columns: Tensor) -> Iterator[Table]:
+    def gathered(self, columns: Tensor) -> Iterator[Columns]:
         """With at least these columns, which are [outputs, some]."""
         if self._cache is not None or columns.numel() >= self.bias or self._x.device != self.device:
-            yield from (Table(rows, block.T.contiguous(), columns) for rows, block in self.blocks())
+            yield from (Columns(rows, block.T.contiguous(), columns) for rows, block in self.blocks())
             return
         listed, places = columns.flatten(), torch.arange(columns.numel(), device=self.device).view(columns.shape)
         inputs = listed.clamp(max=self.bias - 1)
         for rows in row_blocks(self.n_rows, len(listed)):
             values = self._standardised(self._x[rows][:, inputs], self._centres[inputs], self._factors[inputs])
             values = torch.where(listed < self.bias, values, (listed == self.bias).to(self.dtype))
-            yield Table(rows, values.T.contiguous(), places)
+            yield Columns(rows, values.T.contiguous(), places)
 
     def _standardised(self, raw: Tensor, centres: Tensor, factors: Tensor) -> Tensor:
         values = raw.to(centres.device).to(centres.dtype, copy=True).sub_(centres).mul_(factors)

@@ -1,30 +1,23 @@
-"""Checks what each rank was given, so that a fault on one is raised on all, and makes problems of it."""
+"""Each rank's rows and targets, standardised like those of all the others, and the problems that are made of them."""
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..common.devices import resolve_device
+from ..common.checks import FLOAT32_MAX
 from ..common.ranks import Ranks
 from ..common.text import warn_the_caller
-from ..data.arrays import (
-    Inputs,
-    Targets,
-    as_rows,
-    as_tensor,
-    as_values,
-    count_inputs,
-    dense_block,
-    device_of,
-    is_sparse,
-)
-from ..losses import Loss, SigmoidLoss, SoftmaxLoss, SquaredLoss
-from .design import Design, Scaling, column_scaling, row_blocks, widest_type
+from ..constraints import Constraints
+from ..data import Batch, Facts
+from ..data.arrays import Inputs, Targets, as_tensor, cast, count_inputs, dense_block, device_of, is_sparse, narrowed
+from ..data.batch import as_values, checked
+from ..losses import LOSSES, Loss, choose_loss, count_outputs
+from .design import Design, Scaling, column_scaling, widest_type
 from .gram_problem import GramProblem, Moments
 from .problem import Problem, effort_for
 from .row_problem import RowProblem
@@ -35,45 +28,30 @@ _MOST_GRAM_VALUES = 2**25
 _GATHER_COST = 60  # of one value, in multiplications
 
 
-class Description(NamedTuple):
-    n_columns: int
-    lowest: float
-    highest: float
-    is_whole: bool
-    is_one_hot: bool
+class PathOptions(NamedTuple):
+    """Those of `fit_path`. The columns in `unscaled` are only centred, so the penalty is on their raw weights."""
 
-    @classmethod
-    def of(cls, y: Tensor) -> "Description | None":
-        """`y` is [rows, columns] of floats. None without rows."""
-        if not len(y):
-            return None
-        facts = [y.min(), y.max(), (y == y.round()).all(), (y.sum(1) == 1).all()]
-        lowest, highest, is_whole, is_one_hot = torch.stack([fact.to(y.dtype) for fact in facts]).tolist()
-        return cls(y.shape[1], lowest, highest, bool(is_whole), bool(is_one_hot))
-
-    @classmethod
-    def joined(cls, parts: list["Description"]) -> "Description":
-        n_columns, lowest, highest, is_whole, is_one_hot = zip(*parts, strict=True)
-        if len(set(n_columns)) > 1:
-            raise ValueError(f"y has a different number of columns on different ranks: {list(n_columns)}")
-        return cls(n_columns[0], min(lowest), max(highest), all(is_whole), all(is_one_hot))
-
-    @property
-    def is_binary(self) -> bool:
-        return self.is_whole and self.lowest >= 0 and self.highest <= 1
+    constraints: Constraints | None
+    loss: str | None
+    l2: float | str
+    balance: str
+    seed: int
+    device: str | torch.device | None
+    unscaled: np.ndarray | None = None
+    exchanges_up_to: float = math.inf  # a larger budget gets forward selection alone
 
 
-def chosen_loss(y: Description, name: str | None) -> tuple[Loss, int]:
-    """Also the number of outputs."""
-    is_matrix = y.n_columns > 1
-    if name == "squared" or (name is None and not (y.is_binary if is_matrix else y.is_whole)):
-        return SquaredLoss(), y.n_columns
-    if is_matrix:
-        if not y.is_binary or (name == "softmax" and not y.is_one_hot):
+def guessed_loss(y: Facts, name: str | None) -> tuple[Loss, int]:
+    """Also the number of outputs. Without a name, whole numbers are classes and fractions a regression."""
+    if name is None and not (y.is_binary if y.is_matrix else y.is_whole):
+        name = "squared"
+    if name is not None and LOSSES[name].is_regression:
+        return choose_loss(name, y.n_columns), y.n_columns
+    if y.is_matrix:
+        if not y.is_binary or (name == "softmax" and y.is_multilabel):
             wanted = "one 1 in each row, and 0 elsewhere" if name == "softmax" else "only 0 and 1"
             raise ValueError(f"for the {name} loss, a matrix y must hold {wanted}")
-        is_softmax = y.is_one_hot and name != "sigmoid"
-        return SoftmaxLoss() if is_softmax else SigmoidLoss(multilabel=True), y.n_columns
+        return choose_loss(name, y.n_columns, multilabel=y.is_multilabel), y.n_columns
     if not y.is_whole or y.lowest < 0 or y.highest >= MAX_CLASSES:
         raise ValueError(
             f"y runs from {y.lowest:g} to {y.highest:g}, but classes are the whole numbers 0, 1, 2 and so on; "
@@ -81,9 +59,8 @@ def chosen_loss(y: Description, name: str | None) -> tuple[Loss, int]:
         )
     if y.lowest == y.highest:
         raise ValueError(f"y has only the class {y.lowest:g}; at least two are needed")
-    if y.is_binary and name != "softmax":
-        return SigmoidLoss(), 1
-    return SigmoidLoss(multilabel=True) if name == "sigmoid" else SoftmaxLoss(), int(y.highest) + 1
+    n_outputs = count_outputs(name, int(y.highest) + 1)
+    return choose_loss(name, n_outputs), n_outputs
 
 
 def class_targets(y: Tensor, n_outputs: int, weights: Tensor, ranks: Ranks, *, is_guessed: bool) -> Tensor:
@@ -108,7 +85,7 @@ def class_targets(y: Tensor, n_outputs: int, weights: Tensor, ranks: Ranks, *, i
 def balanced(weights: Tensor, targets: Tensor, loss: Loss, ranks: Ranks) -> Tensor:
     """[1 or outputs, rows]: the weights, scaled so that each class, or each side of each label, has an equal share."""
     total, positives = ranks.total(weights.sum()), ranks.total(targets @ weights)
-    if isinstance(loss, SoftmaxLoss):
+    if loss.is_coupled:
         gains = (total / (positives.count_nonzero() * positives)).nan_to_num(0, 0)
         return (weights * (gains @ targets))[None]
     negatives = ranks.total((1 - targets) @ weights)
@@ -116,44 +93,22 @@ def balanced(weights: Tensor, targets: Tensor, loss: Loss, ranks: Ranks) -> Tens
     return (weights * total / (2 * own_sides)).nan_to_num(0, 0)
 
 
-class Given(NamedTuple):
-    """One rank's rows, checked."""
-
-    x: Tensor  # [rows, columns], as it came
-    y: Tensor  # [rows, columns] of floats, on the device that holds the statistics
-    weights: Tensor | None
-    device: torch.device  # the one that works
-
-    @classmethod
-    def checked(
-        cls, x: Inputs, y: Targets, sample_weight: ArrayLike | None, device: str | torch.device | None
-    ) -> "Given":
-        x = _dense(x)
-        working = x.device if device is None else resolve_device(device, "auto")
-        # Without float64 there, wide numbers from the host are centred before they leave it.
-        is_narrow = widest_type(working) == torch.float32 and x.is_cpu
-        home = x.device if is_narrow else working
-        _require_finite(x)
-        values = as_values(y, len(x))
-        values = values.to(widest_type(home)).to(home) if values.is_cpu else values.to(home).to(widest_type(home))
-        weights = None if sample_weight is None else _checked_weights(sample_weight, values)
-        return cls(x, values, weights, working)
-
-    def facts(self) -> "Facts":
-        total = len(self.x) if self.weights is None else float(self.weights.sum())
-        counted = len(self.x) if self.weights is None else int(self.weights.count_nonzero())
-        is_double = self.x.dtype == torch.float64 and len(self.x) > 0
-        return Facts(len(self.x), counted, total, is_double, Description.of(self.y))
-
-
-class Facts(NamedTuple):
-    """What a rank tells the others."""
-
-    n_rows: int
-    n_weighted_rows: int
-    total_weight: float
-    is_double: bool
-    y: Description | None
+def checked_dense(x: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Batch:
+    """One rank's rows. They may be none."""
+    given: Any = x if is_sparse(x) else as_tensor("x", x)
+    shape = tuple(given.shape)
+    if len(shape) < 2 or 0 in shape[1:]:
+        raise ValueError(f"x must have shape [rows, columns], not {shape}")
+    if is_sparse(x) and math.prod(shape) > _MOST_EXPANDED_VALUES:
+        raise ValueError(
+            f"fit_path works on dense rows, and this sparse matrix would hold {math.prod(shape):,} values; "
+            "Trainer(..., Constraints(nonzeros=k), rule='logistic') takes it as it is"
+        )
+    batch = checked(given, y, sample_weight, count_inputs(given), largest=FLOAT32_MAX / 2)  # so that spans are finite
+    as_values(batch)
+    if is_sparse(x):
+        batch = batch._replace(x=dense_block(narrowed(batch.x, device_of(x), keep_double=True), 0, shape[0]))
+    return batch
 
 
 class Examples:
@@ -165,24 +120,26 @@ class Examples:
         target_scaling: of a regression's targets, which the solver sees standardised too.
     """
 
-    def __init__(
-        self, given: Given, loss: str | None, balance: str, size: int, ranks: Ranks, unscaled: np.ndarray | None
-    ) -> None:
-        facts = ranks.gather(given.facts)
+    def __init__(self, batch: Batch, options: PathOptions, size: int, device: torch.device, ranks: Ranks) -> None:
+        # Without float64 on the device, wide numbers from the host are centred before they leave it.
+        home = batch.x.device if widest_type(device) == torch.float32 and batch.x.is_cpu else device
+        loss, balance, unscaled = options.loss, options.balance, options.unscaled
+        y = cast(batch.y, home, widest_type(home))
+        weights = y.new_ones(len(y)) if batch.weights is None else cast(batch.weights, home, y.dtype).contiguous()
+        is_double = batch.x.dtype == torch.float64 and len(y) > 0
+        own = batch.facts, int(weights.count_nonzero()), float(weights.sum()), is_double
+        facts, counts, totals, are_double = zip(*ranks.gather(lambda: own), strict=True)
         self.ranks, self.first_row = ranks, sum(each.n_rows for each in facts[: ranks.rank])
-        self.n_rows = sum(each.n_weighted_rows for each in facts)
+        self.n_rows = sum(counts)
         if not self.n_rows:
             raise ValueError("there is nothing to learn from: x has no rows, or sample_weight is 0 for all")
-        self.mean_weight = sum(each.total_weight for each in facts) / self.n_rows
-        description = Description.joined([each.y for each in facts if each.y is not None])
-        self.loss, n_outputs = chosen_loss(description, loss)
-        if self.loss.is_regression and balance != "none":
-            raise ValueError("balance applies to classes, but this is a regression; use sample_weight")
+        self.mean_weight = sum(totals) / self.n_rows
+        of_all = Facts.joined(facts)
+        self.loss, n_outputs = guessed_loss(of_all, loss)
+        self.loss.check_balance(balance)
 
-        home, device = given.y.device, given.device
-        dtype = widest_type(device) if any(each.is_double for each in facts) else torch.float32
-        y = given.y if len(given.y) else given.y.new_zeros(0, description.n_columns)
-        weights = y.new_ones(len(y)) if given.weights is None else given.weights / self.mean_weight
+        dtype = widest_type(device) if any(are_double) else torch.float32
+        y, weights = y.reshape(len(y), of_all.n_columns), weights / self.mean_weight
         self.target_scaling: Scaling | None = None
         if self.loss.is_regression:
             self.target_scaling = centres, scales, varies = column_scaling(y, weights, ranks, home)
@@ -190,21 +147,21 @@ class Examples:
         else:
             targets = class_targets(y, n_outputs, weights, ranks, is_guessed=loss is None)
         self._targets = targets.to(dtype).to(device).contiguous()
-        scaling = column_scaling(given.x, weights, ranks, home)
+        scaling = column_scaling(batch.x, weights, ranks, home)
         if unscaled is not None:
             scaling = scaling._replace(scales=scaling.scales.masked_fill(torch.from_numpy(unscaled).to(home), 1))
-        design = Design(given.x, scaling, dtype, device)
+        design = Design(batch.x, scaling, dtype, device)
         self.design = design.cached(is_mostly_used=4 * n_outputs * size >= design.width)
-        self.effort = effort_for(n_outputs, self.n_rows, is_quadratic=self.loss.is_regression)
+        self.effort = effort_for(n_outputs, self.n_rows, is_quadratic=self.loss.is_quadratic)
         self._uses_gram = _is_gram_cheaper(self.loss, design.width, n_outputs, size, self.effort.shortlist)
-        self._row_weights = None if given.weights is None else weights.to(dtype).to(device)
+        self._row_weights = None if batch.weights is None else weights.to(dtype).to(device)
         self._weights = None if self._row_weights is None else self._row_weights[None]
         if balance != "none":
             self._weights = balanced(weights.to(dtype).to(device), self._targets, self.loss, ranks)
 
     def problem(self, held_out: Tensor | None = None) -> Problem:
         """`held_out` is a mask on the host, of rows to leave out."""
-        if not (self._uses_gram and self.loss.is_regression):
+        if not (self._uses_gram and self.loss.is_quadratic):
             covariance = self._covariance if self._uses_gram else None
             return self.row_problem(None if held_out is None else ~held_out, covariance)
         moments = self._moments
@@ -222,7 +179,7 @@ class Examples:
 
     @cached_property
     def _moments(self) -> Moments:
-        targets = self._targets if self.loss.is_regression else self._targets[:0]
+        targets = self._targets if self.loss.is_quadratic else self._targets[:0]
         return Moments.of(self.design, targets, self._row_weights, self.ranks)
 
     @cached_property
@@ -233,53 +190,6 @@ class Examples:
 def _is_gram_cheaper(loss: Loss, width: int, n_outputs: int, size: int, shortlist: int) -> bool:
     """Whether the products of all pairs of columns cost less than what they spare. Both grow alike with the rows."""
     spared = n_outputs * size * (size / 2 + shortlist) * (size / 2 + _GATHER_COST)  # Hessians from all rows
-    if loss.is_regression:
+    if loss.is_quadratic:
         spared += n_outputs * size * width  # and slopes
     return width**2 <= min(spared, _MOST_GRAM_VALUES)
-
-
-def _dense(x: Inputs) -> Tensor:
-    if is_sparse(x):
-        n_rows, n_columns = x.shape[0], count_inputs(x)  # type: ignore[union-attr]
-        if n_rows * n_columns > _MOST_EXPANDED_VALUES:
-            raise ValueError(
-                f"fit_path works on dense rows, and this sparse matrix would hold {n_rows * n_columns:,} values; "
-                "Trainer(..., Constraints(nonzeros=k), rule='logistic') takes it as it is"
-            )
-        device = device_of(x)
-        if not n_rows:
-            return torch.zeros(0, n_columns, device=device)
-        return dense_block(as_rows(x, n_columns, device, keep_double=True)[0], 0, n_rows)
-    rows = as_tensor("x", x)
-    if rows.ndim < 2 or 0 in rows.shape[1:]:
-        raise ValueError(f"x must have shape [rows, columns], not {tuple(rows.shape)}")
-    return rows.flatten(1)
-
-
-def _require_finite(x: Tensor) -> None:
-    if not x.is_floating_point() or not len(x):
-        return
-    limit = torch.finfo(torch.float32).max / 2  # so that a column's span is finite too
-    ends = torch.stack([torch.stack(x[rows].aminmax()) for rows in row_blocks(*x.shape)]).abs().max()
-    if float(ends) <= limit:
-        return
-    for rows in row_blocks(*x.shape):
-        block = x[rows] if x.dtype == torch.float64 else x[rows].float()
-        for row, column in (~(block.abs() <= limit)).nonzero()[:1].tolist():
-            value = float(block[row, column])
-            what = "NaN" if math.isnan(value) else f"{value:g}, which overflows float32"
-            raise ValueError(
-                f"x contains {what} (row {rows.start + row}, column {column}); replace or rescale such values"
-            )
-
-
-def _checked_weights(sample_weight: ArrayLike, like: Tensor) -> Tensor:
-    weights = as_tensor("sample_weight", sample_weight)
-    if weights.shape not in ((), (len(like),)):
-        raise ValueError(
-            f"sample_weight must have one entry for each of the {len(like)} rows, not shape {tuple(weights.shape)}"
-        )
-    weights = weights.to(like.dtype).to(like.device).expand(len(like))
-    if not (weights.isfinite() & (weights >= 0)).all():
-        raise ValueError("sample_weight must be finite and not negative")
-    return weights

@@ -1,6 +1,5 @@
 """`fit_path`, and the models that it returns."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,30 +9,31 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, distributed
-from torch.nn.functional import pad
 
-from ..common.checks import BALANCES, LOSSES, check_choice, check_float, check_int
+from ..common.checks import BALANCES, check_choice, check_float, check_int
+from ..common.devices import resolve_device
 from ..common.files import PathLike
 from ..common.progress import progress_bar
 from ..common.ranks import Ranks
 from ..common.sampling import MAX_SEED
 from ..common.threads import guard_forks
-from ..constraints import Constraints, as_constraints, budget, given, resolve
-from ..data.arrays import Inputs, SparseRows, Targets
+from ..constraints import Allowed, Constraints, as_constraints, budget, given, refuse_others
+from ..data.arrays import Inputs, Targets, cast
+from ..losses import check_loss
 from ..model import SparsePerceptron
-from ..model.building import suits_single
-from ..model.files import ModelParts
-from ..model.linear import from_parts
+from ..model.building import from_standardised
+from ..model.linear import on_device
 from ..preprocessing.encoder import Encoder, with_frame_names
-from .design import Design, widest_type
-from .examples import Examples, Given
+from .examples import Examples, PathOptions, checked_dense
 from .penalty import choose_penalty
 from .problem import Point
-from .refit import Limits, Objective
+from .refit import Objective
 from .search import search
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_TAKES = ("sparsity", "nonzeros", "shared_support", "signs", "inhibitory", "keep")
 
 
 class ModelPath(Mapping[int, SparsePerceptron]):
@@ -72,9 +72,8 @@ class ModelPath(Mapping[int, SparsePerceptron]):
 
         curves = {"training objective": self.objectives}
         if test is not None:
-            is_regression = next(iter(self.values()))._loss.is_regression
-            name, figure = ("test R²", "r2") if is_regression else ("test accuracy", "accuracy")
-            curves[name] = {size: getattr(evaluate(model, *test), figure) for size, model in self.items()}
+            (figure, title), _ = next(iter(self.values()))._loss.figures.items()
+            curves[f"test {title}"] = {size: getattr(evaluate(model, *test), figure) for size, model in self.items()}
         drawn = plots.path_figure(curves)
         if file is not None:
             plots.check_format(Path(file))
@@ -125,19 +124,6 @@ def fit_path(
     return ModelPath(models, objectives, step.l2)
 
 
-class PathOptions(NamedTuple):
-    """Those of `fit_path`. The columns in `unscaled` are only centred, so the penalty is on their raw weights."""
-
-    constraints: Constraints | None
-    loss: str | None
-    l2: float | str
-    balance: str
-    seed: int
-    device: str | torch.device | None
-    unscaled: np.ndarray | None = None
-    exchanges_up_to: float = math.inf  # a larger budget gets forward selection alone
-
-
 class PathStep(NamedTuple):
     budget: int
     model: SparsePerceptron
@@ -159,16 +145,18 @@ def path_steps(
     guard_forks()
     ranks = Ranks.of(group)
     with _plain_arithmetic(torch.device("cpu")), ranks.sharing_faults():
-        rows = Given.checked(x, y, sample_weight, options.device)
+        batch = checked_dense(x, y, sample_weight)
+        device = batch.x.device if options.device is None else resolve_device(options.device, "auto")
         names = with_frame_names(Encoder(), x, y)
-        settings = _checked_settings(rows.x.shape[1], budgets, options)
-        settings = settings._replace(input_names=names.input_names, class_names=names.class_names)
-    _require_agreement(ranks.gather(lambda: settings))
-    with _plain_arithmetic(rows.device):
-        examples = Examples(rows, settings.loss, settings.balance, settings.budgets[-1], ranks, options.unscaled)
-    steps = _fit(examples, settings, options.exchanges_up_to, progress=progress and ranks.rank == 0)
+        sizes, options = _checked_settings(batch.x.shape[1], budgets, options)
+    settings = {"n_columns": batch.x.shape[1], "budgets": sizes} | options._asdict()
+    settings |= {"input_names": names.input_names, "class_names": names.class_names, "device": None, "unscaled": None}
+    ranks.require_agreement(settings)
+    with _plain_arithmetic(device):
+        examples = Examples(batch, options, sizes[-1], device, ranks)
+    steps = _fit(examples, sizes, options, names, progress=progress and ranks.rank == 0)
     while True:
-        with _plain_arithmetic(rows.device):  # not around the yield, where it would reach the caller's code
+        with _plain_arithmetic(device):  # not around the yield, where it would reach the caller's code
             step = next(steps, None)
         if step is None:
             return
@@ -186,22 +174,9 @@ def _plain_arithmetic(device: torch.device) -> Iterator[None]:
         yield
 
 
-class _Settings(NamedTuple):
-    """What must be the same on all ranks."""
-
-    n_columns: int
-    budgets: list[int]
-    constraints: Constraints
-    loss: str | None
-    l2: float | None
-    balance: str
-    seed: int
-    input_names: list[str] | None = None
-    class_names: list[str] | None = None
-
-
-def _checked_settings(n_columns: int, budgets: int | Iterable[int], options: PathOptions) -> _Settings:
-    loss, l2 = options.loss, options.l2
+def _checked_settings(
+    n_columns: int, budgets: int | Iterable[int], options: PathOptions
+) -> tuple[list[int], PathOptions]:
     listed = budgets.tolist() if isinstance(budgets, Tensor | np.ndarray) else budgets
     sizes = sorted({check_int("a budget", each) for each in (listed if isinstance(listed, Iterable) else [listed])})
     if not sizes:
@@ -209,79 +184,47 @@ def _checked_settings(n_columns: int, budgets: int | Iterable[int], options: Pat
     if sizes[-1] > n_columns:
         raise ValueError(f"the budget {sizes[-1]:,} is above the {n_columns:,} columns of x")
     constraints = as_constraints(options.constraints)
-    if refused := [name for name in given(constraints) if name in ("gap", "threshold", "margin")]:
-        raise ValueError(f"fit_path takes no {' or '.join(refused)}; for that, use a Trainer with the latent rule")
+    wording = "{solver} takes no {any}; for that, use a Trainer with the latent rule"
+    refuse_others("fit_path", _TAKES, given(constraints), wording)
     if sizes[-1] > (most := budget(constraints, n_columns)):
         raise ValueError(f"the budget {sizes[-1]:,} is above the {most:,} weights that the constraints allow")
-    if isinstance(l2, str):
-        check_choice("l2", l2, ["auto"])
-    return _Settings(
-        n_columns=n_columns,
-        budgets=sizes,
+    l2 = options.l2
+    return sizes, options._replace(
         constraints=constraints,
-        loss=None if loss is None else check_choice("loss", loss, LOSSES),
-        l2=None if isinstance(l2, str) else check_float("l2", l2, "[0, inf)"),
+        loss=check_loss(options.loss),
+        l2=check_choice("l2", l2, ["auto"]) if isinstance(l2, str) else check_float("l2", l2, "[0, inf)"),
         balance=check_choice("balance", options.balance, BALANCES),
         seed=check_int("seed", options.seed, 0, MAX_SEED),
     )
 
 
-def _require_agreement(all_settings: list[_Settings]) -> None:
-    first = all_settings[0]
-    for rank, settings in enumerate(all_settings):
-        for name, own, usual in zip(first._fields, settings, first, strict=True):
-            if own != usual:
-                raise ValueError(f"rank {rank} has {name} {str(own)[:80]}, but rank 0 has {str(usual)[:80]}")
-
-
-def _fit(examples: Examples, settings: _Settings, exchanges_up_to: float, *, progress: bool) -> Iterator[PathStep]:
-    limits, budgets = _limits(examples.design, settings), settings.budgets
-    encoder = Encoder(input_names=settings.input_names, class_names=settings.class_names)
+def _fit(
+    examples: Examples, budgets: list[int], options: PathOptions, names: Encoder, *, progress: bool
+) -> Iterator[PathStep]:
+    design = examples.design
+    allowed = design.allowed(Allowed.of(as_constraints(options.constraints), design.bias, options.seed))
     with progress_bar(progress, budgets[-1], "weights", exact=True) as bar:
         # The solver sees weights whose mean is 1.
-        if settings.l2 is None:
+        if isinstance(l2 := options.l2, str):
             bar.set_description("choosing l2")
-            l2 = choose_penalty(examples, limits, budgets, settings.seed) * examples.mean_weight
+            l2 = choose_penalty(examples, allowed, budgets, options.seed) * examples.mean_weight
             bar.set_description()
-        else:
-            l2 = settings.l2
-        objective = Objective(examples.problem(), limits, examples.effort, l2 / examples.mean_weight)
-        for size, point in search(objective, budgets, exchanges_up_to=exchanges_up_to):
+        objective = Objective(examples.problem(), allowed, examples.effort, l2 / examples.mean_weight)
+        for size, point in search(objective, budgets, exchanges_up_to=options.exchanges_up_to):
             bar.update(size - bar.n)
             if size in budgets:
                 value = objective.read(objective.of_outputs(point).clamp(min=0).sum()) / examples.n_rows
-                yield PathStep(size, _model(examples, point, encoder), value, l2)
+                yield PathStep(size, on_device(_model(examples, point), design.device, names), value, l2)
 
 
-def _limits(design: Design, settings: _Settings) -> Limits:
-    inputs = resolve(settings.constraints, settings.n_columns, settings.seed)
-    is_allowed = torch.from_numpy(inputs.positive | inputs.negative).to(design.device)
-    is_allowed = pad(is_allowed & design.scaling.varies.to(design.device), (0, 2))
-    signs = np.pad(inputs.positive.astype(np.float32) - inputs.negative, (0, 2))
-    return Limits(
-        signs=torch.from_numpy(signs).to(design.device) if signs.any() else None,
-        is_allowed=is_allowed,
-        is_shared=settings.constraints.shared_support,
-    )
-
-
-def _model(examples: Examples, point: Point, encoder: Encoder) -> SparsePerceptron:
+def _model(examples: Examples, point: Point) -> SparsePerceptron:
     """In the units of the raw columns and targets."""
-    design, scaling = examples.design, examples.design.scaling
-    standardised = examples.ranks.of_first(point.weights.clone()).to(scaling.scales.device).to(scaling.scales.dtype)
-    columns, order = point.support[:, 1:].to(standardised.device).sort(1)
-    inputs = columns.clamp(max=design.bias - 1)
-    weights = standardised[:, 1:].gather(1, order) * (columns != design.vacant) / scaling.scales[inputs]
-    offsets = weights * scaling.centres[inputs]
-    bias, cancelled = standardised[:, 0] - offsets.sum(1), offsets.abs().sum(1)
-    if (targets := examples.target_scaling) is not None:
-        weights, bias = weights * targets.scales[:, None], bias * targets.scales + targets.centres
-        cancelled = cancelled + targets.centres.abs() / targets.scales
-    is_live = weights != 0
-    decades = weights.abs().where(is_live, 1).log10().abs()
-    is_single = suits_single(*torch.stack([cancelled.max(), decades.max()]).tolist())
-    dtype = torch.float32 if is_single else standardised.dtype
-    starts = pad(is_live.sum(1).cumsum(0), (1, 0))
-    live = SparseRows(starts, columns[is_live], weights[is_live].to(dtype), (len(bias), design.bias))
-    model = from_parts(ModelParts(live, bias.to(dtype), examples.loss, encoder, input_scale=bias.new_ones(())))
-    return model.to(design.device) if dtype.itemsize <= widest_type(design.device).itemsize else model
+    design, (centres, scales, _) = examples.design, examples.design.scaling
+    standardised = cast(examples.ranks.of_first(point.weights.clone()), scales.device, scales.dtype)
+    columns = point.support[:, 1:].to(scales.device)
+    weights, inputs = standardised[:, 1:] * (columns != design.vacant), columns.clamp(max=design.bias - 1)
+    of_targets = None if examples.target_scaling is None else examples.target_scaling[:2]
+    scaling = centres[inputs], scales[inputs]
+    return from_standardised(
+        weights, standardised[:, 0], columns, scaling, design.bias, examples.loss, target_scaling=of_targets
+    )

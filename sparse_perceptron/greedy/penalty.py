@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..common.sampling import Purpose, below, draw, sequence_key
+from ..constraints import Allowed
 from .examples import Examples
-from .refit import Limits, Objective, refit
+from .refit import Objective, refit
 from .search import search
 
 _FOLDS = 5
@@ -22,7 +23,7 @@ _LOG_LOSS_SERIES = (8.0, 16.0, 32.0, 64.0, 128.0, 256.0), (2.0, 1.0, 0.5, 0.25, 
 _SQUARED_SERIES = (16.0, 64.0, 256.0, 1024.0), (1.0, 0.1, 1e-3, 0.0)
 
 
-def choose_penalty(examples: Examples, limits: Limits, budgets: Sequence[int], seed: int) -> float:
+def choose_penalty(examples: Examples, allowed: Allowed, budgets: Sequence[int], seed: int) -> float:
     """For rows whose mean weight is 1. It goes up from the pilot's, or else down, while the held-out loss falls."""
     is_regression = examples.loss.is_regression
     if examples.n_rows < _FEWEST_ROWS:
@@ -30,7 +31,7 @@ def choose_penalty(examples: Examples, limits: Limits, budgets: Sequence[int], s
     rows = np.arange(examples.design.n_rows) + examples.first_row
     folds = torch.from_numpy(below(draw(sequence_key(seed, Purpose.FOLD), rows), _FOLDS))
     n_folds = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / examples.n_rows))
-    pilots = [_Pilot(examples, limits, budgets, held_out=folds == fold) for fold in range(n_folds)]
+    pilots = [_Pilot(examples, allowed, budgets, held_out=folds == fold) for fold in range(n_folds)]
 
     def held_out_loss(l2: float) -> float:
         return float(examples.ranks.of_first(torch.stack([pilot.held_out_loss(l2) for pilot in pilots]).sum()))
@@ -49,8 +50,8 @@ def choose_penalty(examples: Examples, limits: Limits, budgets: Sequence[int], s
 class _Pilot:
     """The supports of the smallest, the middle and the largest budget, as found without some rows."""
 
-    def __init__(self, examples: Examples, limits: Limits, budgets: Sequence[int], held_out: Tensor) -> None:
-        self._objective = Objective(examples.problem(held_out), limits, examples.effort, _PILOT_PENALTY)
+    def __init__(self, examples: Examples, allowed: Allowed, budgets: Sequence[int], held_out: Tensor) -> None:
+        self._objective = Objective(examples.problem(held_out), allowed, examples.effort, _PILOT_PENALTY)
         self._test = examples.row_problem(held_out)
         sizes = {budgets[0], budgets[len(budgets) // 2], budgets[-1]}
         points = search(self._objective, budgets, exchanges_up_to=0, converges=False)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..constraints import Allowed
 from .design import widest_type
 from .problem import Effort, Point, Problem
 
@@ -13,20 +14,12 @@ _FIRST_RADIUS = 6.0  # of the trust region: how far one step may move a row's lo
 _ROUNDS = (3, 4, 6, 8, 12, 12, 12, 12)  # on each Hessian. A softmax ties its outputs, which long runs find out.
 
 
-class Limits(NamedTuple):
-    """For each column of the design."""
-
-    signs: Tensor | None  # +1, -1, or 0 for free
-    is_allowed: Tensor
-    is_shared: bool  # whether all outputs have one support
-
-
 @dataclass(frozen=True)
 class Objective:
     """The sum of the losses plus l2/2 times the squared weights, without the biases."""
 
     problem: Problem
-    limits: Limits
+    allowed: Allowed
     effort: Effort
     l2: float
 
@@ -50,14 +43,12 @@ class Objective:
     def is_free(self, point: Point, slopes: Tensor) -> Tensor:
         """Not a vacant place, and not a weight that its sign holds at 0."""
         is_free = point.support != self.problem.design.vacant
-        if self.limits.signs is not None:
-            is_free &= (point.weights != 0) | (slopes * self.limits.signs[point.support] >= 0)
+        if self.allowed.has_signs:
+            is_free &= (point.weights != 0) | (slopes * self.allowed.signs[point.support] >= 0)
         return is_free
 
     def within_signs(self, support: Tensor, weights: Tensor) -> Tensor:
-        return (
-            weights if self.limits.signs is None else torch.where(weights * self.limits.signs[support] < 0, 0, weights)
-        )
+        return torch.where(weights * self.allowed.signs[support] < 0, 0, weights) if self.allowed.has_signs else weights
 
     def inverse(self, hessian: Tensor, penalties: Tensor | float, is_free: Tensor) -> Tensor:
         """Among the free weights, and 0 for the others. A small ridge makes up for rounding in the Hessian."""
@@ -91,7 +82,7 @@ def refit(
     radius, last = torch.full_like(point.losses, _FIRST_RADIUS), None
     for round_ in range(rounds):
         slopes = objective.slopes(point, problem.support_slopes(point) if round_ or slopes is None else slopes)
-        if objective.limits.signs is not None:
+        if objective.allowed.has_signs:
             direction = _bounded_newton(objective, point, hessian, slopes)
             decrement = (direction * slopes).sum(1)
         else:
@@ -161,9 +152,7 @@ def _line_search(
     step = (
         (objective.pooled((slopes * direction).sum(1)) / objective.pooled(curvature)).nan_to_num(0, 0, 0).clamp(min=0)
     )
-    if (
-        objective.limits.signs is not None
-    ):  # only a whole step ends exactly on a bound, and it gains up to twice its best
+    if objective.allowed.has_signs:  # only a whole step ends exactly on a bound, and it gains up to twice its best
         step = torch.where(step > 0.55, 1, step)
     longest = (radius / harm).where(harm > 0, torch.inf)
     step = problem.ranks.of_first(torch.minimum(step, longest.min() if problem.is_coupled else longest))[:, None]

@@ -10,7 +10,7 @@ from torch.nn.functional import embedding_bag
 
 from ..common.ranks import Ranks
 from ..losses import Loss, SigmoidLoss, SoftmaxLoss
-from .design import Design, Table, row_blocks, widest_type
+from .design import Columns, Design, row_blocks, widest_type
 from .problem import Hessian, Point, covariance_hessian
 
 _FEWEST_SHARP_ROWS, _MOST_SHARP_ROWS = 128, 2048
@@ -36,8 +36,8 @@ class RowProblem:
     ) -> None:
         self.design, self.ranks, self._covariance = design, ranks, covariance
         self._loss, self._targets, self._weights = loss, targets, weights
-        self.is_quadratic, self.is_coupled = loss.is_regression, isinstance(loss, SoftmaxLoss)
-        if not self.is_quadratic:
+        self.is_quadratic, self.is_coupled = loss.is_quadratic, loss.is_coupled
+        if not loss.is_regression:
             self._absent = 1 - targets
             self._right_way, self._classes = targets - self._absent, targets.max(0, keepdim=True).indices
         self._sum_type = widest_type(design.device)
@@ -45,7 +45,7 @@ class RowProblem:
     def start(self) -> Point:
         ones = self._total(self._weighted(self._targets).sum(1))
         rows = self._total(self._weighted(torch.ones_like(self._targets)).sum(1))
-        if self.is_quadratic:
+        if not self._loss.has_probabilities:
             bias = ones / rows
         else:
             share = (ones / rows).clamp(1e-6, 1 - 1e-6)  # a class may be absent
@@ -55,7 +55,7 @@ class RowProblem:
 
     def scores(self, support: Tensor, weights: Tensor) -> Tensor:
         weights, parts = weights.to(self.design.dtype), []
-        for table in self.design.tables(support):
+        for table in self.design.gathered(support):
             if _prefers_dense(table):
                 dense = weights.new_zeros(len(weights), len(table.values)).scatter_add_(1, table.places, weights)
                 parts.append(dense @ table.values)
@@ -65,15 +65,15 @@ class RowProblem:
 
     def point(self, support: Tensor, weights: Tensor, scores: Tensor) -> Point:
         """A log loss is read off the probability of the right answer, which spares a second exponential."""
-        if self.is_quadratic:
-            expected, terms = scores, self._loss.value(scores, self._targets)
-        elif self.is_coupled:
+        if isinstance(self._loss, SoftmaxLoss):
             expected = scores.softmax(0)
             terms = _surprise(expected.gather(0, self._classes))
-        else:
+        elif isinstance(self._loss, SigmoidLoss):
             right = (scores * self._right_way).sigmoid_()
             expected = torch.addcmul(self._absent, right, self._right_way)
             terms = _surprise(right)
+        else:
+            expected, terms = self._loss.expected(scores, 0), self._loss.value(scores, self._targets, 0)
         losses = self._total(self._weighted(terms).sum(1))
         return Point(support, weights, (losses * (len(terms) / len(scores))).expand(len(scores)), scores, expected)
 
@@ -86,7 +86,7 @@ class RowProblem:
 
     def support_slopes(self, point: Point) -> Tensor:
         gradient, sums = self._gradient(point), torch.zeros_like(point.weights)
-        for table in self.design.tables(point.support):
+        for table in self.design.gathered(point.support):
             sums += _row_products(gradient[:, table.rows], table)
         return -self._total(sums)
 
@@ -101,7 +101,7 @@ class RowProblem:
 
     def largest_harm(self, change: Tensor) -> Tensor:
         harm = change.new_zeros(len(change))
-        if not self.is_quadratic and change.numel():
+        if not self._loss.is_regression and change.numel():
             moves = change * self._right_way
             harm = -(moves if self._weights is None else moves.mul_(self._weights.sign())).amin(1)
         return self.ranks.largest(harm).to(self._sum_type)
@@ -148,13 +148,13 @@ class RowProblem:
 
     def _all_rows(self, columns: Tensor, roots: Tensor) -> Iterator[Tensor]:
         """Parts of [outputs, columns, rows], times the roots of the curvature."""
-        for table in self.design.tables(columns):
+        for table in self.design.gathered(columns):
             for rows in row_blocks(table.values.shape[1], columns.numel()):
                 yield table.values[:, rows][table.places].mul_(roots[:, table.rows][:, None, rows])
 
     def _some_rows(self, columns: Tensor, rows: Tensor, roots: Tensor) -> Iterator[Tensor]:
         """The same for each output's own rows."""
-        for table in self.design.tables(columns):
+        for table in self.design.gathered(columns):
             if n_rows := table.values.shape[1]:
                 own_rows = (rows - table.rows.start).clamp(0, n_rows - 1)
                 own_roots = roots * (own_rows + table.rows.start == rows)
@@ -193,13 +193,13 @@ def _top(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return largest, places.gather(1, among)
 
 
-def _prefers_dense(table: Table) -> bool:
+def _prefers_dense(table: Columns) -> bool:
     """Whether one product with the whole table beats reading each output's own columns."""
     reads = len(table.values) * max(1, len(table.places) / _OUTPUTS_PER_READ)
     return reads < table.places.numel() or table.values.is_mps or not table.values.numel()
 
 
-def _row_products(values: Tensor, table: Table) -> Tensor:
+def _row_products(values: Tensor, table: Columns) -> Tensor:
     """Each output's `values`, which are [outputs, rows], times each of its own columns."""
     if _prefers_dense(table):
         return (values @ table.values.T).gather(1, table.places)

@@ -61,7 +61,7 @@ def _with_all_inputs(objective: Objective, start: Point) -> Point:
     """With room for all there is nothing to choose, and a penalty keeps the optimum unique."""
     design = objective.problem.design
     columns = torch.arange(design.bias, device=start.support.device)
-    columns = columns.masked_fill(~objective.limits.is_allowed[: design.bias], design.vacant)
+    columns = columns.masked_fill(~objective.allowed.connected[:, : design.bias], design.vacant)
     support = torch.cat([start.support, columns.expand(len(start.support), -1)], 1)
     return start._replace(support=support, weights=pad(start.weights, (0, design.bias)))
 
@@ -125,13 +125,13 @@ def _exchange(objective: Objective, point: Point, least_gain: Tensor, tried: Ten
 
 
 def _shortlist(objective: Objective, point: Point, least_gain: Tensor, barred: Tensor) -> _Candidates:
-    problem, limits, size = objective.problem, objective.limits, point.support.shape[1]
+    problem, allowed, size = objective.problem, objective.allowed, point.support.shape[1]
     slopes = problem.all_slopes(point)
     steepness = slopes.square()
-    if limits.signs is not None:
-        steepness *= slopes * limits.signs >= 0
-    steepness = _together(objective, steepness).masked_fill(~limits.is_allowed, -1).scatter(1, barred, -1)
-    steepness, listed = steepness.topk(min(objective.effort.shortlist, problem.design.bias), sorted=limits.is_shared)
+    if allowed.has_signs:
+        steepness *= slopes * allowed.signs >= 0
+    steepness = _together(objective, steepness).masked_fill(~allowed.connected, -1).scatter(1, barred, -1)
+    steepness, listed = steepness.topk(min(objective.effort.shortlist, problem.design.bias), sorted=allowed.is_shared)
     listed = problem.ranks.of_first(listed.masked_fill(steepness < 0, problem.design.vacant))
 
     columns = torch.cat([point.support, listed], 1)
@@ -206,4 +206,4 @@ def _after_exchange(point: Point, candidates: _Candidates, leaving: Tensor, best
 
 def _together(objective: Objective, values: Tensor) -> Tensor:
     """Outputs that share their support choose by their sum."""
-    return values.sum(0).expand_as(values) if objective.limits.is_shared else values
+    return values.sum(0).expand_as(values) if objective.allowed.is_shared else values

@@ -2,6 +2,8 @@
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.arrays import SparseRows
 from ..losses import Loss
@@ -14,45 +16,45 @@ _MOST_SINGLE_DECADES = 20
 
 
 def from_standardised(
-    weights: np.ndarray,
-    bias: np.ndarray,
-    columns: np.ndarray,
-    *,
-    centres: np.ndarray,
-    scales: np.ndarray,
+    weights: Tensor,
+    bias: Tensor,
+    columns: Tensor,
+    scaling: tuple[Tensor, Tensor],
     n_inputs: int,
     loss: Loss,
-    encoder: Encoder,
-    target_scaling: tuple[np.ndarray, np.ndarray] | None = None,
+    *,
+    target_scaling: tuple[Tensor, Tensor] | None = None,
+    is_double: bool = False,
+    has_zeros: bool = False,
 ) -> SparsePerceptron:
-    """From weights [some columns, outputs] on standardised values, a model that takes the raw ones.
+    """From weights [outputs, places] on standardised values, a model that takes the raw ones, on the same device.
 
-    A regression has the centres and scales of its targets too, and is always float64.
+    `columns` and their `scaling`, centres and scales, are [1 or outputs, places]. The model is float32 where that will
+    do, and otherwise of the type of the scaling. With `has_zeros`, each bias is added up in order, so that zeros
+    among the weights change no bit of it.
     """
+    columns, order = columns.sort(1)
+    centres, scales = (part.gather(1, order) for part in scaling)
+    weights = weights.take_along_dim(order, 1) / scales
+    offsets = weights * centres
+    bias = bias - (pad(offsets, (1, 0)).cumsum(1)[:, -1] if has_zeros else offsets.sum(1))
+    cancelled = offsets.abs().sum(1)
     if target_scaling is not None:
-        weights, bias = weights * target_scaling[1], bias * target_scaling[1] + target_scaling[0]
-    order = np.argsort(columns)
-    outputs, places = np.nonzero(weights[order].T)
-    places, n_outputs = order[places], len(bias)
-    values = weights[places, outputs] / scales[places]
-    offsets = values * centres[places]
-    largest_offset = np.bincount(outputs, abs(offsets), n_outputs).max()
-    decades = abs(np.log10(scales[places])).max(initial=0)
-    dtype = torch.float32 if target_scaling is None and suits_single(largest_offset, decades) else torch.float64
-    live = SparseRows(
-        starts=torch.from_numpy(np.searchsorted(outputs, np.arange(n_outputs + 1))),
-        columns=torch.from_numpy(columns[places]),
-        values=torch.from_numpy(values).to(dtype),
-        shape=(n_outputs, n_inputs),
-    )
-    intercepts = torch.from_numpy(bias - np.bincount(outputs, offsets, n_outputs)).to(dtype)
-    return from_parts(
-        ModelParts(live, intercepts, loss, encoder, input_scale=intercepts.new_ones((), dtype=torch.float32))
-    )
+        centres, scales = target_scaling
+        weights, bias = weights * scales[:, None], bias * scales + centres
+        cancelled = cancelled + centres.abs() / scales
+    is_live = weights != 0
+    values = weights[is_live]
+    decades = pad(values.abs().log10().abs(), (1, 0))
+    is_single = not is_double and suits_single(*torch.stack([cancelled.max(), decades.max()]).tolist())
+    dtype = torch.float32 if is_single else weights.dtype
+    starts = pad(is_live.sum(1).cumsum(0), (1, 0))
+    live = SparseRows(starts, columns.expand_as(weights)[is_live], values.to(dtype), (len(bias), n_inputs))
+    return from_parts(ModelParts(live, bias.to(dtype), loss, Encoder(), input_scale=bias.new_ones(())))
 
 
 def suits_single(offset: float, decades: float) -> bool:
-    """Whether float32 will do. `offset` is the most that a bias cancels, and `decades` how far a scale is from 1."""
+    """Whether float32 will do. `offset` is the most that a bias cancels, and `decades` how far a weight is from 1."""
     return offset <= _MOST_SINGLE_OFFSET and decades < _MOST_SINGLE_DECADES
 
 

@@ -11,7 +11,7 @@ from ..common.checks import MAX_LOGISTIC_INPUTS, MAX_WEIGHTS
 from ..common.sparse import is_sound_compressed
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows, expanded
-from ..losses import Loss, SquaredLoss, classification_loss
+from ..losses import LOSSES, Loss, choose_loss
 from ..preprocessing.columns import column_settings, offsets, read_column
 from ..preprocessing.encoder import SCALING, Encoder
 from ..preprocessing.reading import Reading
@@ -69,13 +69,12 @@ def model_contents(model: ModelParts) -> storage.Contents:
     }
     if model.loss.has_probabilities:
         description["logistic"] = True
-    if model.loss.is_regression:
+    if model.loss.format_version > 2:  # the two flags name the older ones
         description["loss"] = model.loss.name
     if encoder.columns is not None:
         description["columns"] = list(map(column_settings, encoder.columns))
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
-    loss_version = 3 if model.loss.is_regression else 2 if model.loss.has_probabilities else 1
-    version = max([loss_version, *(column.format_version for column in encoder.columns or ())])
+    version = max([model.loss.format_version, *(column.format_version for column in encoder.columns or ())])
     return storage.Contents(arrays, {"model": description}, version)
 
 
@@ -83,12 +82,10 @@ def read_model(contents: storage.Contents) -> ModelParts:
     """Nothing is allocated on the word of the settings until the tensors have borne it out."""
     description, encoder = contents.settings["model"], read_encoder(contents)
     n_inputs, n_outputs = description["n_inputs"], description["n_outputs"]
-    logistic = _entry(description, "logistic", bool, default=False)
-    loss = classification_loss(n_outputs, logistic=logistic, multilabel=description["multilabel"] and n_outputs > 1)
-    if "loss" in description:
-        if description["loss"] != SquaredLoss.name:
-            raise DamagedError(f"it names the unknown loss {str(description['loss'])[:40]!r}")
-        loss = SquaredLoss()
+    name = description.get("loss", None if _entry(description, "logistic", bool, default=False) else "perceptron")
+    if "loss" in description and str(name) not in LOSSES:
+        raise DamagedError(f"it names the unknown loss {str(name)[:40]!r}")
+    loss = choose_loss(name, n_outputs, multilabel=description["multilabel"] and n_outputs > 1)
     live, bias = _live_weights(contents, n_inputs, n_outputs), _floats(contents, "bias", (n_outputs,))
     dtype = torch.float64 if loss.has_raw_units and bias.dtype == torch.float64 else torch.float32
     live = live._replace(values=live.values.to(dtype))

@@ -1,6 +1,5 @@
 """What a model's weights are called, and which of them matter most."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +20,6 @@ def named_words(model: SparsePerceptron, columns: tuple[Column, ...] | None, tab
     from ..preprocessing.encoding import with_words
 
     return with_words(columns, table, model.compact().columns.unique().tolist())
-
-
-def with_columns(model: SparsePerceptron, columns: tuple[Column, ...] | None) -> SparsePerceptron:
-    model.encoder = replace(model.encoder, columns=columns)
-    return model
 
 
 def strongest_inputs(model: SparsePerceptron, x: Any) -> list[dict[str, float]]:

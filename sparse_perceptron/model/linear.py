@@ -17,7 +17,7 @@ from ..common.files import PathLike
 from ..common.sparse import is_sound_compressed
 from ..common.text import warn_the_caller
 from ..data.arrays import Inputs, Rows, SparseRows, answer_for, as_rows, dense_blocks, entry_rows, expanded, is_sparse
-from ..losses import Loss, PerceptronLoss, classification_loss
+from ..losses import Loss, PerceptronLoss, choose_loss
 from ..preprocessing.encoder import SCALING, Encoder, align_columns, has_bare_columns, user_labels
 from ..preprocessing.scaling import rescaled
 from .files import ModelParts, column_type, live_entries, model_contents, read_model
@@ -102,7 +102,7 @@ class SparsePerceptron(nn.Module):
 
     @multilabel.setter
     def multilabel(self, multilabel: bool) -> None:
-        self._loss = classification_loss(self.n_outputs, logistic=self.logistic, multilabel=multilabel)
+        self._loss = choose_loss(None if self.logistic else "perceptron", self.n_outputs, multilabel=multilabel)
 
     @property
     def logistic(self) -> bool:
@@ -110,7 +110,7 @@ class SparsePerceptron(nn.Module):
 
     @logistic.setter
     def logistic(self, logistic: bool) -> None:
-        self._loss = classification_loss(self.n_outputs, logistic=logistic, multilabel=self.multilabel)
+        self._loss = choose_loss(None if logistic else "perceptron", self.n_outputs, multilabel=self.multilabel)
 
     @property
     def input_names(self) -> list[str] | None:
@@ -222,8 +222,8 @@ class SparsePerceptron(nn.Module):
             names = {name: state.pop(name) for name in ("input_names", "class_names")}
             state["_encoder"] = Encoder(**names, reading=state.pop("_reading"))
         if "_loss" not in state:  # or in version 2
-            flags = {name: state.pop(name, False) for name in ("logistic", "multilabel")}
-            state["_loss"] = classification_loss(state["n_outputs"], **flags)
+            loss = None if state.pop("logistic", False) else "perceptron"
+            state["_loss"] = choose_loss(loss, state["n_outputs"], multilabel=state.pop("multilabel", False))
         super().__setstate__(state)
 
     def _make_weights(self) -> None:
@@ -263,7 +263,7 @@ class SparsePerceptron(nn.Module):
     def _checked(self, x: Inputs) -> Rows:
         x = align_columns(self._encoder, x)
         keep_double = (self.input_mean is not None or self.bias.dtype == torch.float64) and not self.bias.is_mps
-        return as_rows(x, self.n_inputs, self.bias.device, keep_double=keep_double)[0]
+        return as_rows(x, self.n_inputs, self.bias.device, keep_double=keep_double)
 
     def _rescaled(self, x: Tensor) -> Tensor:
         return rescaled(x, self.input_cut, self.input_mean, self.input_std, self.bias.dtype)
@@ -424,8 +424,11 @@ def from_parts(parts: ModelParts) -> SparsePerceptron:
     return model
 
 
-def on_device(model: SparsePerceptron, device: torch.device) -> SparsePerceptron:
-    """MPS has no float64, so a model that needs it stays on the CPU."""
+def on_device(model: SparsePerceptron, device: torch.device, encoder: Encoder | None = None) -> SparsePerceptron:
+    """With that encoder, if one is given. MPS has no float64, so a model that needs it stays on the CPU."""
+    if encoder is not None:
+        model = model.cpu() if model.bias.is_mps and encoder.input_mean is not None else model
+        model.encoder = encoder
     return model.cpu() if device.type == "mps" and model._has_doubles() else model.to(device)
 
 

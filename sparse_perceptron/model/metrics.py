@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ..common.text import warn_the_caller
-from ..data.arrays import Inputs, Rows, Targets, as_labels, as_values, is_sparse, targets
+from ..data import Batch
+from ..data.arrays import Inputs, Rows, Targets, is_sparse
+from ..data.batch import checked_targets, targets
 from ..losses import Loss
 from ..preprocessing.encoder import align_targets, user_labels
 from ..preprocessing.labels import class_indices
@@ -64,17 +66,14 @@ def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
     """
     if isinstance(y, str):
         y = _column_of(x, y)
-    return evaluate_indices(model, x, _as_indices(model, align_targets(model.encoder, y)))
+    return evaluate_batch(model, Batch(x, _as_indices(model, align_targets(model.encoder, y))))
 
 
-def evaluate_indices(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
+def evaluate_batch(model: SparsePerceptron, batch: Batch) -> Evaluation:
     """Classes are given by their indices, whatever their names."""
-    rows = model._checked(x)
-    return evaluate_examples(model, rows, checked_targets(model._loss, y, rows.shape[0], model.n_outputs))
-
-
-def checked_targets(loss: Loss, y: Targets, n_rows: int, n_outputs: int) -> Tensor:
-    return as_values(y, n_rows, n_outputs) if loss.is_regression else as_labels(y, n_rows, n_outputs)
+    rows = model._checked(batch.x)
+    labels = checked_targets(batch.y, rows.shape[0], model.n_outputs, are_values=model._loss.is_regression)
+    return evaluate_examples(model, rows, labels)
 
 
 @torch.no_grad()
@@ -120,16 +119,8 @@ def _evaluate_regression(scores: Tensor, values: Tensor) -> Evaluation:
     errors = (scores.cpu().double() - values).square().mean(0)
     varies = values.amax(0) > values.amin(0)
     r2 = 1 - errors[varies] / values[:, varies].var(0, correction=0) if varies.any() else errors * math.nan
-    undefined = torch.full_like(errors, math.nan)
-    return Evaluation(
-        balanced_accuracy=math.nan,
-        accuracy=math.nan,
-        output_balanced_accuracy=undefined,
-        true_positive_rate=undefined,
-        true_negative_rate=undefined,
-        r2=float(r2.mean()),
-        rmse=math.sqrt(errors.mean()),
-    )
+    undefined, rmse = torch.full_like(errors, math.nan), math.sqrt(errors.mean())
+    return Evaluation(math.nan, math.nan, undefined, undefined, undefined, r2=float(r2.mean()), rmse=rmse)
 
 
 def _column_of(frame: Any, name: str) -> Targets:
@@ -215,7 +206,7 @@ class RunningBaseline:
         return replace(UNDEFINED, balanced_accuracy=0.5, accuracy=commonest)
 
     def _checked(self, y: np.ndarray) -> Tensor:
-        return checked_targets(self._loss, y, len(y), self._n_outputs).cpu()
+        return checked_targets(y, len(y), self._n_outputs, are_values=self._loss.is_regression).cpu()
 
 
 def warn_if_no_better(figures: Evaluation, baseline: Evaluation | None) -> None:

@@ -1,29 +1,37 @@
 """A trainer's form in a file: a model file with more in it. docs/storage.md describes it."""
 
+import pkgutil
 from typing import Any
-
-import numpy as np
 
 from ..common import storage
 from ..common.devices import first_device
 from ..common.files import PathLike
 from ..constraints import Constraints, given
+from ..model import SparsePerceptron
 from ..model.files import model_contents
-from ..preprocessing.encoder import Encoder
 from ..rules import RULES, rate_settings
 from .learner import Fit, Learner, Setup
 from .schedule import Schedule, schedule_settings
 
 
-def checkpoint_contents(setup: Setup, learner: Learner, encoder: Encoder) -> storage.Contents:
-    model = model_contents(learner.model(encoder)._parts())
-    arrays, own_settings = learner.stored()
-    settings = {**model.settings, "trainer": setup_settings(setup) | own_settings}
+def checkpoint_contents(setup: Setup, learner: Learner, model: SparsePerceptron) -> storage.Contents:
+    of_model, (arrays, own_settings) = model_contents(model._parts()), learner.stored()
+    settings = setup_settings(setup) | {"input_scale": setup.input_scale} | own_settings | fit_settings(learner.fit)
     has_new_constraints = setup.constraints.nonzeros is not None or setup.constraints.shared_support
     has_pocket = learner.fit is not None and learner.fit.schedule.pocket
-    needs_version_3 = has_pocket or setup.rule.traits.family == "adaptive"
-    version = max(model.version, 2 if has_new_constraints else 1, 3 if needs_version_3 else 1)
-    return storage.Contents(model.arrays | arrays, settings, version)
+    version = max(of_model.version, setup.rule.format_version, 2 * has_new_constraints, 3 * has_pocket)
+    return storage.Contents(of_model.arrays | arrays, {**of_model.settings, "trainer": settings}, version)
+
+
+def restore(learner: Learner, contents: storage.Contents) -> None:
+    fit = contents.settings["trainer"]["fit"]
+    learner.fit = None if fit is None else Fit(**{**fit, "schedule": Schedule(**fit["schedule"])})
+    learner.restore(contents)
+
+
+def stored_name(group: str, field: str) -> str:
+    """Of a part of a rule's state."""
+    return f"{group}.{'energy' if field == 'mean_square_norm' else field}"
 
 
 def setup_settings(setup: Setup) -> dict[str, Any]:
@@ -43,38 +51,20 @@ def read_setup(contents: storage.Contents, origin: PathLike, device: str | None,
     if "trainer" not in contents.settings:
         raise ValueError(f"{origin} is a model, not a checkpoint; open it with SparsePerceptron.load")
     model, saved = contents.settings["model"], contents.settings["trainer"]
-    rule, dense_shape = RULES[saved["rule"]](**saved["rates"]), (1, model["n_outputs"], model["n_inputs"])
-    if rule.traits.family == "perceptron" and contents.arrays["weights.weight"].shape != dense_shape:
-        raise storage.DamagedError("its state is not of the size that its settings claim")
+    rule = RULES[saved["rule"]](**saved["rates"])
+    pkgutil.resolve_name(rule.learner).check_stored(contents, model["n_inputs"], model["n_outputs"])
     try:
         first_device(device or saved["device"], backend or saved["backend"])
     except ValueError:
         saved = {**saved, "device": "auto", "backend": "auto"}
-    return Setup(
-        n_inputs=model["n_inputs"],
-        n_outputs=model["n_outputs"],
-        constraints=Constraints(**saved["constraints"]),
-        rule=rule,
-        seed=saved["seed"],
-        device=device or saved["device"],
-        backend=backend or saved["backend"],
-        input_scale=saved["input_scale"] if saved["input_scale_given"] else None,
-        threads=None,
-    )
+    sizes, constraints = (model["n_inputs"], model["n_outputs"]), Constraints(**saved["constraints"])
+    place = device or saved["device"], backend or saved["backend"]
+    input_scale = saved["input_scale"] if saved["input_scale_given"] else None
+    return Setup(*sizes, constraints, rule, saved["seed"], *place, input_scale)
 
 
-def fit_settings(fit: Fit | None) -> dict[str, Any] | None:
-    return None if fit is None else {**fit._asdict(), "schedule": schedule_settings(fit.schedule)}
-
-
-def read_fit(settings: dict[str, Any] | None) -> Fit | None:
-    return None if settings is None else Fit(**{**settings, "schedule": Schedule(**settings["schedule"])})
-
-
-def saved_fit(path: PathLike) -> tuple[Fit | None, bool]:
-    """The last fit of a checkpoint, and whether it came to its end."""
-    with storage.read(path) as contents:
-        fit = read_fit(contents.settings["trainer"]["fit"])
-        done = contents.arrays["clock.done" if "clock.done" in contents.arrays else "counters.done"]
-        converged = contents.arrays.get("counters.converged", 0)
-    return fit, fit is not None and bool(np.logical_or(done >= fit.schedule.steps, converged).all())
+def fit_settings(fit: Fit | None) -> dict[str, Any]:
+    if fit is None:
+        return {"fit": None}
+    settings = {name: value for name, value in fit._asdict().items() if name != "first_step" or value}
+    return {"fit": settings | {"schedule": schedule_settings(fit.schedule)}}

@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..common.progress import progress_bar
-from ..data.arrays import Examples
-from .learner import Advancing, FitRun, fingerprint
+from ..data import Batch
+from .learner import FitRun, Learner, fingerprint
 from .schedule import Schedule
 
 _CHUNK_SECONDS = 0.2
@@ -17,10 +17,11 @@ _CHECKPOINT_TIME_SHARE = 0.05
 
 
 class DivergedError(ValueError):
-    pass
+    def __init__(self, *_: object) -> None:
+        super().__init__("the weights overflowed float32; scale x down with input_scale, or lower beta")
 
 
-def chunks(run: Advancing, schedule: Schedule, every: int | None = None) -> Iterator[int]:
+def chunks(run: FitRun, schedule: Schedule, every: int | None = None) -> Iterator[int]:
     """Advance to the end. Yields the steps done after each chunk, which include all multiples of `every`."""
     ticks, done = run.first_ticks, run.steps_done()
     per_tick, every = schedule.steps_per_tick, schedule.whole_batches(every or schedule.steps)
@@ -32,7 +33,7 @@ def chunks(run: Advancing, schedule: Schedule, every: int | None = None) -> Iter
         done = run.steps_done()
         seconds = time.perf_counter() - started
         if not run.is_finite():  # not timed: it costs the same however short the chunk
-            raise DivergedError("the weights overflowed float32; scale x down with input_scale, or lower beta")
+            raise DivergedError
         if done < stop:  # only a chunk that used all its ticks tells the speed
             ticks = max(1, int(ticks * min(_CHUNK_GROWTH, _CHUNK_SECONDS / seconds)))
         yield done
@@ -59,25 +60,25 @@ class SaveTimer:
 
 
 def run_fit(
-    run: FitRun, schedule: Schedule, examples: Examples, observers: FitObservers, lock: AbstractContextManager[object]
+    learner: Learner, run: FitRun, batch: Batch, observers: FitObservers, lock: AbstractContextManager[object]
 ) -> None:
     """`lock` is held during each chunk, so that other threads read the trainer only between two."""
-    save = observers.save
+    fit, has_diverged = learner.fit, False
+    assert fit is not None
     try:
-        if save or observers.callback:
-            run.note_data(fingerprint(examples))
-        _observed_chunks(run, schedule, observers, lock)
+        if observers.save or observers.callback:
+            learner.fit = fit._replace(data=fingerprint(batch))
+        _observed_chunks(run, fit.schedule, observers, lock)
     except DivergedError:
-        run.cancel()
-        save = None
+        has_diverged = True
         raise
     except BaseException:
-        run.note_data(fingerprint(examples))
+        learner.fit = fit._replace(data=fingerprint(batch))
         raise
     finally:
-        run.close()
-        if save:
-            save()
+        run.close(has_diverged=has_diverged)
+        if observers.save and not has_diverged:
+            observers.save()
 
 
 def _observed_chunks(

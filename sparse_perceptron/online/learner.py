@@ -1,20 +1,25 @@
-"""What the trainer asks of the object that holds its state."""
+"""The base of every learner, which is the object that holds a trainer's state."""
 
 import hashlib
 import math
+import pkgutil
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..common import storage
+from ..common.devices import first_device
+from ..common.sampling import Purpose, draw, sequence_key
 from ..constraints import Constraints
-from ..data.arrays import Examples, Inputs, SparseRows, Targets
-from ..losses import Loss
+from ..data import Batch
+from ..data.arrays import SparseRows, device_of, take_rows
+from ..data.batch import for_kernels
+from ..losses import choose_loss
 from ..model import SparsePerceptron
-from ..preprocessing.encoder import Encoder
 from ..rules import Rule
 from .schedule import Schedule
 
@@ -27,10 +32,18 @@ class Setup(NamedTuple):
     constraints: Constraints
     rule: Rule
     seed: int
-    device: str  # these two as they were asked for, which may be "auto"
-    backend: str
-    input_scale: float | None
-    threads: int | None
+    device: str = "cpu"  # these two as they were asked for, which may be "auto"
+    backend: str = "auto"
+    input_scale: float | None = None
+    threads: int | None = None
+
+    def learner(self) -> "Learner":
+        self.rule.check(self.constraints, self.n_inputs, self.n_outputs)
+        return pkgutil.resolve_name(self.rule.learner)(self)
+
+    def follows(self, x: object) -> bool:
+        """Whether the learner moves to where x lies."""
+        return self.device == "auto" and self.backend != "numba" and device_of(x).type == "cuda"
 
 
 class Fit(NamedTuple):
@@ -39,13 +52,14 @@ class Fit(NamedTuple):
     schedule: Schedule
     backend: str
     data: str | None  # a fingerprint, taken only where the fit may have to be resumed
+    first_step: int = 0  # the learner's steps before it, unless the learner counts those of a fit itself
 
 
 class Progress(NamedTuple):
     steps: int
     updates: Tensor
     converged: Tensor
-    stream_balanced_accuracy: float
+    stream_balanced_accuracy: float = math.nan
     stream_accuracy: float = math.nan
     stream_log_loss: float = math.nan
     stream_rmse: float = math.nan
@@ -63,86 +77,126 @@ class FastScores(NamedTuple):
         return tuple.__new__(cls, (scores, np.empty(n_rows, np.int64)))  # faster than calling the class
 
 
-class Advancing(Protocol):
-    """A run under way."""
+class FitRun(ABC):
+    """A fit under way, which is advanced a chunk at a time."""
 
-    @property
-    def first_ticks(self) -> int: ...
+    first_ticks = 16  # so few that they surely take well under a second
+    stops: Sequence[int] = ()  # the steps at which a chunk must end
 
-    @property
-    def stops(self) -> Sequence[int]:
-        """The steps at which a chunk must end."""
+    @abstractmethod
+    def advance(self, stop: int, ticks: int) -> None:
+        """By up to `ticks` batches, but not beyond `stop` steps. An interrupt leaves all or none."""
 
-    def advance(self, stop: int, ticks: int) -> None: ...
-
+    @abstractmethod
     def steps_done(self) -> int: ...
 
-    def is_finite(self) -> bool: ...
+    def is_finite(self) -> bool:
+        return True
+
+    def close(self, *, has_diverged: bool) -> None:
+        """Let go of the data. If it has diverged, put the learner back where it was before this fit."""
 
 
-class FitRun(Advancing, Protocol):
-    def note_data(self, fingerprint: str) -> None:
-        """Record what data a later `resume` must be given."""
+class Learner(ABC):
+    """Keeps one state for as long as it lives. The trainer does the locking and the encoding.
 
-    def cancel(self) -> None:
-        """Put the learner back where it was before this fit."""
+    Attributes:
+        fit: the one that `resume` would go on with. It is kept here, so that it changes in one step with the state.
+    """
 
-    def close(self) -> None:
-        """Let go of the data."""
+    backend = "torch"
+    fit: Fit | None = None
 
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.device = setup, first_device(setup.device, setup.backend)
+        self.loss = choose_loss(setup.rule.loss_name, setup.n_outputs)
 
-class Learner(Protocol):
-    """Keeps one state for as long as it lives, and advances it in place. The trainer does the locking."""
+    @abstractmethod
+    def learn(self, batch: Batch, balance: str) -> None:
+        """Learn a `prepared` batch of a stream: all of it or, if anything is raised, none."""
 
-    @property
-    def device(self) -> torch.device: ...
+    @abstractmethod
+    def model(self) -> SparsePerceptron:
+        """A copy, on any device and without an encoder."""
 
-    @property
-    def backend(self) -> str: ...
-
-    @property
-    def loss(self) -> Loss:
-        """The first examples decide whether it is multi-label."""
-
-    @property
-    def fit(self) -> Fit | None:
-        """The fit that `resume` would go on with."""
-
+    @abstractmethod
     def progress(self) -> Progress: ...
 
-    def examples(self, x: Inputs, y: Targets, sample_weight: object) -> Examples:
-        """Check them, and bring them to where this learner wants them."""
-
-    def open_fit(self, examples: Examples, schedule: Schedule | None) -> FitRun:
-        """Begin a fit, or go on with the last one if there is no schedule."""
-
-    def learn(self, examples: Examples, balance: str) -> None:
-        """Learn a batch of a stream: all of it or, if anything is raised, none."""
-
-    def learn_raw(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
-        """The same for a few unchecked rows, in microseconds. False if they must take the checked path."""
-
-    def fast_scores(self, x: object, *, all_scores: bool) -> FastScores | None:
-        """Scores and best classes by the state itself, for unchecked rows. None if they must take the checked path."""
-
-    def model(self, encoder: Encoder) -> SparsePerceptron: ...
-
+    @abstractmethod
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Its part of a checkpoint: arrays, and entries of `settings.trainer`."""
 
-    def restore(self, contents: storage.Contents) -> None: ...
+    @abstractmethod
+    def restore(self, contents: storage.Contents) -> None:
+        """`fit` has been set already."""
+
+    @staticmethod
+    def check_stored(contents: storage.Contents, n_inputs: int, n_outputs: int) -> None:
+        """Raise DamagedError if the sizes that a file claims would allocate far more than it holds."""
+
+    def prepared(self, batch: Batch) -> Batch:
+        """A checked batch, in the form and in the place that this learner wants."""
+        return for_kernels(batch, self.setup.n_outputs, self.device, are_values=self.loss.is_regression)
+
+    def open_fit(self, batch: Batch, schedule: Schedule | None) -> FitRun:
+        """Begin a fit, or go on with the last one if there is no schedule."""
+        if schedule is not None:
+            self.fit = Fit(schedule, self.backend, None, self.progress().steps)
+        return _Passes(self, batch)
+
+    def fit_steps_done(self) -> int:
+        return 0 if self.fit is None else self.progress().steps - self.fit.first_step
+
+    def last_model(self) -> SparsePerceptron:
+        """The model that a fit would have given without a pocket."""
+        return self.model()
+
+    def expect_multilabel(self) -> None:
+        """Take a matrix as multi-label even if each of its rows happens to have one label."""
+        self.loss = choose_loss(self.setup.rule.loss_name, self.setup.n_outputs, multilabel=True)
+
+    def learn_raw(self, x: object, y: object, sample_weight: object, balance: str) -> bool:
+        """As `learn`, for a few unchecked rows, in microseconds. False if they must take the checked path."""
+        return False
+
+    def fast_scores(self, x: object, *, all_scores: bool) -> FastScores | None:
+        """Scores and best classes by the state itself, for unchecked rows. None if they must take the checked path."""
+        return None
 
 
-def fingerprint(*example_sets: Examples) -> str:
+class _Passes(FitRun):
+    """A fit as a stream: passes over the rows, each shuffled anew."""
+
+    def __init__(self, learner: Learner, batch: Batch) -> None:
+        assert learner.fit is not None
+        self._learner, self._batch, self._balance = learner, batch, learner.fit.schedule.balance
+        self._key = draw(sequence_key(learner.setup.seed, Purpose.SHARED_ORDER), learner.fit.first_step)
+        self._orders: dict[int, Tensor] = {}  # only that of the present pass
+
+    def advance(self, stop: int, ticks: int) -> None:
+        x, y, weights, facts = self._batch
+        done = self.steps_done()
+        number, first = divmod(done, len(y))
+        if number not in self._orders:
+            words = draw(draw(self._key, number), np.arange(len(y)))
+            self._orders = {number: torch.from_numpy(words.argsort(kind="stable")).to(y.device)}
+        rows = self._orders[number][first : first + min(ticks, stop - done)]
+        weights = None if weights is None else weights[rows.to(weights.device)]
+        self._learner.learn(Batch(take_rows(x, rows.to(device_of(x))), y[rows], weights, facts), self._balance)
+
+    def steps_done(self) -> int:
+        return self._learner.fit_steps_done()
+
+
+def fingerprint(*batches: Batch) -> str:
+    """Of `prepared` batches. Checkpoints and sweeps store it."""
     digest = hashlib.sha256()
-    for examples in example_sets:
-        x = examples.x
-        parts: tuple[Tensor, ...] = (x.starts, x.columns, x.values) if isinstance(x, SparseRows) else (x,)
-        for part in (*parts, examples.labels):
+    for x, y, weights, _ in batches:
+        for part in (x.starts, x.columns, x.values, y) if isinstance(x, SparseRows) else (x, y):
             digest.update(f"{part.dtype} {tuple(part.shape)}".encode())
             digest.update(part.contiguous().cpu().numpy().data)
-        if examples.weights is not None:
-            digest.update(examples.weights.data)
+        if weights is not None:
+            digest.update(weights.cpu().numpy().data)
     return digest.hexdigest()
 
 

@@ -3,54 +3,47 @@
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..common.text import warn_the_caller
-from ..data.arrays import dense_y
 
 _FEWEST_EXPECTED_CHANGES = 50
 _SORTED_SHARE = 0.05  # of the changes that shuffled rows would show; labels that merely drift stay far above it
-_GATHERED_ROWS = 64  # so that a single row costs only an append
+_FEWEST_GATHERED, _MOST_GATHERED = 64, 1024  # rows between two counts, so that a single row costs only an append
 
 
 class ClassOrder:
     """Counts how often the class changes from one row to the next, and warns once."""
 
     def __init__(self, n_classes: int) -> None:
+        """Without classes, it passes over everything."""
         self._counts = np.zeros(n_classes)
         self._changes = 0
         self._last = np.empty(0, np.int64)
         self._waiting: list[float] = []
-        self._has_warned = False
+        self._due, self._is_done = float(_FEWEST_GATHERED), not n_classes
 
     def add(self, y: Any) -> None:
-        """The labels of a call that has been learned, and so are known to be valid. A matrix is passed over."""
-        if self._has_warned:
+        """The labels of a call that has been learned, as a list, an array or a CPU tensor. A matrix is passed over."""
+        if self._is_done:
             return
         if type(y) is not np.ndarray:
-            y = y.numpy() if type(y) is Tensor and y.dtype == torch.int64 and y.is_cpu else _as_array(y)
-        if y.size != len(y):
-            return
-        if y.size >= _GATHERED_ROWS:
-            self._count(np.concatenate([self._waiting, y.ravel()]))
-            return
-        self._waiting += (y if y.ndim == 1 else y.ravel()).tolist()
-        if len(self._waiting) >= _GATHERED_ROWS:
-            self._count(np.array(self._waiting))
+            y = np.array(y) if type(y) in (list, tuple) else (y.long() if y.is_floating_point() else y).numpy()
+        if y.size == 1:
+            self._waiting.append(y.item())
+        elif y.size == len(y):
+            self._waiting += y.ravel().tolist()
+        if len(self._waiting) >= self._due:
+            self._count()
 
-    def _count(self, y: np.ndarray) -> None:
-        classes, self._waiting = y.astype(np.int64), []
+    def _count(self) -> None:
+        classes, self._waiting = np.array(self._waiting, np.int64), []
         self._counts += np.bincount(classes, minlength=len(self._counts))
         self._changes += int(np.count_nonzero(np.diff(np.concatenate([self._last, classes]))))
         self._last = classes[-1:]
         n_rows = self._counts.sum()
+        self._due = min(max(self._due, n_rows / 4), _MOST_GATHERED)
         expected = n_rows - (self._counts**2).sum() / n_rows
         if expected >= _FEWEST_EXPECTED_CHANGES and self._changes < _SORTED_SHARE * expected:
-            self._has_warned = True
+            self._is_done = True
             advice = "shuffle them, or learn from all at once"
             warn_the_caller(f"the rows are sorted by class, so the early classes are forgotten; {advice}")
-
-
-def _as_array(y: Any) -> np.ndarray:
-    return np.array(y) if type(y) is list else dense_y(y).cpu().double().numpy()

@@ -1,13 +1,21 @@
 """How long a fit runs, and how it draws and counts its examples."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from ..common.checks import BALANCES, COUNTS, check_bool, check_choice, check_int
 from ..rules import Rule
+
+
+class StepInfo(NamedTuple):
+    """The counters as a step begins, and the key of its random draws. Tensors, or numbers in a kernel."""
+
+    examples: Any
+    updates: Any
+    done: Any
+    key: Any
 
 
 @dataclass(frozen=True)
@@ -45,21 +53,13 @@ class Request:
     pocket: bool = False
 
     def schedule(self, rule: Rule, labels: ArrayLike, budget: int) -> Schedule:
-        """`labels` are those of `Examples`, and `budget` is the most weights of an output."""
-        balance = rule.traits.fit_balance if self.balance is None else self.balance
-        steps = rule.traits.fit_steps(labels, budget, balance) if self.steps is None else self.steps
+        """`labels` are those of `as_labels`, and `budget` is the most weights of an output."""
+        balance = rule.fit_balance if self.balance is None else self.balance
+        steps = rule.fit_steps(labels, budget, balance) if self.steps is None else self.steps
         schedule = Schedule(check_int("steps", steps, 0), balance, self.count, self.batch_size, self.pocket)
-        if schedule.pocket:
-            require_pocket_rule([rule])
-        if (schedule.count, schedule.batch_size) != ("examples", 1) and not rule.traits.takes_batches:
-            problem = f"the {rule.name} rule learns single examples, and counts them"
-            raise ValueError(f"{problem}; leave out count and batch_size")
+        usual = asdict(Schedule(schedule.steps, balance))
+        rule.refuse_others(name for name, value in asdict(schedule).items() if value != usual[name])
         return schedule
-
-
-def require_pocket_rule(rules: Sequence[Rule]) -> None:
-    if not any(rule.traits.keeps_pocket for rule in rules):
-        raise ValueError(f"only the paper rule keeps a pocket; the {rules[0].name} rule settles without one")
 
 
 def schedule_settings(schedule: Schedule | Request) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def encode(encoder: Encoder, x: Inputs, n_inputs: int) -> Inputs:
     x = align_columns(encoder, x)
     if not rescales(encoder):
         return x
-    rows, _ = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)
+    rows = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)
     blocks = dense_blocks(rows, max(1, _BLOCK_VALUES // n_inputs))
     scaling = encoder.input_cut, encoder.input_mean, encoder.input_std
     return torch.cat([rescaled(block, *scaling, torch.float32) for block in blocks])

@@ -15,17 +15,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..common.sparse import require_well_formed
 from ..constraints import Constraints, budget, live_quota
-from ..data.arrays import Inputs, Targets, as_weights
+from ..data.arrays import Inputs, Targets
+from ..data.batch import checked_weights
 from ..greedy import fit_path
 from ..losses import Loss
 from ..model import SparsePerceptron
 from ..preprocessing.encoder import Encoder
 from ..rules import Rule
-from ..trainer import Trainer, copy_to, fast_scores
+from ..trainer import Trainer
 
 Seed = int | np.random.RandomState | None
 SOLVERS = ("online", "greedy")
-BUDGET_CONSTRAINTS = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
+
 _PLACEMENT = ("device", "backend", "threads")
 _FEW_ROWS = 16
 _MOST_EAGER_WEIGHTS = 2**22
@@ -39,26 +40,6 @@ def validated(estimator: BaseEstimator, *arrays: Any, **options: bool) -> Any:
     return validate_data(estimator, *arrays, accept_sparse="csr", **options)
 
 
-def greedy_model(
-    X: Inputs,
-    y: np.ndarray,
-    sample_weight: ArrayLike | None,
-    constraints: Constraints,
-    *,
-    loss: str,
-    l2: float | str,
-    seed: int,
-    balance: str = "none",
-) -> SparsePerceptron:
-    n_rows, n_features = np.shape(X)  # type: ignore[arg-type]
-    if sample_weight is not None and not as_weights(sample_weight, n_rows).any():
-        raise ValueError("sample_weight is zero for every row, so there is nothing to learn from")
-    constraints = leaving_a_weight(constraints, n_features)
-    size = budget(constraints, n_features)
-    how = {"constraints": constraints, "loss": loss, "l2": l2, "balance": balance, "seed": seed, "device": "cpu"}
-    return fit_path(X, y, size, sample_weight=sample_weight, **how)[size]  # type: ignore[arg-type]
-
-
 def coefficients(model: SparsePerceptron) -> np.ndarray:
     """float64 [outputs, inputs], in the order that spares SciPy a copy in X @ coef.T."""
     live = model.cpu().compact()
@@ -67,28 +48,58 @@ def coefficients(model: SparsePerceptron) -> np.ndarray:
     return sparse.csr_array((values, live.columns.long().numpy(), live.starts.numpy()), shape).toarray("F")
 
 
-def seed_of(random_state: Seed) -> int:
-    if isinstance(random_state, int | np.integer):
-        return int(random_state)
-    # A generator of our own, so that NumPy's global one is left alone.
-    source = np.random.RandomState() if random_state is None else check_random_state(random_state)
-    return int(source.randint(2**31 - 1))
+class SparseEstimator(BaseEstimator):
+    _CONSTRAINTS: ClassVar[tuple[str, ...]] = ("nonzeros", "sparsity", "shared_support", "signs", "inhibitory", "keep")
+
+    random_state: Seed
+
+    @property
+    def penalty(self) -> str | None:
+        """`SelectFromModel` keeps all features in use only if it finds "l1" here, and else those above the mean."""
+        making_zeros = ("gap", "sparsity", "nonzeros", "keep")
+        return "l1" if any(getattr(self, name, None) is not None for name in making_zeros) else None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _constraints(self) -> Constraints:
+        """A search such as `RFECV` goes down to one feature, of which no share can be zero."""
+        constraints = Constraints(**{name: getattr(self, name) for name in self._CONSTRAINTS})
+        n_features = self.n_features_in_
+        if live_quota(constraints.sparsity, n_features):
+            return constraints
+        return replace(constraints, sparsity=(n_features - 1) / n_features)
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, int | np.integer):
+            return int(self.random_state)
+        # A generator of our own, so that NumPy's global one is left alone.
+        source = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
+        return int(source.randint(2**31 - 1))
+
+    def _own_rule(self, kind: type[Rule]) -> Rule:
+        if self.rule is not None and not isinstance(self.rule, kind):
+            raise ValueError(f"rule must be a {kind.__name__} or None, not {self.rule!r}")
+        return self.rule or kind()
+
+    def _greedy_model(
+        self, X: Inputs, y: np.ndarray, sample_weight: ArrayLike | None, loss: str, balance: str = "none"
+    ) -> SparsePerceptron:
+        if sample_weight is not None and not checked_weights(sample_weight, len(y)).any():
+            raise ValueError("sample_weight is zero for every row, so there is nothing to learn from")
+        constraints = self._constraints()
+        size = budget(constraints, self.n_features_in_)
+        how = {"constraints": constraints, "loss": loss, "l2": self.l2, "balance": balance, "seed": self._seed()}
+        model = fit_path(X, y, size, sample_weight=sample_weight, device="cpu", **how)[size]
+        self.__dict__.pop("trainer_", None)
+        return model
 
 
-def leaving_a_weight(constraints: Constraints, n_features: int) -> Constraints:
-    """A search such as `RFECV` goes down to one feature, of which no share can be zero."""
-    if live_quota(constraints.sparsity, n_features):
-        return constraints
-    return replace(constraints, sparsity=(n_features - 1) / n_features)
-
-
-class TrainerClassifier(ClassifierMixin, BaseEstimator):
+class TrainerClassifier(ClassifierMixin, SparseEstimator):
     """A subclass has the parameters, and says how they become a trainer."""
 
-    _TRAINER_PARAMETERS: ClassVar[tuple[str, ...]]  # those that a trainer is made with, and cannot change
-
-    sparsity: float | None
-    random_state: Seed
     device: str
     backend: str
     threads: int | None
@@ -105,11 +116,6 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
     def intercept_(self) -> np.ndarray:
         return self.trainer_.model.bias.cpu().double().numpy()
 
-    @property
-    def penalty(self) -> str | None:
-        """`SelectFromModel` keeps all features in use only if it finds "l1" here, and else those above the mean."""
-        return "l1" if self._has_zeros() else None
-
     def decision_function(self, X: Inputs) -> np.ndarray:
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -124,7 +130,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.classifier_tags.multi_label = True
+        tags.classifier_tags.multi_label = True
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -132,12 +138,8 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         if "trainer_" in state and "_made_with" not in state:  # pickled in format version 1
             self._adopt(self.trainer_, self.classes_)
 
-    def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
-        """The constraints, the rule and the input scale."""
-        raise NotImplementedError
-
-    def _has_zeros(self) -> bool:
-        raise NotImplementedError
+    def _rule(self) -> str | Rule:
+        return self.rule
 
     def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
         raise NotImplementedError
@@ -145,7 +147,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
     def _prepare_fit(self, X: Inputs, y: Targets) -> tuple[Trainer, Inputs, np.ndarray, np.ndarray]:
         """A new trainer, X, y, and the classes."""
         X, y = self._validated(X, y, reset=True)
-        classes = unique_labels(y)
+        classes = at_least_two(y)
         return self._new_trainer(classes, y), X, y, classes
 
     def _finish_fit(self, trainer: Trainer, classes: np.ndarray, y: np.ndarray) -> Self:
@@ -183,7 +185,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         X, y = self._validated(X, y, reset=True)
         if classes is None and y.ndim == 1:
             raise ValueError("classes must be passed on the first call to partial_fit")
-        known = unique_labels(y if y.ndim == 2 else classes)
+        known = at_least_two(y if y.ndim == 2 else classes)
         trainer = self._new_trainer(known, y)
         self._learn_rows(trainer, X, encoded(y, known), known, **more)
         self._multilabel, self._indicator_type = y.ndim == 2, y.dtype
@@ -199,7 +201,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
             X = validated(self, X, reset=False)
         is_sparse = type(X) is not np.ndarray and sparse.issparse(X)
         if "coef_" not in vars(self) and (is_sparse or len(X) <= _FEW_ROWS):
-            scores = fast_scores(self.trainer_, X)
+            scores = self.trainer_._fast_scores(X)
             if scores is not None:
                 return scores
         if is_sparse and not is_checked:
@@ -238,7 +240,7 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
                     f"{name} has changed since training began, and partial_fit cannot apply that to a model under "
                     "way; set it back, or start anew with fit or sklearn.base.clone"
                 )
-            self.trainer_ = copy_to(self.trainer_, self.device, self.backend, self.threads)
+            self.trainer_ = self.trainer_._copy_to(self.device, self.backend, self.threads)
             self._made_with.update({each: getattr(self, each) for each in _PLACEMENT})
 
     def _validated(self, X: Inputs, y: Targets, *, reset: bool) -> tuple[Inputs, np.ndarray]:
@@ -248,18 +250,16 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         return X, labels if type_of_target(labels) == "multilabel-indicator" else column_or_1d(labels, warn=True)
 
     def _new_trainer(self, classes: np.ndarray, y: np.ndarray) -> Trainer:
-        require_two_classes(classes)
-        constraints, rule, input_scale = self._trainer_settings()
         names = getattr(self, "feature_names_in_", None)
         return Trainer(
             self.n_features_in_,
             1 if len(classes) == 2 and y.ndim == 1 else len(classes),
-            leaving_a_weight(constraints, self.n_features_in_),
-            rule,
-            seed_of(self.random_state),
+            self._constraints(),
+            self._rule(),
+            self._seed(),
             self.device,
             self.backend,
-            input_scale=input_scale,
+            input_scale=getattr(self, "input_scale", None),
             threads=self.threads,
             encoder=Encoder(input_names=None if names is None else names.tolist()),
         )
@@ -267,7 +267,8 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
     def _adopt(self, trainer: Trainer, classes: np.ndarray) -> None:
         self.classes_ = classes
         self._indices = {label: index for index, label in enumerate(classes.tolist())}
-        self._made_with = {name: getattr(self, name) for name in (*self._TRAINER_PARAMETERS, *_PLACEMENT)}
+        names = (*self._CONSTRAINTS, "rule", "input_scale", "random_state", *_PLACEMENT)
+        self._made_with = {name: getattr(self, name) for name in names if hasattr(self, name)}
         self.trainer_ = trainer  # last, since it tells other threads that the rest is there
 
     def _forget_weights(self) -> None:
@@ -275,9 +276,11 @@ class TrainerClassifier(ClassifierMixin, BaseEstimator):
         self.__dict__.pop("intercept_", None)
 
 
-def require_two_classes(classes: np.ndarray) -> None:
-    if len(classes) < 2:
+def at_least_two(labels: ArrayLike | None) -> np.ndarray:
+    """Their classes."""
+    if len(classes := unique_labels(labels)) < 2:
         raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
+    return classes
 
 
 def encoded(y: np.ndarray, classes: np.ndarray) -> np.ndarray:

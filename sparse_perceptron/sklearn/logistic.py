@@ -8,24 +8,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.multiclass import unique_labels
 
 from ..common.checks import check_choice
-from ..constraints import Constraints
-from ..data.arrays import Inputs, Targets, as_weights
+from ..data.arrays import Inputs, Targets
+from ..data.batch import checked_weights
+from ..losses import choose_loss, count_outputs
 from ..rules import LogisticRule, Rule
-from ..trainer import Trainer, expect_multilabel
-from .base import (
-    BUDGET_CONSTRAINTS,
-    SOLVERS,
-    Seed,
-    TrainerClassifier,
-    coefficients,
-    encoded,
-    greedy_model,
-    require_two_classes,
-    seed_of,
-)
+from ..trainer import Trainer
+from .base import SOLVERS, Seed, TrainerClassifier, at_least_two, coefficients, encoded
 
 
 class SparseLogisticRegression(TrainerClassifier):
@@ -53,7 +43,6 @@ class SparseLogisticRegression(TrainerClassifier):
     ['high']
     """
 
-    _TRAINER_PARAMETERS = (*BUDGET_CONSTRAINTS, "rule", "random_state")
     # The rule runs on one thread of the CPU.
     device, backend, threads = "cpu", "auto", None
     solver = "online"  # these two for pickles that are older than they are
@@ -94,7 +83,7 @@ class SparseLogisticRegression(TrainerClassifier):
         trainer, X, y, classes = self._prepare_fit(X, y)
         targets = encoded(y, classes)
         if targets.ndim == 2:
-            expect_multilabel(trainer)
+            trainer._expect_multilabel()
         weights = self._row_weights(targets, classes, sample_weight)
         trainer.fit(X, targets, self.steps, self._balance(), sample_weight=weights)
         return self._finish_fit(trainer, classes, y)
@@ -117,20 +106,12 @@ class SparseLogisticRegression(TrainerClassifier):
 
     def _fit_greedily(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Self:
         X, y = self._validated(X, y, reset=True)
-        classes = unique_labels(y)
-        require_two_classes(classes)
+        classes = at_least_two(y)
         targets = encoded(y, classes)
-        self.model_ = greedy_model(
-            X,
-            targets,
-            self._row_weights(targets, classes, sample_weight),
-            self._trainer_settings()[0],
-            loss="sigmoid" if y.ndim == 2 or len(classes) == 2 else "softmax",
-            l2=self.l2,
-            seed=seed_of(self.random_state),
-            balance=self._balance(),
-        )
-        self.__dict__.pop("trainer_", None)
+        weights = self._row_weights(targets, classes, sample_weight)
+        loss = choose_loss(None, count_outputs(None, len(classes)), multilabel=y.ndim == 2).name
+        self._rule()  # which refuses one of another kind
+        self.model_ = self._greedy_model(X, targets, weights, loss, self._balance())
         self.classes_, self._multilabel, self._indicator_type = classes, y.ndim == 2, y.dtype
         self.coef_, self.intercept_ = coefficients(self.model_), self.model_.bias.double().numpy()
         return self
@@ -139,13 +120,8 @@ class SparseLogisticRegression(TrainerClassifier):
         scores = self._scores(X)
         return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
 
-    def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
-        if self.rule is not None and not isinstance(self.rule, LogisticRule):
-            raise ValueError(f"rule must be a LogisticRule or None, not {self.rule!r}")
-        return Constraints(**{name: getattr(self, name) for name in BUDGET_CONSTRAINTS}), self.rule or "logistic", None
-
-    def _has_zeros(self) -> bool:
-        return any(getattr(self, name) is not None for name in ("nonzeros", "sparsity", "keep"))
+    def _rule(self) -> Rule:
+        return self._own_rule(LogisticRule)
 
     def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
         weights = self._row_weights(targets, classes, more["sample_weight"])
@@ -163,4 +139,6 @@ class SparseLogisticRegression(TrainerClassifier):
             allowed = "'balanced' for multi-label targets" if targets.ndim == 2 else "'balanced' or a dict"
             raise ValueError(f"class_weight must be None or {allowed}, not {self.class_weight!r}")
         by_class = compute_class_weight(dict(self.class_weight), classes=classes, y=classes)
-        return by_class[targets] * as_weights(1.0 if sample_weight is None else sample_weight, len(targets))
+        return (
+            by_class[targets] * checked_weights(1.0 if sample_weight is None else sample_weight, len(targets)).numpy()
+        )

@@ -6,13 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common.checks import DEFAULT_STEPS
-from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets
 from ..rules import Rule
 from ..trainer import Trainer
 from .base import Seed, TrainerClassifier, encoded
-
-_CONSTRAINTS = ("gap", "sparsity", "threshold", "margin", "signs", "inhibitory", "keep", "nonzeros")
 
 
 class SparsePerceptronClassifier(TrainerClassifier):
@@ -31,7 +28,7 @@ class SparsePerceptronClassifier(TrainerClassifier):
     ['right']
     """
 
-    _TRAINER_PARAMETERS = (*_CONSTRAINTS, "rule", "input_scale", "random_state")
+    _CONSTRAINTS = ("gap", "sparsity", "threshold", "margin", "signs", "inhibitory", "keep", "nonzeros")
     nonzeros: int | None = None  # for the pickles of format version 1, which had none
 
     def __init__(
@@ -83,12 +80,6 @@ class SparsePerceptronClassifier(TrainerClassifier):
     def partial_fit(self, X: Inputs, y: Targets, classes: ArrayLike | None = None) -> Self:
         """Learn these rows once each, in order. The first call needs `classes`, unless y is multi-label."""
         return self._partial_fit(X, y, classes)
-
-    def _trainer_settings(self) -> tuple[Constraints, str | Rule, float | None]:
-        return Constraints(**{name: getattr(self, name) for name in _CONSTRAINTS}), self.rule, self.input_scale
-
-    def _has_zeros(self) -> bool:
-        return any(getattr(self, name) is not None for name in ("gap", "sparsity", "nonzeros", "keep"))
 
     def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
         trainer.partial_fit(X, targets, "rate" if self.balance == "sample" else self.balance)

@@ -1,24 +1,22 @@
 """Sparse linear regression as a scikit-learn regressor."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.utils import Tags
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ..common.checks import check_choice
-from ..constraints import Constraints
 from ..data.arrays import Inputs, Targets
 from ..model import SparsePerceptron
 from ..rules import RegressionRule
 from ..trainer import Trainer
-from .base import BUDGET_CONSTRAINTS, SOLVERS, Seed, coefficients, greedy_model, leaving_a_weight, seed_of, validated
+from .base import SOLVERS, Seed, SparseEstimator, coefficients, validated
 
 
-class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class SparseLinearRegression(MultiOutputMixin, RegressorMixin, SparseEstimator):
     """Least squares with as many weights as you name, on columns and targets as they come.
 
     The first six parameters are those of `Constraints`. X is [rows, features], and y is [rows] or [rows, targets].
@@ -84,18 +82,11 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         bias = self.model_.bias.double().numpy()
         return bias[0] if self._is_flat else bias
 
-    @property
-    def penalty(self) -> str | None:
-        """`SelectFromModel` keeps all features in use only if it finds "l1" here."""
-        return "l1" if any(getattr(self, name) is not None for name in ("nonzeros", "sparsity", "keep")) else None
-
     def fit(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None = None) -> Self:
         is_greedy = check_choice("solver", self.solver, SOLVERS) == "greedy"
-        X, values = self._validated(X, y, reset=True)
+        X, values = validated(self, X, y, multi_output=True, y_numeric=True, reset=True)
         if is_greedy:
-            seed = seed_of(self.random_state)
-            model = greedy_model(X, values, sample_weight, self._constraints(), loss="squared", l2=self.l2, seed=seed)
-            self.__dict__.pop("trainer_", None)
+            model = self._greedy_model(X, values, sample_weight, "squared")
         else:
             self.trainer_ = self._new_trainer(values).fit(X, values, self.steps, sample_weight=sample_weight)
             model = self.trainer_.model
@@ -106,7 +97,7 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def partial_fit(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None = None) -> Self:
         """Learn these rows once each, in order."""
         is_first = not hasattr(self, "trainer_")
-        X, values = self._validated(X, y, reset=is_first)
+        X, values = validated(self, X, y, multi_output=True, y_numeric=True, reset=is_first)
         trainer = self._new_trainer(values) if is_first else self.trainer_
         if (trainer.constraints, trainer.rule) != (self._constraints(), self.rule or RegressionRule()):
             raise ValueError("a parameter has changed since training began; set it back, or start anew with fit")
@@ -125,21 +116,6 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_is_flat")
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _validated(self, X: Inputs, y: Targets, *, reset: bool) -> tuple[Any, np.ndarray]:
-        X, values = validated(self, X, y, multi_output=True, y_numeric=True, reset=reset)
-        return X, values
-
-    def _constraints(self) -> Constraints:
-        constraints = Constraints(**{name: getattr(self, name) for name in BUDGET_CONSTRAINTS})
-        return leaving_a_weight(constraints, self.n_features_in_)
-
     def _new_trainer(self, y: np.ndarray) -> Trainer:
-        if self.rule is not None and not isinstance(self.rule, RegressionRule):
-            raise ValueError(f"rule must be a RegressionRule or None, not {self.rule!r}")
         sizes = self.n_features_in_, 1 if y.ndim == 1 else y.shape[1]
-        return Trainer(*sizes, self._constraints(), self.rule or "regression", seed_of(self.random_state), "cpu")
+        return Trainer(*sizes, self._constraints(), self._own_rule(RegressionRule), self._seed(), "cpu")

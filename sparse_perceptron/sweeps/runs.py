@@ -24,18 +24,18 @@ from ..common.sampling import MAX_SEED
 from ..common.text import warn_the_caller
 from ..common.threads import default_threads
 from ..constraints import Constraints
-from ..data.arrays import dense_y
+from ..data.batch import dense_y
 from ..model.metrics import evaluate_examples
 from ..online.perceptron.bank import Run
-from ..online.schedule import Request, require_pocket_rule
-from ..rules import Rule, as_rule, rate_settings, refuse_sample_weight
+from ..online.schedule import Request
+from ..rules import PerceptronRule, Rule, as_rule, rate_settings
 from . import results
-from .workers import WORKERS, Labelled, Place, Report, Worker
+from .workers import BankWorker, Labelled, Place, Problem, Report, Worker
 
 Strengths = float | Iterable[float | None] | None
 
 
-class _Batch(NamedTuple):
+class _Job(NamedTuple):
     """Runs that one rank trains together."""
 
     worker: Worker
@@ -86,19 +86,20 @@ def sweep(
     rules = list(dict.fromkeys(map(as_rule, _listed("rule", rule))))
     if len({each.name for each in rules}) < len(rules):
         raise ValueError("a sweep takes each rule once; sweep other rates into another folder")
-    if len({each.traits.is_regression for each in rules}) > 1:
+    if len({each.is_regression for each in rules}) > 1:
         raise ValueError("the regression rule learns values and the others classes, so they cannot share a sweep")
     seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(check_int("seeds", seeds)))
     seed_list = list(dict.fromkeys(check_int("seed", seed, 0, MAX_SEED) for seed in seed_list))
     threads = default_threads() if threads is None else check_int("threads", threads)
-    needs_no_gpu = device == "auto" and all(each.traits.family == "adaptive" for each in rules)
+    needs_no_gpu = device == "auto" and not any(isinstance(each, PerceptronRule) for each in rules)
     place = Place(first_device(device, backend) if needs_no_gpu else _rank_device(device, backend), backend, threads)
     request = Request(
         None if steps is None else check_int("steps", steps), balance, count, batch_size, check_bool("pocket", pocket)
     )
-    if pocket:
-        require_pocket_rule(rules)
-    workers = _workers(rules, train, test, sample_weight, request, place)
+    if pocket and not any("pocket" in each.takes for each in rules):
+        rules[0].refuse_others(["pocket"])
+    problem = Problem.of(train, test, sample_weight, is_regression=rules[0].is_regression)
+    workers = _workers(rules, problem, request, place)
     for each, constraints in itertools.product(rules, settings):
         workers[each].check(each, Run(constraints, 0))
 
@@ -107,17 +108,18 @@ def sweep(
         try:
             stored = _finished_rows(workers, folder, group)
         except results.OtherDataError:
-            if workers[rules[0]].problem.n_outputs > 1 or rules[0].traits.is_regression:
+            if problem.n_outputs > 1 or rules[0].is_regression:
                 raise
             # Up to release 0.3, a flat y of 0 and 1 trained an output for each, and such a folder must go on.
-            workers = _workers(rules, with_two_outputs(train), with_two_outputs(test), sample_weight, request, place)
+            problem = Problem.of(with_two_outputs(train), with_two_outputs(test), sample_weight, is_regression=False)
+            workers = _workers(rules, problem, request, place)
             stored = _finished_rows(workers, folder, group)
             warn_the_caller(f"{folder} was begun with an output for each of the two classes, and goes on so")
         rows = {results.run_key(row): row for row in stored}
         all_runs = [Run(setting, seed) for seed in seed_list for setting in settings]
         pending = {each: [run for run in all_runs if _key(each, run) not in rows] for each in rules}
-        batches = _batches(workers, pending, len(settings), group.size)
-        for finished in _run_in_turns(batches, group, count, progress=progress):
+        jobs = _jobs(workers, pending, len(settings), group.size)
+        for finished in _run_in_turns(jobs, group, count, progress=progress):
             rows |= {results.run_key(row): row for row in finished}
             if folder is not None:
                 group.on_first(partial(results.write_rows, folder, rows.values()))
@@ -140,56 +142,51 @@ def _settings(strengths: dict[str, Any]) -> list[Constraints]:
     return list(dict.fromkeys(Constraints(**dict(zip(strengths, values, strict=True))) for values in grid))
 
 
-def _workers(
-    rules: list[Rule], train: Labelled, test: Labelled, weights: object, request: Request, place: Place
-) -> dict[Rule, Worker]:
-    """The rules of a family share one, and with it their copy of the data."""
-    by_family: dict[str, Worker] = {}
+def _workers(rules: list[Rule], problem: Problem, request: Request, place: Place) -> dict[Rule, Worker]:
+    """The rules of one learner share a worker, and with it their copy of the data."""
+    by_learner: dict[str, Worker] = {}
     for rule in rules:
-        refuse_sample_weight(rule, weights)
-        if rule.traits.family not in by_family:
-            by_family[rule.traits.family] = WORKERS[rule.traits.family](train, test, weights, request, place, rule)
-    return {rule: by_family[rule.traits.family] for rule in rules}
+        rule.refuse_others([] if problem.train.weights is None else ["sample_weight"])
+        if rule.learner not in by_learner:
+            kind = BankWorker if isinstance(rule, PerceptronRule) else Worker
+            by_learner[rule.learner] = kind(problem, request, place, rule)
+    return {rule: by_learner[rule.learner] for rule in rules}
 
 
-def _batches(
-    workers: dict[Rule, Worker], pending: dict[Rule, list[Run]], n_settings: int, n_ranks: int
-) -> list[_Batch]:
+def _jobs(workers: dict[Rule, Worker], pending: dict[Rule, list[Run]], n_settings: int, n_ranks: int) -> list[_Job]:
     fair_share = math.ceil(sum(map(len, pending.values())) / n_ranks) or 1
-    batches = []
+    jobs = []
     for rule, runs in pending.items():
         size = min(workers[rule].runs_at_once(n_settings), fair_share)
-        batches += [_Batch(workers[rule], rule, runs[first : first + size]) for first in range(0, len(runs), size)]
-    return batches
+        jobs += [_Job(workers[rule], rule, runs[first : first + size]) for first in range(0, len(runs), size)]
+    return jobs
 
 
-def _run_in_turns(
-    batches: list[_Batch], group: Ranks, unit: str, *, progress: bool
-) -> Iterable[list[results.ResultRow]]:
-    """Each rank takes one batch. Yields the rows of all of them, turn by turn."""
+def _run_in_turns(jobs: list[_Job], group: Ranks, unit: str, *, progress: bool) -> Iterable[list[results.ResultRow]]:
+    """Each rank takes one job. Yields the rows of all of them, turn by turn."""
 
-    def steps(some: list[_Batch]) -> int:
-        return sum(batch.worker.steps(batch.rule, run) for batch in some for run in batch.runs)
+    def steps(some: list[_Job]) -> int:
+        return sum(job.worker.schedule(job.rule, run).steps for job in some for run in job.runs)
 
-    def take_own(turn: list[_Batch], before: int) -> list[results.ResultRow]:
+    def take_own(turn: list[_Job], before: int) -> list[results.ResultRow]:
         if group.rank >= len(turn):
             return []
         total = steps(turn)
         return _run(turn[group.rank], lambda share: bar.update(before + round(total * share) - bar.n))
 
-    with progress_bar(progress and group.rank == 0, steps(batches), unit) as bar:
-        for first in range(0, len(batches), group.size):
-            gathered = group.gather(partial(take_own, batches[first : first + group.size], bar.n))
+    with progress_bar(progress and group.rank == 0, steps(jobs), unit) as bar:
+        for first in range(0, len(jobs), group.size):
+            gathered = group.gather(partial(take_own, jobs[first : first + group.size], bar.n))
             yield [row for rows in gathered for row in rows]
 
 
-def _run(batch: _Batch, report: Report) -> list[results.ResultRow]:
-    rows, problem = [], batch.worker.problem
-    for run, (model, updates) in zip(batch.runs, batch.worker.train(batch.rule, batch.runs, report), strict=True):
-        row = _setting_of(batch.rule, run)
-        for name, part in (("train", problem.train), ("test", problem.test)):
-            evaluation = evaluate_examples(model, part.x, part.labels)
-            figures = results.REGRESSION_FIGURES if batch.rule.traits.is_regression else results.CLASS_FIGURES
+def _run(job: _Job, report: Report) -> list[results.ResultRow]:
+    rows, worker = [], job.worker
+    for run, (model, updates) in zip(job.runs, worker.models(job.rule, job.runs, report), strict=True):
+        row = _setting_of(job.rule, run)
+        for name, part in (("train", worker.train), ("test", worker.test)):
+            evaluation = evaluate_examples(model, part.x, part.y)
+            figures = results.REGRESSION_FIGURES if job.rule.is_regression else results.CLASS_FIGURES
             row |= {f"{name}_{figure}": getattr(evaluation, figure) for figure in figures}
         rows.append(row | {"sparsity": model.sparsity, "mean_weight": model.mean_weight, "updates": updates})
     return rows

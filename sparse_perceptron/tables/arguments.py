@@ -10,16 +10,17 @@ import pandas as pd
 import torch
 
 from ..common.sparse import require_well_formed
-from ..data.arrays import SparseRows, as_rows, as_tensor, as_weights, count_inputs, is_sparse
+from ..data.arrays import SparseRows, as_rows, as_tensor, count_inputs, is_sparse
+from ..data.batch import checked_weights
 from ..preprocessing.cells import as_numbers, as_pandas, declared_categories, distinct, flattened, is_numeric
 from ..preprocessing.numbers import Notation
 from ..preprocessing.reading import Reading, find_names, frame_names, is_frame, listed
-from .formats.source import FileData
+from .formats.source import Table, column_options
 
 ColumnNames = str | int | Sequence[str | int] | None
 
 
-def as_data(x: Any, y: Any, sample_weight: Any, flags: dict[str, ColumnNames]) -> tuple[FileData, list[str] | None]:
+def as_data(x: Any, y: Any, sample_weight: Any, flags: dict[str, ColumnNames]) -> tuple[Table, list[str] | None]:
     """Also the names of the targets, if there are several. `flags` holds `weight` and the options for columns."""
     named = {option: _as_list(names) for option, names in flags.items() if names is not None}
     if isinstance(sample_weight, str):
@@ -33,17 +34,17 @@ def as_data(x: Any, y: Any, sample_weight: Any, flags: dict[str, ColumnNames]) -
     elif isinstance(y, str):
         raise ValueError(f"y names the column {y!r}, but x is no data frame; pass the targets themselves")
     else:
-        data = FileData(_checked_matrix(x), None, line_of=int)
+        data = Table(_checked_matrix(x), None, line_of=int)
     n_rows = data.x.shape[0]
     if not n_rows:
         raise ValueError("x has no rows")
     if sample_weight is not None:
-        weights = as_weights(sample_weight, n_rows)
+        weights = checked_weights(sample_weight, n_rows).numpy()
         data = replace(data, weights=weights if data.weights is None else weights * data.weights)
     return _with_labels(data, y)
 
 
-def joined(parts: list[FileData]) -> FileData:
+def joined(parts: list[Table]) -> Table:
     """The rows of all ranks."""
     from scipy import sparse
 
@@ -74,13 +75,13 @@ def _checked_matrix(x: Any) -> Any:
     if np.ndim(x) < 2:
         raise ValueError(f"x must be a data frame or have shape [rows, columns], not {tuple(np.shape(x))}")
     device = x.device if isinstance(x, torch.Tensor) and not is_sparse(x) else torch.device("cpu")
-    rows, _ = as_rows(x, count_inputs(x), device, keep_double=device.type != "mps")
+    rows = as_rows(x, count_inputs(x), device, keep_double=device.type != "mps")
     if isinstance(rows, SparseRows):
         return rows.as_scipy()
     return rows.numpy() if rows.is_cpu else rows
 
 
-def _of_frame(frame: pd.DataFrame, y: Any, named: dict[str, list[str]], *, has_names: bool) -> tuple[FileData, Any]:
+def _of_frame(frame: pd.DataFrame, y: Any, named: dict[str, list[str]], *, has_names: bool) -> tuple[Table, Any]:
     """Also y, taken out of the frame if it names columns."""
     names = list(map(str, frame.columns))
     for repeated, count in Counter(names).most_common(1):
@@ -91,24 +92,19 @@ def _of_frame(frame: pd.DataFrame, y: Any, named: dict[str, list[str]], *, has_n
     labels = _found(_as_list(y), names, "y") if isinstance(y, str | int) or names_columns else []
     if labels:
         y = frame[labels[0] if len(labels) == 1 else labels]
-    chosen: dict[str, str] = {}
-    for option, wanted in named.items():
-        for name in _found(wanted, names, f"`{option}=`"):
-            if chosen.setdefault(name, option) != option and option != "use":
-                raise ValueError(f"`{option}=` names {name!r}, which `{chosen[name]}=` names too")
-            if name in labels and option not in ("categorical", "numeric"):
-                raise ValueError(f"`{option}=` names {name!r}, which is the label")
+    found = ((option, name) for option, wanted in named.items() for name in _found(wanted, names, f"`{option}=`"))
+    chosen = column_options(found, labels, repr, "`{}=` names too")
     weight = [name for name, option in chosen.items() if option == "weight"]
     ignored = {name: 0 for name, option in chosen.items() if option == "ignore"}  # which may hold anything
     inputs = flattened(frame.drop(columns=labels + weight).assign(**ignored))
     if not inputs.shape[1]:
         raise ValueError("x has no column to learn from, beside the label")
     label = labels[0] if len(labels) == 1 else None
-    data = FileData(
+    data = Table(
         x=inputs,
         labels=None,
         reading=Reading(file_columns=names if label else list(inputs.columns), label_column=label),
-        weights=as_weights(as_numbers(frame[weight[0]], Notation()), len(frame)) if weight else None,
+        weights=checked_weights(as_numbers(frame[weight[0]], Notation()), len(frame)).numpy() if weight else None,
         line_of=int,
         places={name: f"column {name!r}" for name in inputs.columns},
         chosen=declared_categories(inputs) | ({} if has_names else dict.fromkeys(inputs.columns, "use")) | chosen,
@@ -124,7 +120,7 @@ def _found(wanted: list[str], names: list[str], what: str) -> list[str]:
     return [names[place] for place in places if place is not None]
 
 
-def _with_labels(data: FileData, y: Any) -> tuple[FileData, list[str] | None]:
+def _with_labels(data: Table, y: Any) -> tuple[Table, list[str] | None]:
     names = frame_names(y)
     table = _as_table(y)
     if len(table) != data.x.shape[0]:

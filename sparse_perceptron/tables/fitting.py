@@ -8,21 +8,22 @@ import torch
 from numpy.typing import ArrayLike
 from torch import distributed
 
-from ..common.checks import LOSSES, check_choice, check_int
+from ..common.checks import check_int
 from ..common.ranks import Ranks
 from ..common.text import note
 from ..constraints import Constraints, as_constraints
+from ..data import Batch
 from ..data.arrays import Inputs, Targets
-from ..greedy.path import PathOptions
-from ..losses import Loss, SigmoidLoss, SoftmaxLoss, SquaredLoss
+from ..greedy.examples import PathOptions
+from ..losses import LOSSES, Loss, check_loss, choose_loss, count_outputs
 from ..model import SparsePerceptron
 from ..model.inspection import named_words
 from ..model.metrics import warn_if_no_better
 from ..preprocessing.columns import indicator_mask
 from ..preprocessing.labels import is_matrix, label_type_of
 from .arguments import ColumnNames, as_data, joined
-from .formats.source import FileData
-from .solvers import Rows, Solver
+from .formats.source import Table
+from .solvers import Solver
 from .targets import Outputs, labelled_rows, outputs_of, targets_of
 from .task import TooFewRowsError, encoder_of, inputs_of, some_rows
 from .validation import Validation, cross_validate, sizes_to_try
@@ -32,7 +33,7 @@ DEFAULT_L2 = 1.0
 
 class Fitted(NamedTuple):
     model: SparsePerceptron
-    rows: Rows  # that it learned from
+    rows: Batch  # that it learned from
     nonzeros: int
     solver: str
     validation: Validation | None
@@ -94,7 +95,7 @@ def fit(
 
 def fit_data(
     source: object,
-    data: FileData,
+    data: Table,
     nonzeros: int | str,
     options: PathOptions,
     *,
@@ -104,11 +105,14 @@ def fit_data(
 ) -> Fitted:
     """With `always_validate`, a given size is cross-validated too, for the sake of its figures."""
     check_settings(nonzeros, options)
-    regress = None if options.loss is None else options.loss == "squared"
+    regress = None if options.loss is None else LOSSES[options.loss].is_regression
     outputs = outputs_of(source, data, regress, surely=False)
     y = targets_of(source, data, outputs)
     train = labelled_rows(source, y)
-    loss, n_outputs = _loss_for(outputs, y, options.loss)
+    name, n_outputs = options.loss or ("squared" if outputs.is_regression else None), len(outputs.names)
+    if not (outputs.is_regression or is_matrix(y)):
+        n_outputs = count_outputs(name, n_outputs)
+    loss = choose_loss(name, n_outputs, multilabel=is_matrix(y) and bool((y.sum(1) != 1).any()))
     if options.loss is None:
         note(source, _choice_of_loss(outputs, loss))
 
@@ -116,24 +120,10 @@ def fit_data(
     if not (loss.is_regression or is_matrix(y) or data.reading.label_type):
         encoder = replace(encoder, reading=replace(encoder.reading, label_type=label_type_of(outputs.names)))
     x = some_rows(inputs_of(source, data, encoder), train)
-    rows = Rows(_in_standard_form(x), y[train], None if data.weights is None else data.weights[train])
+    rows = Batch(_in_standard_form(x), y[train], None if data.weights is None else data.weights[train])
     unscaled = None if encoder.columns is None else indicator_mask(encoder.columns)
     options = options._replace(loss=loss.name, unscaled=unscaled)
-    fitted = fit_rows(rows, loss, n_outputs, nonzeros, options, always_validate=always_validate, progress=progress)
-    fitted.model.encoder = replace(encoder, columns=named_words(fitted.model, encoder.columns, data.x))
-    return fitted
 
-
-def fit_rows(
-    rows: Rows,
-    loss: Loss,
-    n_outputs: int,
-    nonzeros: int | str,
-    options: PathOptions,
-    *,
-    always_validate: bool = False,
-    progress: bool = False,
-) -> Fitted:
     solver, validation = Solver(rows, n_outputs, options), None
     sizes = sizes_to_try(solver) if isinstance(nonzeros, str) else [min(int(nonzeros), solver.most_weights)]
     if isinstance(nonzeros, str) or always_validate:
@@ -145,30 +135,16 @@ def fit_rows(
                 raise
     size = sizes[0] if validation is None else validation.chosen.nonzeros
     (model,) = solver.models(rows, [size])
+    model.encoder = replace(encoder, columns=named_words(model, encoder.columns, data.x))
     return Fitted(model, rows, size, solver.name(size), validation)
 
 
 def check_settings(nonzeros: int | str, options: PathOptions) -> None:
     if nonzeros != "auto":
         check_int('nonzeros, unless it is "auto",', nonzeros)
-    if options.loss is not None:
-        check_choice("loss", options.loss, LOSSES)
+    check_loss(options.loss)
     check_int("seed", options.seed, 0)
     as_constraints(options.constraints)
-
-
-def _loss_for(outputs: Outputs, y: np.ndarray, name: str | None) -> tuple[Loss, int]:
-    """Also the number of outputs."""
-    n_names = len(outputs.names)
-    if outputs.is_regression:
-        return SquaredLoss(), n_names
-    if is_matrix(y):
-        is_one_hot = bool((y.sum(1) == 1).all())
-        is_softmax = name == "softmax" or (name is None and is_one_hot)
-        return SoftmaxLoss() if is_softmax else SigmoidLoss(multilabel=True), n_names
-    if n_names == 2 and name != "softmax":
-        return SigmoidLoss(), 1
-    return SigmoidLoss(multilabel=True) if name == "sigmoid" else SoftmaxLoss(), n_names
 
 
 def _choice_of_loss(outputs: Outputs, loss: Loss) -> str:

@@ -7,21 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..preprocessing import numbers
 from ..preprocessing.cells import are_plain_numbers, as_numbers, distinct, is_number, is_numeric
 from ..preprocessing.columns import CellError, count_words
 from ..preprocessing.labels import is_matrix
-from ..preprocessing.numbers import (
-    ANY_UNIT,
-    DAYS,
-    Notation,
-    Quantity,
-    Style,
-    as_quantity,
-    chosen_mark,
-    is_symbol,
-    own_mark,
-    parse_quantity,
-)
+from ..preprocessing.numbers import Notation
 from ..preprocessing.reading import listed
 
 _DATE = re.compile(
@@ -65,7 +55,7 @@ class ColumnValues:
         self._words: list[str] = []
         self._word_cells = 0
         self.has_words = self._is_declared
-        self.style: Style | None = None
+        self.style: numbers.Style | None = None
         self.remarks: list[str] = []
         if is_numeric(cells.dtype):
             self._cell_count, self._count = int(cells.count()), cells.nunique()
@@ -138,13 +128,13 @@ class ColumnValues:
         self._words = [str(self._values[code]) for code in np.flatnonzero(is_word)]
         self._word_cells = int(self._counts[is_word].sum())
 
-    def _found_style(self, texts: list[str], notation: Notation) -> Style | None:
+    def _found_style(self, texts: list[str], notation: Notation) -> numbers.Style | None:
         if not self._words:
             return self._style_of_bare_numbers(texts, notation)
         sample = texts[:: max(1, len(texts) // _SAMPLE)]
-        if self._is_date() or 2 * sum(as_quantity(text) is not None for text in sample) <= len(sample):
+        if self._is_date() or 2 * sum(numbers.as_quantity(text) is not None for text in sample) <= len(sample):
             return None
-        by_text = {text: as_quantity(text) for text in texts}
+        by_text = {text: numbers.as_quantity(text) for text in texts}
         quantities = [quantity for quantity in by_text.values() if quantity is not None]
         others = [word for word in self._words if by_text.get(word) is None]
         if len(others) == len(self._words):
@@ -154,32 +144,32 @@ class ColumnValues:
             self._remark_on_mixed(units)
             return None
         unit = next(iter(units), "")
-        is_shared = is_symbol(unit) or 2 * units[unit] > len(quantities)
+        is_shared = numbers.is_symbol(unit) or 2 * units[unit] > len(quantities)
         are_others_stray = len(others) <= _FEW_WORDS and len(quantities) > _FEW_NUMBERS
         if not is_shared or (others and not are_others_stray):
             return None
         missing = tuple(sorted({word.strip() for word in others}))
         self._remark_on_missing(list(missing))
-        return Style(unit, chosen_mark(quantities, notation), missing)
+        return numbers.Style(unit, numbers.chosen_mark(quantities, notation), missing)
 
-    def _style_of_bare_numbers(self, texts: list[str], notation: Notation) -> Style | None:
+    def _style_of_bare_numbers(self, texts: list[str], notation: Notation) -> numbers.Style | None:
         """The table's mark will do, unless the column itself settles a doubt that this would leave."""
         if notation.confirmed or not any("," in text or notation.mark != "." for text in texts):
             return None
-        quantities = [as_quantity(text) for text in texts]
-        mark = None if None in quantities else own_mark(filter(None, quantities))
-        return None if mark is None else Style("", mark)
+        quantities = [numbers.as_quantity(text) for text in texts]
+        mark = None if None in quantities else numbers.own_mark(filter(None, quantities))
+        return None if mark is None else numbers.Style("", mark)
 
-    def _forced_style(self, texts: list[str], notation: Notation) -> Style | None:
+    def _forced_style(self, texts: list[str], notation: Notation) -> numbers.Style | None:
         if not self._words:
             return self._style_of_bare_numbers(texts, notation)
         if self._is_date():
-            return Style(DAYS, ".")
-        quantities: list[Quantity] = list(filter(None, map(as_quantity, texts)))
-        style = Style(ANY_UNIT, chosen_mark(quantities, notation))
+            return numbers.Style(numbers.DAYS, ".")
+        quantities: list[numbers.Quantity] = list(filter(None, map(numbers.as_quantity, texts)))
+        style = numbers.Style(numbers.ANY_UNIT, numbers.chosen_mark(quantities, notation))
         if len(units := sorted({quantity.unit for quantity in quantities} - {""})) > 1:
             self.remarks.append(f"{self._cells.name!r} mixes the units {listed(units)}, and they are not converted")
-        self._remark_on_missing([word for word in self._words if np.isnan(parse_quantity(word, style))])
+        self._remark_on_missing([word for word in self._words if np.isnan(numbers.parse_quantity(word, style))])
         return style
 
     def _remark_on_mixed(self, units: Counter[str]) -> None:
@@ -203,7 +193,7 @@ class ColumnValues:
 
 class Kinds(NamedTuple):
     by_name: dict[str, str]  # one of USED, or why it is skipped: "id", "date", "constant", "empty" or "ignored"
-    styles: dict[str, Style]  # of the numbers that have one
+    styles: dict[str, numbers.Style]  # of the numbers that have one
     strays: list[CellError]  # the first word in each column of numbers that has some
     remarks: list[str]
     has_words: bool  # whether any column that is not ignored holds something other than numbers

@@ -3,33 +3,27 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..constraints import Constraints, as_constraints, budget, given
+from ..data import Batch
 from ..data.arrays import device_of
-from ..greedy.path import PathOptions, path_steps
+from ..greedy.examples import PathOptions
+from ..greedy.path import path_steps
 from ..model import SparsePerceptron
 from ..model.building import widened
 from ..rules import LogisticRule, RegressionRule
-from ..trainer import Trainer, expect_multilabel
+from ..trainer import Trainer
 
 _MOST_SPARSE_COLUMNS = 512  # in use; with more, a good model needs more weights than the greedy solver can afford
+_ONLINE_LOSSES = ("softmax", "sigmoid", "squared")
 _MOST_DENSE_VALUES = 2**27
 _GREEDY_WORK = 3e11  # outputs * rows * size**3
 _ALWAYS_GREEDY, _NEVER_GREEDY = 32, 512  # sizes
 _TRIAL_EXCHANGES_UP_TO = 4  # in larger models they gain little, and take most of the time
 _SPARSE_WORK, _FEWEST_PASSES = 8e6, 5  # non-zeros that an online fit learns, unless that is fewer passes
-
-
-class Rows(NamedTuple):
-    x: Any  # an array, a tensor or a CSR matrix
-    y: np.ndarray
-    weights: np.ndarray | None
-
-    def only(self, is_chosen: np.ndarray) -> "Rows":
-        return Rows(self.x[is_chosen], self.y[is_chosen], None if self.weights is None else self.weights[is_chosen])
 
 
 class Solver:
@@ -39,7 +33,7 @@ class Solver:
         most_weights: that an output can have.
     """
 
-    def __init__(self, rows: Rows, n_outputs: int, options: PathOptions) -> None:
+    def __init__(self, rows: Batch, n_outputs: int, options: PathOptions) -> None:
         self.n_outputs, self._options = n_outputs, options
         n_rows, self._n_inputs = rows.x.shape
         constraints = as_constraints(options.constraints)
@@ -55,11 +49,13 @@ class Solver:
             if width > _MOST_SPARSE_COLUMNS or n_rows * width > _MOST_DENSE_VALUES:
                 self._largest_greedy = 0
         self.most_weights = min(width, budget(constraints, self._n_inputs))
+        if options.loss not in _ONLINE_LOSSES:
+            self._largest_greedy = self.most_weights
 
     def name(self, size: int) -> str:
         return "greedy" if size <= self._largest_greedy else "online"
 
-    def models(self, rows: Rows, sizes: Sequence[int], *, is_trial: bool = False) -> Iterator[SparsePerceptron]:
+    def models(self, rows: Batch, sizes: Sequence[int], *, is_trial: bool = False) -> Iterator[SparsePerceptron]:
         """For rising sizes, each only when it is asked for."""
         if greedy := [size for size in sizes if self.name(size) == "greedy"]:
             exchanges_up_to = _TRIAL_EXCHANGES_UP_TO if is_trial else math.inf
@@ -67,7 +63,7 @@ class Solver:
         for size in sizes[len(greedy) :]:
             yield self._online(rows, size)
 
-    def _greedy(self, rows: Rows, sizes: list[int], options: PathOptions) -> Iterator[SparsePerceptron]:
+    def _greedy(self, rows: Batch, sizes: list[int], options: PathOptions) -> Iterator[SparsePerceptron]:
         x, columns = rows.x, self._columns
         if columns is not None:
             x = x[:, columns]
@@ -75,15 +71,15 @@ class Solver:
         for step in path_steps(_in_solver_precision(x), rows.y, sizes, options, rows.weights):
             yield step.model if columns is None else widened(step.model, columns, self._n_inputs)
 
-    def _online(self, rows: Rows, size: int) -> SparsePerceptron:
+    def _online(self, rows: Batch, size: int) -> SparsePerceptron:
         options = self._options
-        kind = RegressionRule if options.loss == "squared" else LogisticRule
+        rule = RegressionRule() if options.loss == "squared" else LogisticRule()
         constraints: Constraints = replace(as_constraints(options.constraints), nonzeros=size, sparsity=None)
         device = options.device or device_of(rows.x)
-        trainer = Trainer(self._n_inputs, self.n_outputs, constraints, kind(), options.seed, device)
+        trainer = Trainer(self._n_inputs, self.n_outputs, constraints, rule, options.seed, device)
         if options.loss == "sigmoid" and self.n_outputs > 1:
-            expect_multilabel(trainer)
-        steps = kind.traits.fit_steps(rows.y, size, options.balance)
+            trainer._expect_multilabel()
+        steps = rule.fit_steps(rows.y, size, options.balance)
         if hasattr(rows.x, "nnz"):
             steps = min(steps, round(len(rows.y) * max(_FEWEST_PASSES, _SPARSE_WORK / max(1, rows.x.nnz))))
         return trainer.fit(rows.x, rows.y, steps, options.balance, sample_weight=rows.weights).model

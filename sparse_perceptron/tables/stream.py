@@ -4,14 +4,15 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ..data import Batch
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.labels import are_distinct
 from .formats.reader import stream_blocks, text_parser
-from .formats.source import MAX_INPUTS, FileData, ReadOptions, RowError, Source
+from .formats.source import MAX_INPUTS, ReadOptions, RowError, Source, Table
 from .formats.text import TextBlock
 from .targets import Outputs, are_labelled, targets_of
 from .task import encoder_of, inputs_of, new_outputs
@@ -20,16 +21,7 @@ _FEWEST_LINES = 100  # that a slow pipe must bring before its columns are judged
 _ADVICE = "; name all classes with `classes=`"
 
 
-class Batch(NamedTuple):
-    x: Any
-    y: np.ndarray
-    weights: np.ndarray | None
-    table: Any  # the raw rows, if they came as a table
-
-    def only(self, rows: slice | np.ndarray) -> "Batch":
-        return self._replace(
-            x=self.x[rows], y=self.y[rows], weights=None if self.weights is None else self.weights[rows]
-        )
+Block = tuple[Batch, Any]  # with its raw rows, if they came as a table
 
 
 class RowStream:
@@ -64,21 +56,22 @@ class RowStream:
         self.encoder = encoder
         self._parse = text_parser(source, first, options, self.encoder)
 
-    def batches(self, skipped: int = 0) -> Iterator[Batch]:
+    def batches(self, skipped: int = 0) -> Iterator[Block]:
         """After the first `skipped` labelled rows. The rows before a fault are still given."""
         for block in self._blocks:
-            data, fault = self._up_to_fault(block)
-            if data is not None:
-                passed = min(skipped, len(data.y))
+            rows, fault = self._up_to_fault(block)
+            if rows is not None:
+                batch, table = rows
+                passed = min(skipped, len(batch.y))
                 skipped -= passed
-                if passed < len(data.y):
-                    yield data.only(slice(passed, None)) if passed else data
+                if passed < len(batch.y):
+                    yield batch.only(slice(passed, None)) if passed else batch, table
             if fault is not None:
                 raise fault
         if skipped:
             raise ValueError(f"{self._source} ends {skipped:,} rows before the place where its checkpoint stands")
 
-    def _first_encoder(self, data: FileData, *, any_width: bool) -> Encoder:
+    def _first_encoder(self, data: Table, *, any_width: bool) -> Encoder:
         rows = np.arange(data.x.shape[0])
         encoder = encoder_of(self._source, data, self.outputs.names, rows, rows, stream=True)
         if data.reading.first_index is None:
@@ -87,7 +80,7 @@ class RowStream:
         n_inputs = MAX_INPUTS if any_width else encoder.n_inputs + data.reading.first_index
         return replace(encoder, n_inputs=n_inputs, reading=replace(encoder.reading, first_index=0))
 
-    def _up_to_fault(self, block: TextBlock) -> tuple[Batch | None, RowError | None]:
+    def _up_to_fault(self, block: TextBlock) -> tuple[Block | None, RowError | None]:
         fault = None
         while block.text:
             try:
@@ -97,7 +90,7 @@ class RowStream:
                 block, fault = shorter if len(shorter.text) < len(block.text) else TextBlock(""), error
         return None, fault
 
-    def _batch(self, data: FileData) -> Batch | None:
+    def _batch(self, data: Table) -> Block | None:
         if not data.x.shape[0]:
             return None
         is_svmlight = data.reading.first_index is not None
@@ -109,14 +102,14 @@ class RowStream:
             raise RowError(self._source, data.line_of(0), "the row has no label")
         y = targets_of(self._source, data, self.outputs, _ADVICE)
         x = inputs_of(self._source, data, self.encoder)
-        batch = Batch(x, y, data.weights, data.x if hasattr(data.x, "columns") else None)
+        batch = Batch(x, y, data.weights)
         if is_svmlight and x.nnz:
             low, high = self.index_range
             self.index_range = min(low, int(x.indices.min())), max(high, int(x.indices.max()))
         if not (is_labelled := are_labelled(y)).all():
             self.unlabelled += len(y) - int(is_labelled.sum())
-            return batch.only(is_labelled)
-        return batch
+            batch = batch.only(is_labelled)
+        return batch, data.x if hasattr(data.x, "columns") else None
 
 
 def _checked(classes: list[str]) -> list[str]:

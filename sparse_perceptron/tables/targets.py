@@ -10,7 +10,7 @@ import numpy as np
 from ..common.text import note
 from ..preprocessing.columns import CellError
 from ..preprocessing.labels import NO_LABEL, class_indices, class_names, is_matrix
-from .formats.source import FileData, RowError
+from .formats.source import RowError, Table
 
 
 class Outputs(NamedTuple):
@@ -18,7 +18,7 @@ class Outputs(NamedTuple):
     is_regression: bool = False
 
 
-def outputs_of(source: object, data: FileData, regress: bool | None, *, surely: bool, advice: str = "") -> Outputs:
+def outputs_of(source: object, data: Table, regress: bool | None, *, surely: bool, advice: str = "") -> Outputs:
     """Without `regress`, the labels decide, as in `measured_values`."""
     labels = _required_labels(source, data)
     if regress is None and data.label_option is not None:
@@ -32,7 +32,7 @@ def outputs_of(source: object, data: FileData, regress: bool | None, *, surely: 
     return Outputs([data.reading.label_name or "y"], is_regression=True)
 
 
-def is_measured(source: object, data: FileData, *, surely: bool) -> bool:
+def is_measured(source: object, data: Table, *, surely: bool) -> bool:
     labels, reading = _required_labels(source, data), data.reading
     if reading.label_sets or data.label_option == "categorical" or _are_few(labels):
         return False
@@ -42,7 +42,7 @@ def is_measured(source: object, data: FileData, *, surely: bool) -> bool:
         return measured_values(labels, reading.label_name, reading.notation, surely=surely) is not None
 
 
-def targets_of(source: object, data: FileData, outputs: Outputs, advice: str = "") -> np.ndarray:
+def targets_of(source: object, data: Table, outputs: Outputs, advice: str = "") -> np.ndarray:
     """With NO_LABEL or NaN where one is missing."""
     labels = _required_labels(source, data)
     with _placed(source, data):
@@ -81,14 +81,14 @@ def _are_few(labels: np.ndarray) -> bool:
     return not is_matrix(labels) and len(set(labels.ravel().tolist())) <= 2
 
 
-def _required_labels(source: object, data: FileData) -> np.ndarray:
+def _required_labels(source: object, data: Table) -> np.ndarray:
     if data.labels is None:
         raise ValueError(f"{source} has no labels; give their column, array or IDX file with `label=`")
     return data.labels
 
 
 @contextmanager
-def _placed(source: object, data: FileData) -> Iterator[None]:
+def _placed(source: object, data: Table) -> Iterator[None]:
     try:
         yield
     except CellError as error:

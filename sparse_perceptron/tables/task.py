@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.text import note
+from ..data import Batch
 from ..preprocessing.columns import CellError, StrayWordsError
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.labels import is_matrix
 from .formats.arrays import UPRIGHT
 from .formats.named import read_named
 from .formats.reader import read_file
-from .formats.source import FileData, ReadOptions, RowError, opened
+from .formats.source import ReadOptions, RowError, Table, opened
 from .targets import Outputs, is_measured, labelled_rows, outputs_of, targets_of
 
 FOLDS = 5
@@ -25,23 +26,17 @@ _NEIGHBOURS = 50
 _ENOUGH_ROWS = 5000
 
 
-class Part(NamedTuple):
-    x: Any
-    y: np.ndarray
-
-
 class Task(NamedTuple):
-    train: Part
-    test: Part
+    train: Batch
+    test: Batch
     encoder: Encoder
-    weights: np.ndarray | None = None  # of the training rows
     table: Any = None  # the raw training rows, if they came as a table with hashed columns
     is_regression: bool = False
 
 
 def named_task(name: str, data_dir: Path | None) -> Task:
     images = read_named(name, data_dir)
-    train, test = Part(*images.train), Part(*images.test)
+    train, test = Batch(*images.train), Batch(*images.test)
     encoder = Encoder(class_names=list(map(str, images.classes)), reading=UPRIGHT, n_inputs=train.x.shape[1])
     return Task(train, test, encoder)
 
@@ -74,16 +69,15 @@ def file_task(
     encoder = encoder or encoder_of(source, data, outputs.names, y, train, standardise=standardise)
     x = inputs_of(source, data, encoder)
     return Task(
-        train=Part(some_rows(x, train), y[train]),
-        test=Part(x[test], y[test]) if test_path is None else labelled(test_path, options, encoder, outputs),
+        train=Batch(some_rows(x, train), y[train], None if data.weights is None else data.weights[train]),
+        test=Batch(x[test], y[test]) if test_path is None else labelled(test_path, options, encoder, outputs),
         encoder=encoder,
-        weights=None if data.weights is None else data.weights[train],
         table=data.x.iloc[train] if any(column.bits for column in encoder.columns or ()) else None,
         is_regression=outputs.is_regression,
     )
 
 
-def new_outputs(source: object, data: FileData, regress: bool | None, advice: str = "; is `label=` right?") -> Outputs:
+def new_outputs(source: object, data: Table, regress: bool | None, advice: str = "; is `label=` right?") -> Outputs:
     """For the online rules, which make classes of whatever could be classes."""
     if regress is False and hasattr(data.x, "columns") and is_measured(source, data, surely=True):
         raise ValueError(
@@ -96,17 +90,17 @@ def new_outputs(source: object, data: FileData, regress: bool | None, advice: st
     return outputs
 
 
-def labelled(path: Path, options: ReadOptions, encoder: Encoder, outputs: Outputs) -> Part:
+def labelled(path: Path, options: ReadOptions, encoder: Encoder, outputs: Outputs) -> Batch:
     """Of a file to test on. It need not have the column of weights."""
     with opened(path) as source:
         data = read_file(source, replace(options, weight=None), encoder)
     y = targets_of(source, data, outputs)
     rows = labelled_rows(source, y)
-    return Part(some_rows(inputs_of(source, data, encoder), rows), y[rows])
+    return Batch(some_rows(inputs_of(source, data, encoder), rows), y[rows])
 
 
 def encoder_of(
-    source: object, data: FileData, classes: list[str], y: np.ndarray, train: np.ndarray, **how: bool
+    source: object, data: Table, classes: list[str], y: np.ndarray, train: np.ndarray, **how: bool
 ) -> Encoder:
     """`how` goes to `fit_encoder`."""
     if not hasattr(data.x, "columns"):
@@ -118,7 +112,7 @@ def encoder_of(
     return replace(encoder, class_names=classes)
 
 
-def inputs_of(source: object, data: FileData, encoder: Encoder) -> Any:
+def inputs_of(source: object, data: Table, encoder: Encoder) -> Any:
     """The rows as the model's inputs, but for the scaling that a model applies itself."""
     if not hasattr(data.x, "columns"):
         if encoder.columns is not None and len(encoder.columns) != encoder.n_inputs:
@@ -137,7 +131,7 @@ def some_rows(x: Any, rows: np.ndarray) -> Any:
 
 
 @contextmanager
-def _placed(source: object, data: FileData) -> Iterator[None]:
+def _placed(source: object, data: Table) -> Iterator[None]:
     """Gives a cell's fault its place in the file."""
 
     def place(fault: CellError) -> str:

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from ..common.checks import check_float, check_int
 from ..common.sampling import MAX_SEED
 from ..common.sparse import require_well_formed
-from ..constraints import Constraints, InputLimits, as_constraints, resolve
+from ..constraints import Allowed, Constraints, as_constraints
 from ._capacity import firing_rates
 
 # Success must be strict: J = 0 and ties on 0/1 inputs both give a margin of exactly 0.
@@ -73,19 +73,19 @@ class MarginProblem:
     def __init__(self, x: Any, y: Any, constraints: Constraints, seed: int) -> None:
         patterns, targets = _validated(x, y)
         self._n = n = patterns.shape[1]
-        self._limits: InputLimits = resolve(constraints, n, check_int("seed", seed, 0, MAX_SEED))
+        self._limits = Allowed.of(constraints, n, check_int("seed", seed, 0, MAX_SEED))
         # The solver's tolerances are absolute, so it works in units of the largest input. A power of two loses no bit.
         self._unit = 2.0 ** math.floor(math.log2(abs(patterns).max() or 1.0))
         self._fields = targets[:, None] * (patterns / self._unit) / math.sqrt(n)
         self._offsets = targets * (constraints.threshold or 0.0) / self._unit * math.sqrt(n)
         self._needed = (constraints.margin or 0.0) / self._unit + _STRICT
-        self._gaps = np.tile(self._limits.gap, 2)
-        self._allowed = np.concatenate([self._limits.positive, self._limits.negative]) & (self._gaps <= n)
+        self._gaps = np.tile(self._limits.gap[0], 2)
+        self._allowed = np.concatenate([self._limits.positive[0], self._limits.negative[0]]) & (self._gaps <= n)
 
     def solve(self, time_limit: float, *, decide_only: bool = False) -> MarginSolution:
         """With `decide_only`, stop as soon as `stored` is known; only that and the weights are then of use."""
         deadline = time.monotonic() + time_limit
-        if not self._allowed.any() or not self._limits.quota:
+        if not self._allowed.any() or not self._limits.budget:
             return self._solution(None, -math.inf, "infeasible")
         relaxed = self._run(np.zeros(2 * self._n), self._allowed, time_limit)
         if relaxed.status != _SOLVED:
@@ -114,7 +114,7 @@ class MarginProblem:
         parts = np.where(self._allowed, np.concatenate([fit, -fit]), -np.inf).reshape(2, -1)
         switches = parts.argmax(0) * self._n + np.arange(self._n)
         switches = switches[np.argsort(-parts.max(0))]
-        switches = switches[self._allowed[switches]][: self._limits.quota]
+        switches = switches[self._allowed[switches]][: self._limits.budget]
         switches = switches[self._gaps[switches].cumsum() <= self._n]
         return np.isin(np.arange(2 * self._n), switches)
 
@@ -152,7 +152,7 @@ class MarginProblem:
                 [None, None, np.ones((1, 2 * n))],
             ]
             row_low.append(np.full(5 * n + 1, -np.inf))
-            row_high += [np.zeros(4 * n), np.ones(n), [self._limits.quota]]
+            row_high += [np.zeros(4 * n), np.ones(n), [self._limits.budget]]
             low.append(np.zeros(2 * n))
             high.append(allowed)
         matrix = sparse.bmat([[None if block is None else sparse.coo_array(block) for block in row] for row in blocks])
@@ -176,7 +176,7 @@ class MarginProblem:
         size, live = abs(weights), weights != 0
         # The relaxation may spend its norm on positive and negative parts that cancel.
         full_norm = abs(size.mean() - 1) < 1e-7
-        return bool(full_norm and live.sum() <= self._limits.quota and (size >= self._limits.gap)[live].all())
+        return bool(full_norm and live.sum() <= self._limits.budget and (size >= self._limits.gap[0])[live].all())
 
     def _solution(self, weights: np.ndarray | None, bound: float, status: str) -> MarginSolution:
         margin = -math.inf if weights is None else float((self._fields @ weights - self._offsets).min())

@@ -18,6 +18,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 from sparse_perceptron import Constraints, evaluate, fit_path
 from sparse_perceptron.common.ranks import Ranks
+from sparse_perceptron.constraints import Allowed
 from sparse_perceptron.greedy import design, examples, refit, row_problem
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -187,12 +188,12 @@ def test_the_rows_of_largest_curvature_are_found_exactly(length):
 def test_a_step_that_overshoots_is_not_taken():
     """From far off, a Newton step on the log loss often lands higher than it began."""
     y, generator = np.tile([[0], [1], [1], [0], [1]], 200), torch.Generator().manual_seed(0)
-    rows = examples.Given.checked(np.arange(5.0)[:, None], y, None, None)
-    data = examples.Examples(rows, "sigmoid", "none", 1, Ranks(), None)
+    rows = examples.checked_dense(np.arange(5.0)[:, None], y, None)
+    data = examples.Examples(rows, examples.PathOptions(None, "sigmoid", 0, "none", 0, None), 1, rows.x.device, Ranks())
     task, support = data.problem(), torch.tensor([[1, 0]] * 200)
     weights = 2 * torch.randn(200, 2, generator=generator, dtype=torch.float64)
     start = task.point(support, weights, task.scores(support, weights))
-    unpenalised = refit.Objective(task, refit.Limits(None, None, False), data.effort, 0.0)
+    unpenalised = refit.Objective(task, data.design.allowed(Allowed.of(Constraints(), 1, 0)), data.effort, 0.0)
     end, _ = refit.refit(unpenalised, start, task.hessian(start, support).cross, 1)
     assert (end.losses <= start.losses).all()
     assert 100 < (end.losses < start.losses).sum() < 200

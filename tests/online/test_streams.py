@@ -25,7 +25,6 @@ from sparse_perceptron.common.threads import run_all
 from sparse_perceptron.online import fitting
 from sparse_perceptron.online.perceptron.learner import PerceptronLearner
 from sparse_perceptron.online.perceptron.numba import NumbaBackend
-from sparse_perceptron.trainer import fast_scores
 
 X, Y = problem(300, 43, 4)
 WIDE = sparse.random_array((300, 2**15), density=1e-3, format="csr", rng=0)
@@ -168,7 +167,7 @@ def test_predict_says_what_the_model_says(data, rule, n, outputs, seed):
     trainer = Trainer(n, outputs, constraints, rule, seed, "cpu")
     for top, bottom in ((0, 1), (1, 2), (2, 130), (130, 131), (131, 260)):
         scores = trainer.partial_fit(x[top:bottom], y[top:bottom]).model(x).numpy()
-        np.testing.assert_allclose(fast_scores(trainer, x), scores, atol=1e-4 * abs(scores).max())
+        np.testing.assert_allclose(trainer._fast_scores(x), scores, atol=1e-4 * abs(scores).max())
         assert (trainer.predict(x) == trainer.model.predict(x)).float().mean() > 0.99
 
 
@@ -346,4 +345,4 @@ def test_the_fast_scores_under_a_gap_are_those_of_the_model(rows):
     x, y = problem(rows, 20, 3)
     x = np.float32(x / 255)
     trainer = Trainer(20, 3, Constraints(gap=2.3), "latent", device="cpu").partial_fit(x, y)
-    np.testing.assert_allclose(fast_scores(trainer, x[:3]), trainer.model(x[:3]), rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(trainer._fast_scores(x[:3]), trainer.model(x[:3]), rtol=1e-4, atol=1e-4)

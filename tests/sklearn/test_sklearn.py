@@ -105,5 +105,5 @@ def test_a_row_with_a_known_label_skips_the_slow_checks(rows, container, monkeyp
     x = np.random.default_rng(0).random((2, 4))
     estimator = SparsePerceptronClassifier(random_state=0).partial_fit(rows(x), ["a", "b"], classes=["a", "b"])
     monkeypatch.setattr("sparse_perceptron.sklearn.base.validate_data", None)
-    monkeypatch.setattr(Trainer, "_examples", None)
+    monkeypatch.setattr(Trainer, "_checked", None)
     assert estimator.partial_fit(rows(x[:1]), container(["b"])).trainer_.steps == 3

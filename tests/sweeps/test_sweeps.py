@@ -67,7 +67,7 @@ def test_each_row_equals_the_single_run(options):
 
 
 def test_an_interrupted_sweep_goes_on_from_its_rows(tmp_path, monkeypatch):
-    run, seeds_run = workers.BankWorker.train, []
+    run, seeds_run = workers.BankWorker.models, []
 
     def run_until_seed_2(worker, rule, runs, report):
         seeds_run.append(runs[0].seed)
@@ -77,7 +77,7 @@ def test_an_interrupted_sweep_goes_on_from_its_rows(tmp_path, monkeypatch):
 
     options = {"gap": [0, 1, 2], "seeds": 4, "steps": 100, "threads": 1, "device": "cpu"}
     unbroken = sweep(TRAIN, TEST, **options)
-    monkeypatch.setattr(workers.BankWorker, "train", run_until_seed_2)
+    monkeypatch.setattr(workers.BankWorker, "models", run_until_seed_2)
     with pytest.raises(KeyboardInterrupt):
         sweep(TRAIN, TEST, **options, out=tmp_path)
     pd.testing.assert_frame_equal(sweep(TRAIN, TEST, **options, out=tmp_path), unbroken, check_exact=True)

@@ -17,7 +17,7 @@ from torch import Tensor
 from ...common.sampling import WORD, draw
 from ...losses import Loss, SoftmaxLoss
 from ...rules import AdaptiveRule
-from ..definition import StepInfo
+from ..schedule import StepInfo
 
 SILENT, CANDIDATE, LIVE = 0, 1, 2
 SKIP_BELOW = 0.2  # a smaller gradient of a log loss is rounded at random to this or to nothing, which spares updates

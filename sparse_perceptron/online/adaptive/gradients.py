@@ -9,18 +9,9 @@ from numpy import float32
 from ...common.jit import inlined
 from ...common.jit.simd import load, maximum, store, width_of
 from ...data.raw import best_class
+from . import layout
 from .definition import STRAY
-from .layout import (
-    BASELINE_ERROR,
-    OFF_CENTRE,
-    SCALE,
-    SQUARED_ERROR,
-    TRUE_NEGATIVES,
-    TRUE_POSITIVES,
-    Arrays,
-    KernelSettings,
-    Scratch,
-)
+from .layout import Arrays, KernelSettings, Scratch
 
 _ONE = float32(1)
 
@@ -68,7 +59,7 @@ def tally_classes(state: Arrays, scores: np.ndarray, settings: KernelSettings, l
     for output in range(settings.n_outputs):
         is_wanted = labels[min(output, len(labels) - 1)] == output
         fires = output == best if settings.is_softmax else scores[output] > 0
-        state.tallies[TRUE_POSITIVES if is_wanted else TRUE_NEGATIVES, output] += fires == is_wanted
+        state.tallies[layout.TRUE_POSITIVES if is_wanted else layout.TRUE_NEGATIVES, output] += fires == is_wanted
         is_right &= fires == is_wanted
         if settings.is_softmax:
             all_powers += math.exp(scores[output] - scores[best])
@@ -89,12 +80,14 @@ def differentiate_squared_loss(scratch: Scratch, settings: KernelSettings, targe
 
 @inlined
 def tally_values(state: Arrays, scores: np.ndarray, settings: KernelSettings, raw_targets: np.ndarray) -> None:
-    if raw_targets[SCALE, 0]:
+    if raw_targets[layout.SCALE, 0]:
         state.clock[0].stream_right += 1
         for output in range(settings.n_outputs):
-            off_centre = raw_targets[OFF_CENTRE, output]
-            state.sums[SQUARED_ERROR, output] += (off_centre - raw_targets[SCALE, output] * scores[output]) ** 2
-            state.sums[BASELINE_ERROR, output] += off_centre**2
+            off_centre = raw_targets[layout.OFF_CENTRE, output]
+            state.sums[layout.SQUARED_ERROR, output] += (
+                off_centre - raw_targets[layout.SCALE, output] * scores[output]
+            ) ** 2
+            state.sums[layout.BASELINE_ERROR, output] += off_centre**2
 
 
 @inlined

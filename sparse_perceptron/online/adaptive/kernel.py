@@ -7,48 +7,14 @@ import numpy as np
 from numpy import float32
 
 from ...common.checks import FLOAT32_MAX
-from ...common.jit import inlined, kernel
+from ...common.jit import inlined, kernel, simd
 from ...common.jit.lowering import CACHE_LINE
-from ...common.jit.simd import (
-    WIDTH,
-    bits_of,
-    load,
-    prefetch,
-    root,
-    store,
-    total,
-    trailing_zeros,
-    where,
-    width_of,
-    zeros_for,
-)
+from ...common.jit.simd import WIDTH, load, store, total, where
 from ...common.sampling import WORD, draw
 from ...data.raw import RawArrays, best_class, row_entry, row_span
-from . import gradients
-from .definition import (
-    HEAVY_GAIN,
-    LIVE,
-    NORM_MEMORY,
-    RARE_BIAS_STEP,
-    RARE_SLOWING,
-    SILENT,
-    SKIP_BELOW,
-    Budget,
-    is_sketched,
-)
-from .layout import (
-    BIAS,
-    BIAS_SQUARES,
-    ENTRY_THRESHOLD,
-    NO_SLOT,
-    Arrays,
-    KernelSettings,
-    ScaledRows,
-    Scratch,
-    place_of,
-    prefetch_column,
-    slot_at,
-)
+from . import definition, gradients, layout
+from .definition import Budget, is_sketched
+from .layout import Arrays, KernelSettings, ScaledRows, Scratch, place_of, prefetch_column, slot_at
 from .moments import centre_and_scale
 from .support import admit, is_reselection_due, reselect_support, saliency_of
 from .traces import age_row, count_stream_row, is_rare, leverage_of, mean_score, note_curvature, sketch_row
@@ -63,7 +29,7 @@ _CACHED_VALUES = 2**16  # a state this small needs no prefetching
 def learn(
     state: Arrays, journal: Arrays, scratch: Scratch, settings: KernelSettings, scaled: ScaledRows, count: int
 ) -> None:
-    clock, rates, zero = state.clock[0], settings.rates, zeros_for(scratch.zero)
+    clock, rates, zero = state.clock[0], settings.rates, simd.zeros_for(scratch.zero)
     for step in range(count):
         _prefetch(state, scaled, step, count)
         rate_factor = 1 - clock.done / rates.horizon if rates.horizon else 1.0
@@ -71,7 +37,7 @@ def learn(
             row = scaled.picks[step]
             square_norm = _score(state, _least_live(settings, clock.done), scaled, row, scratch.scores, zero)
             clock.rows += 1
-            clock.mean_square_norm += (square_norm - clock.mean_square_norm) / min(clock.rows, NORM_MEMORY)
+            clock.mean_square_norm += (square_norm - clock.mean_square_norm) / min(clock.rows, definition.NORM_MEMORY)
             chance = _differentiate(state, scratch, settings, scaled, step, zero)
             if draw(settings.key, clock.examples) < chance * (WORD + 1):
                 _update(state, scratch, settings, scaled, step, float32(1 / chance), float32(rate_factor), zero)
@@ -100,7 +66,7 @@ def _differentiate(
     largest = gradients.differentiate_log_loss(scratch, settings, scaled.labels[row], gains, zero)
     if is_stream:
         gradients.tally_classes(state, scratch.scores, settings, scaled.labels[row])
-    return min(largest / SKIP_BELOW, 1.0)
+    return min(largest / definition.SKIP_BELOW, 1.0)
 
 
 @inlined
@@ -123,7 +89,7 @@ def _update(
     for output in range(settings.n_outputs):
         scratch.gradient[output] *= boost
         scratch.curvature[output] *= boost
-        is_heavy |= gains[min(output, len(gains) - 1)] > HEAVY_GAIN
+        is_heavy |= gains[min(output, len(gains) - 1)] > definition.HEAVY_GAIN
     if settings.is_regression or is_heavy:
         _measure_reach(state, scratch, settings, scaled, row, rate, rate_factor, zero)
     if settings.is_regression:
@@ -137,14 +103,16 @@ def _update(
         mean_before = mean_score(state, slots, limits.is_unbounded)
     if not limits.is_unbounded and _is_sketched(clock.updates):
         sketch_row(state, settings, scaled, row)
-    _update_biases(state, scratch, settings, rate_factor, RARE_BIAS_STEP / (1 + clock.curvature) if keeps_mean else 1.0)
+    _update_biases(
+        state, scratch, settings, rate_factor, definition.RARE_BIAS_STEP / (1 + clock.curvature) if keeps_mean else 1.0
+    )
     n_passing = _update_weights(state, scratch, settings, scaled, row, rate, zero)
     if limits.is_shared:
         _admit_shared(state, limits, scaled, row, zero)
     elif not limits.is_unbounded:
         _admit_each(state, limits, scratch.passing, n_passing)
     if keeps_mean:
-        state.outputs[BIAS, 0] -= mean_score(state, slots, limits.is_unbounded) - mean_before
+        state.outputs[layout.BIAS, 0] -= mean_score(state, slots, limits.is_unbounded) - mean_before
         note_curvature(state, scaled, row, scratch.curvature[0])
 
 
@@ -153,21 +121,21 @@ def _prefetch(state: Arrays, scaled: ScaledRows, step: int, count: int) -> None:
     """A row takes three dependent loads: its start, its entries, and their weights. Each runs ahead of the next."""
     width = state.outputs.shape[1]
     if step + 8 < count:
-        prefetch(scaled.starts, scaled.picks[step + 8], 2)
-        prefetch(scaled.labels[scaled.picks[step + 8]], 0, 1)
+        simd.prefetch(scaled.starts, scaled.picks[step + 8], 2)
+        simd.prefetch(scaled.labels[scaled.picks[step + 8]], 0, 1)
     if step + 4 < count:
         row = scaled.picks[step + 4]
         for entry in range(scaled.starts[row], scaled.starts[row + 1] + _LINE_VALUES - 1, _LINE_VALUES):
-            prefetch(scaled.slots, entry, 1)
-            prefetch(scaled.values, entry, 1)
+            simd.prefetch(scaled.slots, entry, 1)
+            simd.prefetch(scaled.values, entry, 1)
     if step + 1 < count and state.clock[0].slots * width > _CACHED_VALUES:
         row = scaled.picks[step + 1]
         for entry in range(scaled.starts[row], scaled.starts[row + 1]):
             slot = np.int64(scaled.slots[np.uint64(entry)])
-            prefetch(state.status, width * slot, 1)
-            prefetch(scaled.shares, slot, 1)
+            simd.prefetch(state.status, width * slot, 1)
+            simd.prefetch(scaled.shares, slot, 1)
             for offset in range(0, 2 * width, _LINE_VALUES):
-                prefetch(state.cells, 2 * width * slot + offset, 1)
+                simd.prefetch(state.cells, 2 * width * slot + offset, 1)
 
 
 @inlined
@@ -175,9 +143,9 @@ def _least_live(settings: KernelSettings, done: int) -> float32:
     """A status above this is live."""
     limits, rates = settings.limits, settings.rates
     if limits.is_unbounded:
-        return float32(SILENT - 0.5)
+        return float32(definition.SILENT - 0.5)
     is_choosing_alone = limits.size == 1 and done < rates.ramp < rates.horizon and not settings.is_softmax
-    return float32(LIVE + 0.5 if is_choosing_alone else LIVE - 0.5)
+    return float32(definition.LIVE + 0.5 if is_choosing_alone else definition.LIVE - 0.5)
 
 
 @inlined
@@ -185,8 +153,8 @@ def _score(state: Arrays, least_live: float32, scaled: ScaledRows, row: int, sco
     """Returns the sum of the squared leverages."""
     width, begin, end = state.outputs.shape[1], scaled.starts[row], scaled.starts[row + 1]
     even_squares = odd_squares = float32(0)
-    for first in range(0, width, width_of(zero)):
-        even, odd = load(state.outputs, BIAS * width + first, zero), zero  # two sums hide the latency
+    for first in range(0, width, simd.width_of(zero)):
+        even, odd = load(state.outputs, layout.BIAS * width + first, zero), zero  # two sums hide the latency
         for entry in range(begin, end - 1, 2):
             even = even + _term(state, scaled, entry, first, least_live, zero)
             odd = odd + _term(state, scaled, entry + 1, first, least_live, zero)
@@ -224,15 +192,17 @@ def _measure_reach(
 ) -> None:
     width, least_live = state.outputs.shape[1], _least_live(settings, state.clock[0].done)
     has_stray = scaled.has_stray[row]
-    for first in range(0, width, width_of(zero)):
+    for first in range(0, width, simd.width_of(zero)):
         reach = zero
         for entry in range(np.uint64(scaled.starts[row]), np.uint64(scaled.starts[row + 1])):
             at, x = width * np.int64(scaled.slots[entry]), scaled.values[entry]
-            step = (zero + x * (leverage_of(x) if has_stray else x)) / root(
+            step = (zero + x * (leverage_of(x) if has_stray else x)) / simd.root(
                 load(state.cells, 2 * at + width + first, zero) + _ONE
             )
             reach = reach + where(load(state.status, at + first, zero) > least_live, step, zero)
-        of_bias = (zero + rate_factor) / root(load(state.outputs, BIAS_SQUARES * width + first, zero) + _ONE)
+        of_bias = (zero + rate_factor) / simd.root(
+            load(state.outputs, layout.BIAS_SQUARES * width + first, zero) + _ONE
+        )
         store(scratch.reach, first, reach * rate + of_bias)
 
 
@@ -243,9 +213,9 @@ def _update_biases(
     state.clock[0].updates += 1
     for output in range(settings.n_outputs):
         gradient = scratch.gradient[output]
-        state.outputs[BIAS_SQUARES, output] += gradient * gradient
-        step = min(rate_factor / np.sqrt(_ONE + state.outputs[BIAS_SQUARES, output]), float32(largest_step))
-        state.outputs[BIAS, output] += step * scratch.damping[output] * gradient
+        state.outputs[layout.BIAS_SQUARES, output] += gradient * gradient
+        step = min(rate_factor / np.sqrt(_ONE + state.outputs[layout.BIAS_SQUARES, output]), float32(largest_step))
+        state.outputs[layout.BIAS, output] += step * scratch.damping[output] * gradient
 
 
 @inlined
@@ -262,19 +232,19 @@ def _update_weights(
     width, least_live, n_passing = state.outputs.shape[1], _least_live(settings, state.clock[0].done), 0
     decay, silent_decay = rate * float32(settings.rates.decay), rate * float32(settings.rates.silent_decay)
     has_stray = scaled.has_stray[row]
-    slowing = float32(RARE_SLOWING if is_rare(state.clock[0], settings.rates) else 0)
+    slowing = float32(definition.RARE_SLOWING if is_rare(state.clock[0], settings.rates) else 0)
     state.clock[0].work += scaled.starts[row + 1] - scaled.starts[row]
-    for first in range(0, width, width_of(zero)):
+    for first in range(0, width, simd.width_of(zero)):
         gradient, damping = load(scratch.gradient, first, zero), load(scratch.damping, first, zero)
         stepping, holding = damping * rate, load(scratch.curvature, first, zero) * damping * silent_decay
-        entry_threshold = load(state.outputs, ENTRY_THRESHOLD * width + first, zero)
+        entry_threshold = load(state.outputs, layout.ENTRY_THRESHOLD * width + first, zero)
         for entry in range(np.uint64(scaled.starts[row]), np.uint64(scaled.starts[row + 1])):
             slot, x = np.int64(scaled.slots[entry]), scaled.values[entry]
             at, status = 2 * width * slot + first, load(state.status, width * slot + first, zero)
             leverage = leverage_of(x) if has_stray else x
             push = gradient * leverage
             squares = load(state.cells, at + width, zero) + push * push
-            size = root(squares + _ONE)
+            size = simd.root(squares + _ONE)
             held_back = where(status > least_live, zero, holding * (x * leverage))
             if decay:
                 held_back = held_back + decay * scaled.shares[np.uint64(slot)]
@@ -284,7 +254,9 @@ def _update_weights(
                 hidden = where(hidden * float32(state.inputs[np.uint64(slot)].sign) < zero, zero, hidden)
             store(state.cells, at, hidden)
             store(state.cells, at + width, squares)
-            places = bits_of((saliency_of(hidden, size, settings.limits) > entry_threshold) & (status < SILENT + 0.5))
+            places = simd.bits_of(
+                (saliency_of(hidden, size, settings.limits) > entry_threshold) & (status < definition.SILENT + 0.5)
+            )
             if places:
                 scratch.passing[np.uint64(n_passing)] = (width * slot + first) << WIDTH | places
                 n_passing += 1
@@ -297,7 +269,7 @@ def _admit_each(state: Arrays, limits: Budget, passing: np.ndarray, count: int) 
         slot, first = divmod(passing[note] >> WIDTH, state.outputs.shape[1])
         places = passing[note] & ((1 << WIDTH) - 1)
         while places:
-            admit(state, limits, slot, first + trailing_zeros(places))
+            admit(state, limits, slot, first + simd.trailing_zeros(places))
             places &= places - 1
 
 
@@ -306,11 +278,11 @@ def _admit_shared(state: Arrays, limits: Budget, scaled: ScaledRows, row: int, z
     width = state.outputs.shape[1]
     for entry in range(scaled.starts[row], scaled.starts[row + 1]):
         slot, saliency = np.int64(scaled.slots[entry]), zero
-        if state.status[width * slot] == SILENT:
-            for at in range(2 * width * slot, 2 * width * slot + width, width_of(zero)):
+        if state.status[width * slot] == definition.SILENT:
+            for at in range(2 * width * slot, 2 * width * slot + width, simd.width_of(zero)):
                 hidden = load(state.cells, at, zero)
-                saliency = saliency + saliency_of(hidden, root(load(state.cells, at + width, zero) + _ONE), limits)
-            if total(saliency) > state.outputs[ENTRY_THRESHOLD, 0]:
+                saliency = saliency + saliency_of(hidden, simd.root(load(state.cells, at + width, zero) + _ONE), limits)
+            if total(saliency) > state.outputs[layout.ENTRY_THRESHOLD, 0]:
                 admit(state, limits, slot, 0)
 
 
@@ -328,7 +300,7 @@ def fast_scores(
     """As the perceptrons' `fast_scores`. `intercepts` is room for one value an output."""
     clock = state.clock[0]
     for output in range(len(intercepts)):
-        intercepts[output] = state.outputs[BIAS, output]
+        intercepts[output] = state.outputs[layout.BIAS, output]
     for place in range(clock.centred):
         slot = state.centred[place]
         centre, scale = centre_and_scale(state.inputs[slot], clock.recent_rows)
@@ -347,8 +319,8 @@ def fast_scores(
             prefetch_column(table, column)
         for entry in range(begin, end):
             column, value = row_entry(x, row, entry)
-            slot = slot_at(table, place_of(table, column)) if value else NO_SLOT
-            if slot != NO_SLOT and (is_unbounded or _is_in_use(state, slot)):
+            slot = slot_at(table, place_of(table, column)) if value else layout.NO_SLOT
+            if slot != layout.NO_SLOT and (is_unbounded or _is_in_use(state, slot)):
                 scale = centre_and_scale(state.inputs[slot], clock.recent_rows)[1]
                 _add_live(state, is_unbounded, slot, value / scale, sums)
         classes[row] = best_class(sums)
@@ -363,12 +335,12 @@ def _is_in_use(state: Arrays, slot: int) -> bool:
     width, statuses = state.outputs.shape[1], 0
     for output in range(width):
         statuses |= state.status[np.uint64(width * slot + output)]
-    return statuses & LIVE != 0
+    return statuses & definition.LIVE != 0
 
 
 @inlined
 def _add_live(state: Arrays, is_unbounded: bool, slot: int, value: float, sums: np.ndarray) -> None:
     at = state.outputs.shape[1] * np.int64(slot)
     for output in range(len(sums)):
-        is_live = is_unbounded | (state.status[np.uint64(at + output)] == LIVE)
+        is_live = is_unbounded | (state.status[np.uint64(at + output)] == definition.LIVE)
         sums[output] += value * state.cells[np.uint64(2 * at + output)] * is_live

@@ -92,7 +92,7 @@ class ScaledRows(NamedTuple):
     slots: np.ndarray
     values: np.ndarray
     has_stray: np.ndarray  # bool [rows]: whether a value is beyond STRAY
-    labels: np.ndarray  # as in `Examples`; in a regression it has no columns, and otherwise `targets` has none
+    labels: np.ndarray  # as from `as_labels`; in a regression it has no columns, and otherwise `targets` has none
     targets: np.ndarray  # float32 [rows, outputs], standardised
     raw_targets: np.ndarray  # float64 [rows, OFF_CENTRE and SCALE, outputs] on a stream: by the moments before the row
     picks: np.ndarray  # a row for each step
@@ -100,7 +100,7 @@ class ScaledRows(NamedTuple):
     shares: np.ndarray  # in a fit, for each slot: the part of the penalty that one of its rows bears
 
 
-@kernel
+@inlined
 def begin_call(state: Arrays, journal: Arrays) -> None:
     """From now on, `save_to_journal` copies each old slot into the journal before its first change."""
     clock = state.clock[0]

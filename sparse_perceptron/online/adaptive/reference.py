@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ...losses import SigmoidLoss, SoftmaxLoss, SquaredLoss
-from ..definition import StepInfo
+from ..schedule import StepInfo
 from . import definition
 from .definition import Example
 from .layout import BASELINE_ERROR, SQUARED_ERROR, TRUE_NEGATIVES, TRUE_POSITIVES, KernelSettings, ScaledRows

@@ -9,34 +9,9 @@ from ...common.jit import inlined, kernel
 from ...common.jit.simd import prefetch
 from ...common.sampling import WORD
 from ...data.raw import RawArrays, pack_label, row_entry, row_span
+from . import layout, moments
 from .definition import EPOCHS_PER_HALF_LIFE, STRAY, TRACES, epoch_at
-from .layout import (
-    NEGATIVE_WEIGHT,
-    NEGATIVES,
-    NO_SLOT,
-    OFF_CENTRE,
-    POSITIVE_WEIGHT,
-    POSITIVES,
-    SCALE,
-    Arrays,
-    ScaledRows,
-    enter,
-    place_of,
-    prefetch_column,
-    save_to_journal,
-    slot_at,
-)
-from .moments import (
-    CENTRED_ABOVE,
-    FIRST_VALUES,
-    UNCENTRED_BELOW,
-    age_moments,
-    centre_and_scale,
-    note_in_window,
-    observe,
-    recurs,
-    standardised,
-)
+from .layout import Arrays, ScaledRows, begin_call, enter, place_of, prefetch_column, save_to_journal, slot_at
 
 _epoch_at = inlined(epoch_at)
 BAD_ROWS = -1
@@ -111,8 +86,11 @@ def scale(
     mode: Mode,
     scaled: ScaledRows,
     count: int,
+    begins_call: bool,
 ) -> int:
     """Pass `count` rows of the block on to `scaled`, and return how many fit. There must be room for new slots."""
+    if begins_call:
+        begin_call(state, journal)
     clock, filled = state.clock[0], scaled.starts[0]
     is_stream = mode.observes and mode.emits
     count = _find_slots(state, journal, table, signs, block, count, is_stream)
@@ -132,7 +110,7 @@ def scale(
             scaled.has_stray[row] = _has_stray(scaled.values[first:filled])
             for output in range(len(state.targets)):
                 record = state.targets[output]
-                scaled.targets[row, output] = standardised(record, record.count, block.targets[row, output])
+                scaled.targets[row, output] = moments.standardised(record, record.count, block.targets[row, output])
         if mode.emits:
             scaled.starts[row + 1] = filled
         if is_stream:
@@ -143,7 +121,7 @@ def scale(
 @kernel
 def centres_and_scales(inputs: np.ndarray, observed: float, centres: np.ndarray, scales: np.ndarray) -> None:
     for place in range(len(inputs)):
-        centres[place], scales[place] = centre_and_scale(inputs[place], observed)
+        centres[place], scales[place] = moments.centre_and_scale(inputs[place], observed)
 
 
 @inlined
@@ -169,7 +147,7 @@ def _find_slots(
         column = np.int64(block.columns[entry])
         place = place_of(table, column)
         slot = slot_at(table, place)
-        if slot == NO_SLOT:
+        if slot == layout.NO_SLOT:
             if is_stream and clock.slots - clock.free >= clock.most_slots:
                 while block.starts[count] > entry:
                     count -= 1
@@ -218,8 +196,8 @@ def _next_epoch(state: Arrays, half_life: float) -> int:
         factor = 0.5 ** (passed / EPOCHS_PER_HALF_LIFE)
         clock.recent_rows *= factor
         for output in range(state.sums.shape[1]):
-            state.sums[POSITIVE_WEIGHT, output] *= factor
-            state.sums[NEGATIVE_WEIGHT, output] *= factor
+            state.sums[layout.POSITIVE_WEIGHT, output] *= factor
+            state.sums[layout.NEGATIVE_WEIGHT, output] *= factor
     return epoch
 
 
@@ -242,10 +220,14 @@ def _observe_row(state: Arrays, journal: Arrays, block: RowBlock, begin: int, en
         record = state.inputs[np.uint64(slot)]
         if forgets:
             if record.epoch != epoch:
-                age_moments(record, state.windows[slot], epoch)
-            note_in_window(record, state.windows[slot], value)
-        observe(record, rows_before, value)
-        if not record.is_centred and record.count >= FIRST_VALUES and record.count > CENTRED_ABOVE * clock.recent_rows:
+                moments.age_moments(record, state.windows[slot], epoch)
+            moments.note_in_window(record, state.windows[slot], value)
+        moments.observe(record, rows_before, value)
+        if (
+            not record.is_centred
+            and record.count >= moments.FIRST_VALUES
+            and record.count > moments.CENTRED_ABOVE * clock.recent_rows
+        ):
             record.is_centred = 1
             state.centred[clock.centred] = slot
             clock.centred += 1
@@ -255,10 +237,10 @@ def _observe_row(state: Arrays, journal: Arrays, block: RowBlock, begin: int, en
         save_to_journal(state, journal, slot)
         record = state.inputs[np.uint64(slot)]
         if record.epoch != epoch:
-            age_moments(record, state.windows[slot], epoch)
+            moments.age_moments(record, state.windows[slot], epoch)
         zeros = clock.recent_rows - record.count
-        record.zeros_recur = zeros >= 2 and (record.zeros_recur != 0 or recurs(zeros, clock.recent_rows))
-        record.is_centred = record.count >= UNCENTRED_BELOW * clock.recent_rows
+        record.zeros_recur = zeros >= 2 and (record.zeros_recur != 0 or moments.recurs(zeros, clock.recent_rows))
+        record.is_centred = record.count >= moments.UNCENTRED_BELOW * clock.recent_rows
         state.centred[staying] = slot
         staying += record.is_centred
     clock.centred = staying
@@ -271,9 +253,9 @@ def _observe_targets(state: Arrays, values: np.ndarray, epoch: int) -> None:
         record, window = state.targets[output], state.target_windows[output]
         if len(window):
             if record.epoch != epoch:
-                age_moments(record, window, epoch)
-            note_in_window(record, window, values[output])
-        observe(record, record.count, values[output])
+                moments.age_moments(record, window, epoch)
+            moments.note_in_window(record, window, values[output])
+        moments.observe(record, record.count, values[output])
 
 
 @inlined
@@ -281,9 +263,9 @@ def _note_raw_targets(state: Arrays, values: np.ndarray, raw_targets: np.ndarray
     """What a prediction is judged by must not know the row's own target. A scale of 0 says that none is known yet."""
     for output in range(len(state.targets)):
         record = state.targets[output]
-        centre, scale = centre_and_scale(record, record.count)
-        raw_targets[OFF_CENTRE, output] = values[output] - centre
-        raw_targets[SCALE, output] = scale if record.count >= FIRST_VALUES else 0
+        centre, scale = moments.centre_and_scale(record, record.count)
+        raw_targets[layout.OFF_CENTRE, output] = values[output] - centre
+        raw_targets[layout.SCALE, output] = scale if record.count >= moments.FIRST_VALUES else 0
 
 
 @inlined
@@ -297,13 +279,15 @@ def _emit_row(state: Arrays, block: RowBlock, begin: int, end: int, scaled: Scal
         record = state.inputs[np.uint64(slot)]
         record.last_row = clock.emitted
         scaled.slots[np.uint64(filled)] = slot
-        scaled.values[np.uint64(filled)] = standardised(record, clock.recent_rows, block.values[np.uint64(entry)])
+        scaled.values[np.uint64(filled)] = moments.standardised(
+            record, clock.recent_rows, block.values[np.uint64(entry)]
+        )
         filled += 1
     for place in range(clock.centred):
         slot = state.centred[place]
         record = state.inputs[np.uint64(slot)]
         if record.last_row != clock.emitted:
-            scaled.slots[filled], scaled.values[filled] = slot, standardised(record, clock.recent_rows, 0.0)
+            scaled.slots[filled], scaled.values[filled] = slot, moments.standardised(record, clock.recent_rows, 0.0)
             filled += 1
     return filled
 
@@ -332,10 +316,10 @@ def _weigh_row(state: Arrays, n_outputs: int, block: RowBlock, row: int, gains: 
         return
     for output in range(n_outputs if len(labels) else 0):
         is_wanted = labels[min(output, len(labels) - 1)] == output
-        side = POSITIVE_WEIGHT if is_wanted else NEGATIVE_WEIGHT
-        state.tallies[POSITIVES if is_wanted else NEGATIVES, output] += 1
+        side = layout.POSITIVE_WEIGHT if is_wanted else layout.NEGATIVE_WEIGHT
+        state.tallies[layout.POSITIVES if is_wanted else layout.NEGATIVES, output] += 1
         state.sums[side, output] += weight
-        both_sides = state.sums[POSITIVE_WEIGHT, output] + state.sums[NEGATIVE_WEIGHT, output]
+        both_sides = state.sums[layout.POSITIVE_WEIGHT, output] + state.sums[layout.NEGATIVE_WEIGHT, output]
         gains[row, output] = gain * both_sides / (2 * state.sums[side, output]) if mode.balances else gain
 
 
@@ -343,12 +327,12 @@ def _weigh_row(state: Arrays, n_outputs: int, block: RowBlock, row: int, gains: 
 def _count_class(state: Arrays, n_classes: int, label: int, weight: float, balances: bool) -> float:
     """Returns the gain of that class."""
     for output in range(n_classes):
-        state.tallies[NEGATIVES, output] += output != label
-    state.tallies[POSITIVES, label] += 1
-    state.sums[POSITIVE_WEIGHT, label] += weight
+        state.tallies[layout.NEGATIVES, output] += output != label
+    state.tallies[layout.POSITIVES, label] += 1
+    state.sums[layout.POSITIVE_WEIGHT, label] += weight
     if not balances:
         return 1.0
     total = 0.0
     for output in range(n_classes):
-        total += state.sums[POSITIVE_WEIGHT, output]
-    return total / (n_classes * state.sums[POSITIVE_WEIGHT, label])
+        total += state.sums[layout.POSITIVE_WEIGHT, output]
+    return total / (n_classes * state.sums[layout.POSITIVE_WEIGHT, label])

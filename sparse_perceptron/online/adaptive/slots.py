@@ -12,26 +12,10 @@ from ...common.jit import kernel
 from ...common.jit.simd import WIDTH, aligned_zeros
 from ...common.storage import DamagedError, stored_like
 from ...rules import AdaptiveRule
-from ..definition import stored_name
+from ..checkpoints import stored_name
+from . import layout
 from .definition import LIVE, SCALARS, SILENT, TRACES, AdaptiveWeights, Budget
-from .layout import (
-    BASELINE_ERROR,
-    BIAS,
-    BIAS_SQUARES,
-    CLOCK,
-    ENTRY_THRESHOLD,
-    FREE,
-    INPUT,
-    LISTED,
-    LIVE_COUNT,
-    NEGATIVE_WEIGHT,
-    NEGATIVES,
-    STORED_CLOCK,
-    STORED_INPUT,
-    Arrays,
-    save_to_journal,
-    table_of,
-)
+from .layout import Arrays, save_to_journal, table_of
 from .moments import WINDOW_SQUARES
 from .scaling import centres_and_scales
 from .traces import fading
@@ -66,7 +50,7 @@ class Slots:
     def __init__(self, n_inputs: int, n_outputs: int, limits: Budget, rule: AdaptiveRule) -> None:
         self.n_inputs, self.n_outputs, self._max_inputs = n_inputs, n_outputs, rule.max_inputs
         self._n_lists = 1 if limits.is_shared else n_outputs
-        self._n_targets = n_outputs if rule.traits.is_regression else 0
+        self._n_targets = n_outputs if rule.is_regression else 0
         self._window_size = 0 if rule.half_life is None else WINDOW_SQUARES + 1
         self.width = 1 if n_outputs == 1 else -(-n_outputs // WIDTH) * WIDTH
         self.version = 0
@@ -82,12 +66,13 @@ class Slots:
 
     @property
     def size(self) -> int:
-        return int(self._size[0])
+        return self._size.item()
+
+    def has_room(self, entries: int) -> bool:
+        return self._table_capacity >= self.n_inputs or self._size.item() + entries <= self._table_capacity
 
     def reserve(self, entries: int, expected: int = 0, *, is_stream: bool = False) -> None:
         """Make room for `entries` new inputs now. As many as `expected` may follow."""
-        if min(self.size + entries, self.n_inputs) <= self._table_capacity:
-            return
         most = min(self.n_inputs, max(self.size, int(self.clock["most_slots"]))) if is_stream else self.n_inputs
         if (needed := min(self.size + entries, most)) <= self._table_capacity:
             return
@@ -117,8 +102,10 @@ class Slots:
             )
         clock["most_slots"] = 2 * (in_use + entries)
 
-    def undo(self) -> None:
-        """Go back to `begin_call`."""
+    def undo(self, calls: int) -> None:
+        """Go back to `begin_call`, if one has come since there were so many `calls`."""
+        if self.calls.item() == calls:
+            return
         arrays, journal = self.arrays, self.journal
         kept, old = int(self.clock["kept"]), int(self.clock["old_slots"])
         for own, saved in zip(self.by_slot(arrays), self.by_slot(journal), strict=True):
@@ -150,13 +137,16 @@ class Slots:
     def widen(self, allowed: int) -> None:
         """Let more weights be live, and any come in."""
         self.clock["allowed"] = allowed
-        self.arrays.outputs[ENTRY_THRESHOLD] = 0
+        self.arrays.outputs[layout.ENTRY_THRESHOLD] = 0
 
     def live_slots(self, limits: Budget) -> np.ndarray:
         """In order; it may hold candidates too."""
         if limits.is_unbounded:
-            return np.flatnonzero(self.arrays.inputs["column"][: self.size] != FREE)
-        listed, counts = self.arrays.listed[: self.clock["longest"]], self.arrays.tallies[LISTED, : self._n_lists]
+            return np.flatnonzero(self.arrays.inputs["column"][: self.size] != layout.FREE)
+        listed, counts = (
+            self.arrays.listed[: self.clock["longest"]],
+            self.arrays.tallies[layout.LISTED, : self._n_lists],
+        )
         return np.unique(listed[np.arange(len(listed))[:, None] < counts])
 
     def scaling(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -192,8 +182,8 @@ class Slots:
         slots, outputs = slice(self.size), slice(self.n_outputs)
         own.cells[slots, 0, outputs], own.cells[slots, 1, outputs] = weights.hidden, weights.squares
         own.status[slots, outputs], own.traces[slots] = weights.status, weights.traces
-        values[BIAS, outputs], values[BIAS_SQUARES, outputs] = weights.bias, weights.bias_squares
-        values[ENTRY_THRESHOLD, : self._n_lists] = weights.entry_threshold[: self._n_lists]
+        values[layout.BIAS, outputs], values[layout.BIAS_SQUARES, outputs] = weights.bias, weights.bias_squares
+        values[layout.ENTRY_THRESHOLD, : self._n_lists] = weights.entry_threshold[: self._n_lists]
         for name in SCALARS:
             self.clock[name] = getattr(weights, name)
         self._relist()
@@ -207,38 +197,39 @@ class Slots:
         for output in range(self._n_lists):
             slots = np.flatnonzero(status[:, output] != SILENT)
             self.arrays.listed[: len(slots), output] = slots
-            self.arrays.tallies[LISTED, output] = len(slots)
-            self.arrays.tallies[LIVE_COUNT, output] = np.count_nonzero(status[slots, output] == LIVE)
-        self.clock["longest"] = self.arrays.tallies[LISTED].max()
+            self.arrays.tallies[layout.LISTED, output] = len(slots)
+            self.arrays.tallies[layout.LIVE_COUNT, output] = np.count_nonzero(status[slots, output] == LIVE)
+        self.clock["longest"] = self.arrays.tallies[layout.LISTED].max()
 
     def _adopt(self, arrays: Arrays, journal: Arrays, table_capacity: int) -> None:
         columns = arrays.inputs["column"][: arrays.clock[0]["slots"]].copy()
-        free = np.flatnonzero(columns == FREE)[::-1]
+        free = np.flatnonzero(columns == layout.FREE)[::-1]
         arrays.free[: len(free)], arrays.clock["free"] = free, len(free)
         table = table_of(columns, table_capacity)
         # One assignment, which an interrupt cannot split.
-        self.arrays, self.journal, self.table, self._size, self._table_capacity, self.version = (
+        self.arrays, self.journal, self.table, self._size, self.calls, self._table_capacity, self.version = (
             arrays,
             journal,
             table,
             arrays.clock["slots"],
+            arrays.clock["call"],
             min(len(arrays.inputs), len(table) // 2),
             self.version + 1,
         )
 
     def _blank(self, capacity: int, n_lists: int) -> Arrays:
-        targets = np.zeros(self._n_targets, INPUT)
+        targets = np.zeros(self._n_targets, layout.INPUT)
         targets["is_centred"] = 1
         return Arrays(
-            clock=np.zeros(1, CLOCK),
-            outputs=aligned_zeros((ENTRY_THRESHOLD + 1, self.width), np.float32),
-            tallies=np.zeros((LIVE_COUNT + 1, self.width), np.int64),
-            sums=np.zeros((BASELINE_ERROR + 1, self.width)),
+            clock=np.zeros(1, layout.CLOCK),
+            outputs=aligned_zeros((layout.ENTRY_THRESHOLD + 1, self.width), np.float32),
+            tallies=np.zeros((layout.LIVE_COUNT + 1, self.width), np.int64),
+            sums=np.zeros((layout.BASELINE_ERROR + 1, self.width)),
             targets=targets,
             target_windows=np.zeros((self._n_targets, self._window_size)),
             centred=np.zeros(capacity, np.int32),
             free=np.zeros(capacity, np.int32),
-            inputs=aligned_zeros((capacity,), INPUT),
+            inputs=aligned_zeros((capacity,), layout.INPUT),
             windows=np.zeros((capacity, self._window_size)),
             traces=np.zeros((capacity, TRACES), np.float32),
             cells=aligned_zeros((capacity * 2 * self.width,), np.float32),
@@ -255,7 +246,7 @@ class Slots:
         return new._replace(**{name: getattr(old, name) for name in _WHOLE})
 
     def _slot_bytes(self) -> int:
-        return INPUT.itemsize + 8 * self._window_size + 4 * TRACES + 9 * self.width
+        return layout.INPUT.itemsize + 8 * self._window_size + 4 * TRACES + 9 * self.width
 
     def _require_memory(self, n_slots: int) -> None:
         """Untouched pages are granted freely, and the system would kill the process only later."""
@@ -285,7 +276,7 @@ def _rank_silent(state: Arrays, keys: np.ndarray) -> int:
             hidden, squares = state.cells[2 * width * slot + output], state.cells[(2 * slot + 1) * width + output]
             saliency += hidden * hidden * np.sqrt(float32(1) + squares)
             statuses |= state.status[width * slot + output]
-        if statuses == SILENT and not state.inputs[slot].is_centred and state.inputs[slot].column != FREE:
+        if statuses == SILENT and not state.inputs[slot].is_centred and state.inputs[slot].column != layout.FREE:
             keys[count] = np.int64(float32(saliency * fading(state, slot)).view(np.int32)) << 32 | slot
             count += 1
     return count
@@ -297,7 +288,7 @@ def _release(state: Arrays, journal: Arrays, slots: np.ndarray, blank: np.ndarra
     for place in range(len(slots)):
         slot = np.int64(slots[place])
         save_to_journal(state, journal, slot)
-        blank[0].column, blank[0].call = FREE, state.inputs[slot].call
+        blank[0].column, blank[0].call = layout.FREE, state.inputs[slot].call
         state.inputs[slot] = blank[0]
         for at in range(2 * width * slot, 2 * width * (slot + 1)):
             state.cells[at] = 0
@@ -312,9 +303,9 @@ def stored_views(slots: Slots) -> dict[str, np.ndarray]:
     arrays, outputs = slots.arrays, slice(slots.n_outputs)
     inputs, windows, cells, traces, status = (part[: slots.size] for part in slots.by_slot(arrays))
     return {
-        **{stored_name("clock", name): arrays.clock[name] for name in STORED_CLOCK},
-        **{f"inputs.{name}": inputs[name] for name in STORED_INPUT},
-        **{f"targets.{name}": arrays.targets[name] for name in STORED_INPUT if len(arrays.targets)},
+        **{stored_name("clock", name): arrays.clock[name] for name in layout.STORED_CLOCK},
+        **{f"inputs.{name}": inputs[name] for name in layout.STORED_INPUT},
+        **{f"targets.{name}": arrays.targets[name] for name in layout.STORED_INPUT if len(arrays.targets)},
         "inputs.centred": arrays.centred[: slots.clock["centred"]],
         "inputs.windows": windows,
         "targets.windows": arrays.target_windows,
@@ -323,7 +314,7 @@ def stored_views(slots: Slots) -> dict[str, np.ndarray]:
         "weights.standing": status[:, outputs],
         "weights.traces": traces,
         "weights.outputs": arrays.outputs[:, outputs],
-        "counters.tallies": arrays.tallies[:LISTED, outputs],
+        "counters.tallies": arrays.tallies[: layout.LISTED, outputs],
         "counters.sums": arrays.sums[:, outputs],
     }
 
@@ -334,7 +325,7 @@ def restore(slots: Slots, stored: dict[str, np.ndarray], signs: np.ndarray, vers
     if stored["weights.hidden"].shape != (len(columns), slots.n_outputs) or len(columns) > slots.n_inputs:
         raise DamagedError("weights.hidden has the wrong shape")
     for name, indices, end in (
-        ("column", columns[columns != FREE], slots.n_inputs),
+        ("column", columns[columns != layout.FREE], slots.n_inputs),
         ("centred", centred, len(columns)),
     ):
         if len(np.unique(indices)) != len(indices) or not ((indices >= 0) & (indices < end)).all():
@@ -349,7 +340,7 @@ def restore(slots: Slots, stored: dict[str, np.ndarray], signs: np.ndarray, vers
         own[...] = stored_like(stored, name, own)
         if not np.isfinite(own).all():
             raise DamagedError(f"{name} holds something other than finite numbers")
-    status, is_free = views["weights.standing"], columns == FREE
+    status, is_free = views["weights.standing"], columns == layout.FREE
     if min(clock["allowed"], clock["most_slots"]) < 1 or (status > LIVE).any():
         raise DamagedError("its budget or weights.standing is out of range")
     if (status[is_free] != SILENT).any() or is_free[centred].any():
@@ -367,7 +358,7 @@ def _of_version_2(stored: dict[str, np.ndarray], blank: dict[str, np.ndarray]) -
     counts, rows = stored["inputs.count"].astype(np.float64), stored["clock.stream_rows"]
     sums = np.zeros_like(blank["counters.sums"])
     mean_weight = stored["clock.stream_weight"] / np.maximum(rows, 1)
-    sums[: NEGATIVE_WEIGHT + 1] = stored["counters.tallies"][: NEGATIVES + 1] * mean_weight
+    sums[: layout.NEGATIVE_WEIGHT + 1] = stored["counters.tallies"][: layout.NEGATIVES + 1] * mean_weight
     # As if all deviations had one size, so that the tails do not widen a scale.
     zeros = stored["clock.observed"] - counts
     deviations = np.sqrt((abs(stored["inputs.spread"]) + (zeros > 0) * zeros * stored["inputs.mean"] ** 2) * counts)

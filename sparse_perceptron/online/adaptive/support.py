@@ -9,27 +9,8 @@ from numpy import float32
 from ...common.jit import inlined
 from ...common.jit.simd import prefetch
 from ...common.sampling import WORD
-from .definition import (
-    CANDIDATE,
-    COPY_DISTANCE,
-    COPY_MASS,
-    COPY_SQUARES,
-    HYSTERESIS,
-    LIVE,
-    MASS,
-    MIN_RATE_FACTOR,
-    MIN_WORK,
-    RAMP_START,
-    SILENT,
-    SKETCH_SIZE,
-    SMALL_BUDGET,
-    SPARE_CANDIDATES,
-    THRESHOLD_DECAY,
-    WORK_PER_WEIGHT,
-    AdaptiveRates,
-    Budget,
-    looks_for_copies,
-)
+from . import definition
+from .definition import AdaptiveRates, Budget, looks_for_copies
 from .layout import BIAS, ENTRY_THRESHOLD, LISTED, LIVE_COUNT, Arrays, save_to_journal
 from .traces import fading, is_rare, mean_score
 
@@ -41,14 +22,14 @@ _GONE = -1
 @inlined
 def saliency_of(hidden: Any, size: Any, limits: Budget) -> Any:
     """Of numbers or vectors. `size` is the root of 1 + squares."""
-    return hidden * hidden * (size * size if limits.size <= SMALL_BUDGET else size)
+    return hidden * hidden * (size * size if limits.size <= definition.SMALL_BUDGET else size)
 
 
 @inlined
 def admit(state: Arrays, limits: Budget, slot: int, output: int) -> None:
     clock, tallies = state.clock[0], state.tallies
     has_room = tallies[LIVE_COUNT, output] < clock.allowed
-    _set_status(state, limits, slot, output, LIVE if has_room else CANDIDATE)
+    _set_status(state, limits, slot, output, definition.LIVE if has_room else definition.CANDIDATE)
     state.listed[tallies[LISTED, output], output] = slot
     tallies[LIVE_COUNT, output] += has_room
     tallies[LISTED, output] += 1
@@ -57,8 +38,8 @@ def admit(state: Arrays, limits: Budget, slot: int, output: int) -> None:
 
 @inlined
 def is_reselection_due(clock: Any) -> bool:
-    is_crowded = clock.longest > 2 * clock.allowed + SPARE_CANDIDATES
-    return is_crowded or clock.work > WORK_PER_WEIGHT * clock.allowed + MIN_WORK
+    is_crowded = clock.longest > 2 * clock.allowed + definition.SPARE_CANDIDATES
+    return is_crowded or clock.work > definition.WORK_PER_WEIGHT * clock.allowed + definition.MIN_WORK
 
 
 @inlined
@@ -74,11 +55,11 @@ def reselect_support(
     """`keys` is room for the longest list."""
     clock = state.clock[0]
     to_go = 0.0 if settling or not rates.horizon else max(0.0, 1 - clock.done / rates.ramp)
-    clock.allowed = min(clock.allowed, int(limits.size * RAMP_START ** (to_go * to_go)))
+    clock.allowed = min(clock.allowed, int(limits.size * definition.RAMP_START ** (to_go * to_go)))
     clock.work = clock.longest = 0
     clock.reselections += 1
     merges_copies = not settling and _looks_for_copies(clock.reselections, limits.size)
-    live_bonus = float32((1 + HYSTERESIS / max(rate_factor, MIN_RATE_FACTOR)) ** 2)
+    live_bonus = float32((1 + definition.HYSTERESIS / max(rate_factor, definition.MIN_RATE_FACTOR)) ** 2)
     for output in range(state.listed.shape[1]):
         count = state.tallies[LISTED, output]
         if merges_copies and count > clock.allowed:
@@ -89,11 +70,11 @@ def reselect_support(
         if n_kept < count:
             _partition(keys, count, n_kept)
         if n_salient == clock.allowed:
-            state.outputs[ENTRY_THRESHOLD, output] *= float32(THRESHOLD_DECAY)
+            state.outputs[ENTRY_THRESHOLD, output] *= float32(definition.THRESHOLD_DECAY)
         else:
             state.outputs[ENTRY_THRESHOLD, output] = np.int32(keys[n_kept] >> 32).view(float32) if n_kept < count else 0
         for place in range(count):
-            slot, status = WORD - (keys[place] & WORD), LIVE if place < n_kept else SILENT
+            slot, status = WORD - (keys[place] & WORD), definition.LIVE if place < n_kept else definition.SILENT
             state.listed[place, output] = slot
             if state.status[slot * state.outputs.shape[1] + output] != status:
                 save_to_journal(state, journal, slot)
@@ -115,7 +96,7 @@ def _rank(state: Arrays, limits: Budget, output: int, live_bonus: float, keys: n
         slot, saliency = np.int64(state.listed[place, output]), float32(0)
         for at in range(2 * width * slot + output, 2 * width * slot + (width if limits.is_shared else output + 1)):
             saliency += saliency_of(state.cells[at], np.sqrt(float32(1) + state.cells[at + width]), limits)
-        if state.status[width * slot + output] == LIVE:
+        if state.status[width * slot + output] == definition.LIVE:
             saliency *= live_bonus
         saliency *= fading(state, slot)
         keys[place] = np.int64(float32(saliency).view(np.int32)) << 32 | (WORD - slot)
@@ -158,7 +139,7 @@ def merge_copies(state: Arrays, journal: Arrays, limits: Budget, output: int, ke
     count, width = 0, state.outputs.shape[1]
     for place in range(state.tallies[LISTED, output]):
         slot = np.int64(state.listed[place, output])
-        if state.traces[slot, MASS] >= COPY_MASS:
+        if state.traces[slot, definition.MASS] >= definition.COPY_MASS:
             keys[count] = np.int64(float32(abs(state.traces[slot, 0])).view(np.int32)) << 32 | slot
             count += 1
     _sort(keys, count)
@@ -171,7 +152,7 @@ def merge_copies(state: Arrays, journal: Arrays, limits: Budget, output: int, ke
             if keys[later] == _GONE:
                 continue
             second = keys[later] & WORD
-            if abs(state.traces[second, 0]) - abs(state.traces[first, 0]) > COPY_DISTANCE * length:
+            if abs(state.traces[second, 0]) - abs(state.traces[first, 0]) > definition.COPY_DISTANCE * length:
                 break
             sign = _sign_of_copy(state, first, second, output, length)
             if sign:
@@ -188,12 +169,12 @@ def merge_copies(state: Arrays, journal: Arrays, limits: Budget, output: int, ke
 def _sign_of_copy(state: Arrays, first: int, second: int, output: int, length: float) -> int:
     """0 if it is none."""
     width, product = state.outputs.shape[1], _product(state, first, second)
-    if length**2 + _product(state, second, second) - 2 * abs(product) > (COPY_DISTANCE * length) ** 2:
+    if length**2 + _product(state, second, second) - 2 * abs(product) > (definition.COPY_DISTANCE * length) ** 2:
         return 0
     squares = state.cells[(2 * first + 1) * width + output], state.cells[(2 * second + 1) * width + output]
     sign = 1 if product > 0 else -1
     have_one_sign = state.inputs[first].sign == sign * state.inputs[second].sign
-    return sign if have_one_sign and abs(squares[0] - squares[1]) <= COPY_SQUARES * squares[1] else 0
+    return sign if have_one_sign and abs(squares[0] - squares[1]) <= definition.COPY_SQUARES * squares[1] else 0
 
 
 @inlined
@@ -204,7 +185,7 @@ def _hand_over(
     save_to_journal(state, journal, original)
     save_to_journal(state, journal, copy)
     for each in range(output, width if limits.is_shared else output + 1):
-        if state.status[width * copy + output] == LIVE:
+        if state.status[width * copy + output] == definition.LIVE:
             state.cells[2 * width * original + each] += sign * state.cells[2 * width * copy + each]
         state.cells[2 * width * copy + each] = 0
 
@@ -212,7 +193,7 @@ def _hand_over(
 @inlined
 def _product(state: Arrays, first: int, second: int) -> float:
     total = float32(0)
-    for field in range(SKETCH_SIZE):
+    for field in range(definition.SKETCH_SIZE):
         total += state.traces[np.uint64(first), field] * state.traces[np.uint64(second), field]
     return np.float64(total)
 

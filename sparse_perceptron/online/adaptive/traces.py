@@ -7,18 +7,8 @@ from numpy import float32
 
 from ...common.jit import inlined
 from ...common.sampling import draw
-from .definition import (
-    CURVATURE_SUM,
-    EPOCH,
-    EPOCHS_PER_HALF_LIFE,
-    LIVE,
-    MASS,
-    RARE_SHARE,
-    SKETCH_SIZE,
-    STRAY,
-    AdaptiveRates,
-    epoch_at,
-)
+from . import definition
+from .definition import AdaptiveRates, epoch_at
 from .layout import BIAS_SQUARES, Arrays, KernelSettings, ScaledRows
 
 _epoch_at = inlined(epoch_at)
@@ -26,7 +16,7 @@ _epoch_at = inlined(epoch_at)
 
 @inlined
 def leverage_of(x: float32) -> float32:
-    return float32(STRAY**2) / x if abs(x) > float32(STRAY) else x
+    return float32(definition.STRAY**2) / x if abs(x) > float32(definition.STRAY) else x
 
 
 @inlined
@@ -35,7 +25,7 @@ def count_stream_row(state: Arrays, settings: KernelSettings, labels: np.ndarray
     clock.aged_rows += 1
     passed = _epoch_at(clock.aged_rows, half_life) - clock.epoch if half_life else 0
     if passed:
-        factor = 0.5 ** (passed / EPOCHS_PER_HALF_LIFE)
+        factor = 0.5 ** (passed / definition.EPOCHS_PER_HALF_LIFE)
         clock.epoch += passed
         clock.positive_gain *= factor
         clock.negative_gain *= factor
@@ -50,8 +40,8 @@ def count_stream_row(state: Arrays, settings: KernelSettings, labels: np.ndarray
 @inlined
 def fading(state: Arrays, slot: int) -> float32:
     epoch = state.clock[0].epoch
-    passed = epoch - state.traces[slot, EPOCH] if epoch else 0.0
-    return float32(0.5 ** (passed / EPOCHS_PER_HALF_LIFE) if passed else 1.0)
+    passed = epoch - state.traces[slot, definition.EPOCH] if epoch else 0.0
+    return float32(0.5 ** (passed / definition.EPOCHS_PER_HALF_LIFE) if passed else 1.0)
 
 
 @inlined
@@ -59,13 +49,13 @@ def age_row(state: Arrays, scaled: ScaledRows, row: int) -> None:
     epoch, width = state.clock[0].epoch, state.outputs.shape[1]
     for entry in range(scaled.starts[row], scaled.starts[row + 1]):
         slot = np.int64(scaled.slots[entry])
-        if state.traces[slot, EPOCH] != float32(epoch):
+        if state.traces[slot, definition.EPOCH] != float32(epoch):
             factor = fading(state, slot)
             for at in range(2 * width * slot + width, 2 * width * (slot + 1)):
                 state.cells[at] *= factor
-            for field in range(EPOCH):
+            for field in range(definition.EPOCH):
                 state.traces[slot, field] *= factor
-            state.traces[slot, EPOCH] = epoch
+            state.traces[slot, definition.EPOCH] = epoch
 
 
 @inlined
@@ -73,22 +63,22 @@ def sketch_row(state: Arrays, settings: KernelSettings, scaled: ScaledRows, row:
     word = draw(settings.sketch_key, state.clock[0].updates)
     for entry in range(scaled.starts[row], scaled.starts[row + 1]):
         slot, leverage = np.uint64(scaled.slots[entry]), leverage_of(scaled.values[entry])
-        for field in range(SKETCH_SIZE):
+        for field in range(definition.SKETCH_SIZE):
             state.traces[slot, field] += leverage * (float32(word >> 4 * field & 15) - float32(7.5))
-        state.traces[slot, MASS] += leverage * leverage
+        state.traces[slot, definition.MASS] += leverage * leverage
 
 
 @inlined
 def is_rare(clock: Any, rates: AdaptiveRates) -> bool:
     rarer, total = min(clock.positive_gain, clock.negative_gain), clock.positive_gain + clock.negative_gain
-    return not rates.horizon and rarer + 1 < RARE_SHARE * total
+    return not rates.horizon and rarer + 1 < definition.RARE_SHARE * total
 
 
 @inlined
 def note_curvature(state: Arrays, scaled: ScaledRows, row: int, curvature: float32) -> None:
     state.clock[0].curvature += curvature
     for entry in range(scaled.starts[row], scaled.starts[row + 1]):
-        state.traces[scaled.slots[entry], CURVATURE_SUM] += curvature * leverage_of(scaled.values[entry])
+        state.traces[scaled.slots[entry], definition.CURVATURE_SUM] += curvature * leverage_of(scaled.values[entry])
 
 
 @inlined
@@ -97,6 +87,8 @@ def mean_score(state: Arrays, slots: np.ndarray, is_unbounded: bool) -> float:
     total = 0.0
     for place in range(len(slots)):
         slot = np.int64(slots[place])
-        if is_unbounded or state.status[slot] == LIVE:
-            total += np.float64(state.cells[2 * slot]) * state.traces[slot, CURVATURE_SUM] * fading(state, slot)
+        if is_unbounded or state.status[slot] == definition.LIVE:
+            total += (
+                np.float64(state.cells[2 * slot]) * state.traces[slot, definition.CURVATURE_SUM] * fading(state, slot)
+            )
     return total / (1 + state.clock[0].curvature)

@@ -45,9 +45,9 @@ def open_backend(backend: str, job: Job, state: State, x: Rows, threads: int | N
             return opened
         if backend in ("torch", "triton"):
             return TensorBackend(job, state, compiled=device.type == "cuda")
-        from .numba import HostedBackend, NumbaBackend
+        from .numba import NumbaBackend
 
-        return (NumbaBackend if device.type == "cpu" else HostedBackend)(job, state, threads or default_threads())
+        return NumbaBackend(job, state, threads or default_threads())
 
 
 def _triton_if_possible(job: Job, state: State, x: Rows, *, is_asked_for: bool) -> Backend | None:

@@ -10,29 +10,16 @@ from torch import Tensor
 
 from ...common.checks import FLOAT32_MAX, MAX_WEIGHTS
 from ...common.sampling import Purpose, sequence_key
-from ...constraints import Constraints, InputLimits, has_budget, require_a_weight, resolve
-from ...data.arrays import Examples
+from ...constraints import Allowed, Constraints
+from ...data import Batch
 from ...losses import Loss
-from ...model.linear import SparsePerceptron, on_device
-from ...preprocessing.encoder import Encoder
+from ...model.linear import SparsePerceptron
 from ...rules import Rule
+from ..learner import FitRun
 from ..schedule import Schedule
-from . import PERCEPTRON_RULES
+from . import PERCEPTRON_RULES, types
 from .pocket import Judge, Pocket, judging_steps
-from .types import (
-    IN_ORDER,
-    OWN_DRAWS,
-    SHARED_DRAWS,
-    Backend,
-    Counters,
-    Data,
-    Job,
-    Keys,
-    Limits,
-    State,
-    StepPlan,
-    pools_of,
-)
+from .types import Backend, Counters, Data, Job, Keys, Limits, Pools, State, StepPlan
 
 MAX_SCALED_INPUT = 1e15
 # A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.
@@ -54,13 +41,6 @@ class Bank:
                 f"{n_inputs:,} inputs by {n_outputs:,} outputs is beyond the limit of {MAX_WEIGHTS:,} weights; "
                 "rule='logistic' has no such limit"
             )
-        if not rule.learns_sparsity and any(has_budget(run.constraints) for run in runs):
-            raise ValueError(
-                f"the {rule.name} rule cannot learn a given sparsity or nonzeros; "
-                "use rule='latent' or rule='logistic', or a gap"
-            )
-        if n_outputs > 1 and any(run.constraints.shared_support for run in runs):
-            raise ValueError(f"the {rule.name} rule trains each output alone; shared_support needs rule='logistic'")
         self.rule, self.runs, self.device = rule, runs, device
         self.n_inputs, self.n_outputs = n_inputs, n_outputs
         self._definition = PERCEPTRON_RULES[rule.name]
@@ -76,8 +56,8 @@ class Bank:
         return State(weights, Counters._make(torch.zeros_like(keys) for _ in Counters._fields))
 
     def job(self, scale: float, schedule: Schedule, *, stream: bool = False) -> Job:
-        draws = OWN_DRAWS if schedule.balance == "sample" else SHARED_DRAWS
-        order = IN_ORDER if stream else draws
+        draws = types.OWN_DRAWS if schedule.balance == "sample" else types.SHARED_DRAWS
+        order = types.IN_ORDER if stream else draws
         count_updates = schedule.count == "updates"
         plan = StepPlan(
             order=order,
@@ -87,31 +67,29 @@ class Bank:
             period=self._definition.period(schedule.batch_size, count_updates),
         )
         rates = self._definition.rates(self.rule, self.n_inputs, None if stream else schedule.steps)
-        order_keys = self._keys(Purpose.OWN_ORDER if order == OWN_DRAWS else Purpose.SHARED_ORDER)
+        order_keys = self._keys(Purpose.OWN_ORDER if order == types.OWN_DRAWS else Purpose.SHARED_ORDER)
         return Job(self.rule.name, rates, plan, self.limits, Keys(order_keys, self._keys(Purpose.GAP)), scale)
 
-    def data(self, examples: Examples, job: Job) -> Data:
-        peak = examples.peak * job.scale
+    def data(self, batch: Batch, job: Job) -> Data:
+        peak = batch.facts.peak * job.scale
         if peak > MAX_SCALED_INPUT:
             raise ValueError(
                 f"x reaches {peak:g} after scaling, so its scores would overflow float32; give a smaller input_scale"
             )
-        pools = pools_of(examples.labels, self.n_outputs, listed=job.plan.order == OWN_DRAWS)
-        if job.plan.order != IN_ORDER:
-            check_classes(examples, self.n_outputs, is_balanced=job.plan.order == OWN_DRAWS or job.plan.weighted)
-            self.check_reach(peak)
-        return Data(examples.x, examples.labels, pools)
+        if job.plan.order == types.IN_ORDER:
+            return Data(batch.x, batch.y, Pools(batch.y, job.keys.order[0], job.keys.order[0]))  # which are not used
+        check_classes(batch, self.n_outputs, is_balanced=job.plan.order == types.OWN_DRAWS or job.plan.weighted)
+        self.check_reach(peak)
+        return Data(batch.x, batch.y, types.pools_of(batch.y, self.n_outputs, listed=job.plan.order == types.OWN_DRAWS))
 
-    def models(self, state: State, encoder: Encoder, scale: float, loss: Loss) -> Iterator[SparsePerceptron]:
+    def models(self, state: State, scale: float, loss: Loss) -> Iterator[SparsePerceptron]:
         """One for each run, within every constraint."""
         for weight, bias in zip(*self._definition.final_weights(state.weights, self.limits), strict=True):
             with torch.device("cpu"):
-                model = SparsePerceptron(self.n_inputs, self.n_outputs)
-            model.encoder, model._loss = encoder, loss
+                model = SparsePerceptron(self.n_inputs, self.n_outputs).to(self.device)
+            model._loss = loss
             model.input_scale.fill_(scale)
-            model = on_device(model, self.device)
-            home = model.bias.device
-            model.weight.data, model.bias.data = weight.to(home) + 0.0, bias.to(home) + 0.0  # no negative zeros
+            model.weight.data, model.bias.data = weight + 0.0, bias + 0.0  # no negative zeros
             yield model
 
     def check_reach(self, peak: float) -> None:
@@ -137,20 +115,20 @@ class Bank:
 
     def _limits_of(self, run: Run) -> dict[str, object]:
         constraints, n_inputs = run.constraints, self.n_inputs
-        inputs = resolve(constraints, n_inputs, run.seed)
-        _check_possible(constraints, inputs, n_inputs)
+        allowed = Allowed.of(constraints, n_inputs, run.seed)
+        _check_possible(constraints, allowed, n_inputs)
         return {
-            "gap": inputs.gap,
-            "low": np.where(inputs.negative, -np.inf, 0),
-            "high": np.where(inputs.positive, np.inf, 0),
+            "gap": allowed.gap[0],
+            "low": np.where(allowed.negative[0], -np.inf, 0),
+            "high": np.where(allowed.positive[0], np.inf, 0),
             "threshold": (constraints.threshold or 0.0) * n_inputs,
             "margin": (constraints.margin or 0.0) * math.sqrt(n_inputs),
             "has_threshold": constraints.threshold is not None,
             "has_margin": constraints.margin is not None,
-            "has_bounds": not (inputs.negative & inputs.positive).all(),
-            "mean_gap": inputs.gap.mean(),
-            "tolerance": self._definition.tolerance(inputs),
-            "quota": inputs.quota,
+            "has_bounds": not (allowed.negative & allowed.positive).all(),
+            "mean_gap": allowed.gap.mean(),
+            "tolerance": self._definition.tolerance(allowed),
+            "quota": allowed.budget,
         }
 
     def _stacked(self, name: str, each_run: list[dict[str, object]]) -> Tensor:
@@ -158,15 +136,13 @@ class Bank:
         return torch.from_numpy(values[:, None]).to(self.device)
 
 
-class BankRun:
-    """A back end at work on a schedule, as `chunks` wants it."""
+class BankRun(FitRun):
+    """A back end at work on a schedule."""
 
     def __init__(self, backend: Backend, schedule: Schedule) -> None:
         self._backend, self._schedule = backend, schedule
         self.first_ticks = backend.first_ticks
-        self.is_finite = backend.is_finite
         self.pocket: Pocket | None = None
-        self.stops: Sequence[int] = ()
         self._done = steps_done(backend.counters, schedule)
 
     def keep_pocket(self, pocket: Pocket, data: Data) -> None:
@@ -181,6 +157,9 @@ class BankRun:
 
     def steps_done(self) -> int:
         return self._done
+
+    def is_finite(self) -> bool:
+        return self._backend.is_finite()
 
     def _judge_if_due(self) -> None:
         if self.pocket is not None and self._done in self.stops:
@@ -203,17 +182,17 @@ def begin(state: State) -> State:
     return state._replace(counters=counters._replace(examples=examples, done=zero, misses=zero, converged=zero))
 
 
-def fitted_scale(examples: Examples) -> float:
-    if 0 < examples.peak < 1 / FLOAT32_MAX:
-        raise ValueError(f"x is at most {examples.peak:g}, too small to scale in float32; multiply it by a constant")
-    return 1 / (examples.peak or 1.0)
+def fitted_scale(batch: Batch) -> float:
+    if 0 < batch.facts.peak < 1 / FLOAT32_MAX:
+        raise ValueError(f"x is at most {batch.facts.peak:g}, too small to scale in float32; multiply it by a constant")
+    return 1 / (float(np.float32(batch.facts.peak)) or 1.0)
 
 
-def check_classes(examples: Examples, n_outputs: int, *, is_balanced: bool) -> None:
+def check_classes(batch: Batch, n_outputs: int, *, is_balanced: bool) -> None:
     """A class without examples is a slip. A label that is never on, or always on, is not."""
-    if examples.is_matrix or (n_outputs == 1 and not is_balanced):
+    if batch.facts.is_matrix or (n_outputs == 1 and not is_balanced):
         return
-    classes = examples.labels[:, 0] + (n_outputs == 1)  # a single output has -1 for class 0
+    classes = batch.y[:, 0] + (n_outputs == 1)  # a single output has -1 for class 0
     is_absent = classes.bincount(minlength=max(2, n_outputs)) == 0
     if is_absent.any():
         remedy = "; for an output that never changes, set `balance=` to none" if n_outputs == 1 else ""
@@ -223,9 +202,8 @@ def check_classes(examples: Examples, n_outputs: int, *, is_balanced: bool) -> N
         )
 
 
-def _check_possible(constraints: Constraints, inputs: InputLimits, n_inputs: int) -> None:
-    require_a_weight(constraints, n_inputs)
-    smallest = inputs.gap[inputs.positive | inputs.negative].min()
+def _check_possible(constraints: Constraints, allowed: Allowed, n_inputs: int) -> None:
+    smallest = allowed.gap[allowed.connected].min()
     if smallest > max(n_inputs, _TOY_INPUTS):
         raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")
     if max(abs(constraints.threshold or 0), constraints.margin or 0) * n_inputs > FLOAT32_MAX:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.text import warn_the_caller
-from ...data.arrays import Examples, Rows, SparseRows
+from ...data import Batch
+from ...data.arrays import Rows, SparseRows
 
 _SAMPLE_ROWS = 256
 _SAMPLE_VALUES = 2**20
@@ -45,14 +46,14 @@ class Diagnosis:
         self.usual_peak = math.inf if scale_given else float(_FAR_ABOVE_ONE)
         self.wants_rows = True
 
-    def look(self, examples: Examples, scale: float, *, stream: bool) -> None:
-        if not stream and examples.x.shape[0] >= _FIT_MIN_ROWS:
-            self._judge(_sample(examples.x), examples.peak)
+    def look(self, batch: Batch, scale: float, *, stream: bool) -> None:
+        if not stream and batch.x.shape[0] >= _FIT_MIN_ROWS:
+            self._judge(_sample(batch.x), batch.facts.peak)
         elif stream and self.wants_rows:
-            self._add(_sample(examples.x), examples.peak)
+            self._add(_sample(batch.x), batch.facts.peak)
         else:
-            self._judge_peak(examples.peak)
-        if examples.peak * scale > _FAR_ABOVE_ONE and not self._told:
+            self._judge_peak(batch.facts.peak)
+        if batch.facts.peak * scale > _FAR_ABOVE_ONE and not self._told:
             advice = "give the Trainer an input_scale such as 1/max|x|"
             self._tell("scale", f"x has values far above 1 after scaling by {scale:g}; {advice}")
         outlying = math.inf if "outlier" in self._told else _OUTLIER_RATIO * self._typical_peak

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints import InputLimits
+from ...constraints import Allowed
 from ...rules import LatentRule
-from ..definition import StepInfo
+from ..schedule import StepInfo
 from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size, replaced
 
 PERIOD = 128  # examples between two projections; the kernels need a power of two
@@ -153,9 +153,9 @@ def period(batch_size: int, count_updates: bool) -> int:
     return max(1, PERIOD // min(batch_size, EXAMPLES_PER_UPDATE)) * batch_size
 
 
-def tolerance(inputs: InputLimits) -> float:
+def tolerance(allowed: Allowed) -> float:
     # One weight that crosses the gap moves the mean by this much, so no unit may fit more closely.
-    return NORM_TOLERANCE + float(inputs.gap.mean()) / len(inputs.gap)
+    return NORM_TOLERANCE + float(allowed.gap.mean()) / allowed.gap.shape[1]
 
 
 def _rate_factor(rates: LatentRates, info: StepInfo) -> Tensor:

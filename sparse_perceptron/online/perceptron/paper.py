@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ...common.sampling import CHANCE_BITS, draw, input_chance
-from ...constraints import InputLimits
+from ...constraints import Allowed
 from ...rules import PaperRule
-from ..definition import StepInfo
+from ..schedule import StepInfo
 from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size, replaced
 
 
@@ -77,7 +77,7 @@ def settled(weights: PaperWeights, limits: Limits) -> Tensor:
     return (mean_size(weights.weight) - 1).abs() <= limits.tolerance
 
 
-def tolerance(inputs: InputLimits) -> float:
+def tolerance(allowed: Allowed) -> float:
     return NORM_TOLERANCE
 
 

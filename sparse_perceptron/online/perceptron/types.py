@@ -9,9 +9,11 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ...constraints import InputLimits
-from ...data.arrays import Rows, targets
-from ..definition import Definition, Rates, Settings, Weights
+from ...constraints import Allowed
+from ...data.arrays import Rows
+from ...data.batch import targets
+from ..fitting import DivergedError
+from ..schedule import StepInfo
 
 NORM_TOLERANCE = 1e-3
 MAX_STREAM_GAIN = 20  # a class that starts late would otherwise take a step as long as the stream so far
@@ -21,11 +23,10 @@ IN_ORDER = 0  # a stream
 OWN_DRAWS = 1  # each lane draws a positive or a negative example; if it has only one side, always that
 SHARED_DRAWS = 2  # the lanes of a run see the same uniform draws
 _LONGEST_SUM = 2**14
-_Parts = TypeVar("_Parts")
 
 
 class Limits(NamedTuple):
-    """The constraints of each run: float32 [runs, 1, inputs] for the first three, then [runs, 1]."""
+    """`Allowed` and the other constraints, as the kernels read them: float32 [runs, 1, inputs], and then [runs, 1]."""
 
     gap: Tensor
     low: Tensor  # 0 or -inf
@@ -48,25 +49,37 @@ class BatchMeans(NamedTuple):
     mean_square_norm: Tensor  # |x|^2
 
 
-class PerceptronDefinition(Definition[Settings, Weights, Rates, Limits, BatchMeans], Protocol):
-    """What a rule adds whose outputs learn apart, from their mistakes. Every back end can run those.
+class Definition(Protocol):
+    """A module of pure functions on tensors, which the kernels then follow. Every back end can run such a rule.
 
-    Its tensors lead with [runs, outputs]; each such pair is one perceptron, or "lane". Its `Weights` are float32, and
-    begin with `weight`, `bias` and `margin`. The engine scores each example with the first two, calls `learn` if
-    t * score <= `margin`, and calls `project` every `period` steps. Neither may branch on a tensor, so that a step
-    compiles whole.
+    Drawing, balancing, counting, chunks and checkpoints are the engine's business.
+    The rule's weights and rates are named tuples of its own. The weights are float32, and begin with `weight`, `bias`
+    and `margin`. The engine scores each example with the first two, calls `learn` if t * score <= `margin`, and calls
+    `project` every `period` steps. Neither may branch on a tensor, so that a step compiles whole.
     """
 
-    def start(self, rule: Settings, limits: Limits, keys: Tensor) -> Weights:
-        """The state before any example. `keys` has the key of a random sequence for each lane."""
+    def start(self, rule: Any, limits: Limits, keys: Tensor) -> Any:
+        """The weights before any example. `keys` has the key of a random sequence for each lane."""
+
+    def rates(self, rule: Any, n_inputs: int, steps: int | None) -> Any:
+        """The numbers that stay fixed over a fit of `steps` steps, or over a stream if that is None."""
+
+    def learn(self, weights: Any, means: BatchMeans, rates: Any, limits: Limits, info: StepInfo) -> Any:
+        """Take in an example. Of the per-input state, only that of its non-zero inputs may change."""
+
+    def project(self, weights: Any, settling: Tensor, rates: Any, limits: Limits, info: StepInfo) -> Any:
+        """The work on all weights, such as a norm or a choice of support. Where `settling`, no example is left."""
+
+    def final_weights(self, weights: Any, limits: Limits) -> tuple[Tensor, Tensor]:
+        """The weights and biases of the model, within every constraint, wherever training stands."""
 
     def period(self, batch_size: int, count_updates: bool) -> int:
         """The steps between two calls of `project`: a power of two for single examples, or 0 for after each update."""
 
-    def settled(self, weights: Weights, limits: Limits) -> Tensor:
+    def settled(self, weights: Any, limits: Limits) -> Tensor:
         """Whether a lane that has learned every example may stop."""
 
-    def tolerance(self, inputs: InputLimits) -> float:
+    def tolerance(self, inputs: Allowed) -> float:
         """How far the mean magnitude may be from 1 when `settled`; it comes back as `limits.tolerance`."""
 
 
@@ -137,6 +150,22 @@ class Backend(Protocol):
     name: str
     first_ticks: int  # a number of ticks that surely takes well under a second
 
+    def learn_all(self, n_rows: int) -> None:
+        """The batch of a stream that was fed last: all of it or, if anything is raised, none."""
+        self.mark()
+        try:
+            self.restart()
+            left = n_rows
+            while left > self.first_ticks:  # between two chunks, Ctrl-C is seen
+                self.advance(n_rows, self.first_ticks)
+                left -= self.first_ticks
+            self.advance(n_rows, left)
+            if not self.is_finite():
+                raise DivergedError
+        except BaseException:
+            self.undo()
+            raise
+
     @property
     def state(self) -> State:
         """As it stands. Later steps leave the result alone."""
@@ -158,7 +187,7 @@ class Backend(Protocol):
         """Whether the weights are free of overflow."""
 
     def mark(self) -> None:
-        """Remember enough to `undo` the stream batch that was fed last. It may then `restart` and `advance`."""
+        """Remember enough to `undo` the stream batch that was fed last."""
 
     def restart(self) -> None:
         """Set the steps done to 0."""
@@ -208,7 +237,7 @@ def mean_size(weight: Tensor) -> Tensor:
     return input_sum(weight.abs()) / weight.shape[-1]
 
 
-def replaced(parts: _Parts, **changes: object) -> _Parts:
+def replaced(parts: Parts, **changes: object) -> Parts:
     """A named tuple's `_replace`, which torch 2.8 cannot trace."""
     kind: Any = type(parts)
     kept = {name: getattr(parts, name) for name in kind._fields if name not in changes}

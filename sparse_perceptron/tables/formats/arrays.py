@@ -17,7 +17,7 @@ from ...common.sparse import require_well_formed
 from ...common.text import note
 from ...preprocessing.encoder import Encoder
 from ...preprocessing.reading import Reading
-from .source import FileData, ReadOptions, Source, check_size, opened, read_at_most
+from .source import ReadOptions, Source, Table, check_size, opened, read_at_most
 
 _SPARSE_PARTS = {"data", "indices", "indptr", "row", "col", "coords", "offsets", "format", "shape", "_is_array"}
 _X_NAMES = ("x", "data", "images", "features", "fea", "arr_0")
@@ -48,7 +48,7 @@ def zip_members(source: Source, content: bytes) -> list[str]:
     return [member.filename for member in members]
 
 
-def read_npz(source: Source, content: bytes, options: ReadOptions, training_label: str | None) -> FileData:
+def read_npz(source: Source, content: bytes, options: ReadOptions, training_label: str | None) -> Table:
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
         is_sparse = {"format", "shape", "data"} <= set(arrays)
         x_name, y_name = _chosen(source, list(arrays), options, training_label, _SPARSE_PARTS if is_sparse else ())
@@ -61,7 +61,7 @@ def read_npz(source: Source, content: bytes, options: ReadOptions, training_labe
     return _checked(source, x, labels, y_name)
 
 
-def read_mat(source: Source, content: bytes, options: ReadOptions, training_label: str | None) -> FileData:
+def read_mat(source: Source, content: bytes, options: ReadOptions, training_label: str | None) -> Table:
     from scipy import sparse
 
     arrays = _matlab_arrays(source, content)
@@ -103,13 +103,13 @@ def _chosen(
     return x_name, y_name
 
 
-def _checked(source: Source, x: Any, labels: Any, y_name: str | None) -> FileData:
+def _checked(source: Source, x: Any, labels: Any, y_name: str | None) -> Table:
     if not hasattr(x, "ndim") or x.ndim < 2 or 0 in x.shape or x.dtype.kind not in "biuf":
         found = f"{x.dtype} {x.shape}" if hasattr(x, "ndim") else "raw bytes"
         raise ValueError(f"{source}: x must be non-empty numbers of shape [examples, inputs], not {found}")
     if labels is not None and (np.ndim(labels) not in (1, 2) or len(labels) != x.shape[0]):
         raise ValueError(f"{source}: x has {x.shape[0]} rows, but {y_name} has shape {np.shape(labels)}")
-    return FileData(x, labels, reading=Reading(label_array=y_name))
+    return Table(x, labels, reading=Reading(label_array=y_name))
 
 
 def _sparse(source: Source, content: bytes) -> Any:
@@ -125,7 +125,7 @@ def is_idx(start: bytes) -> bool:
     return len(start) >= 4 and start[:2] == b"\0\0" and start[2] in _TYPES
 
 
-def read_idx(source: Source, options: ReadOptions, encoder: Encoder | None = None) -> FileData:
+def read_idx(source: Source, options: ReadOptions, encoder: Encoder | None = None) -> Table:
     """Read images with the labels from the file that `options.label` names, or else from the one beside them.
 
     EMNIST stores its images transposed, and counts its letters from 1. Both are undone, but not for a model of
@@ -150,7 +150,7 @@ def read_idx(source: Source, options: ReadOptions, encoder: Encoder | None = Non
         images = np.ascontiguousarray(images.swapaxes(1, -1))
         if labels is not None and name.startswith("emnist-letters"):
             labels = labels.astype(np.int64) - 1
-    return FileData(images, labels, reading=UPRIGHT)
+    return Table(images, labels, reading=UPRIGHT)
 
 
 def _labels_beside(images: Path) -> Path | None:

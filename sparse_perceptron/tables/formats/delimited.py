@@ -19,7 +19,7 @@ from ...preprocessing.reading import Reading
 from .body import BodyParser
 from .grid import Grid, TextRow
 from .header import Columns, chosen_column, delimiter_for, find_columns, has_names_on_top, transposed
-from .source import FileData, ReadOptions, RowError, Source
+from .source import ReadOptions, RowError, Source, Table, column_options
 from .text import TextBlock
 
 _GUESSED_COLUMNS = 1000
@@ -43,14 +43,14 @@ class TableReader:
         as_text = self._text_columns()
         self._parser = BodyParser(grid, columns, self._mark, as_text, with_empty_rows=options.keeps_empty_rows)
 
-    def read(self, block: TextBlock) -> FileData:
+    def read(self, block: TextBlock) -> Table:
         """The first block, or a later one."""
         is_first = block.first_line == 1
         if is_first and self._encoder is None and len(self._grid.sample) == self.columns.header_rows:
             raise ValueError(f"{self._source} has a header but no rows")
         return self.from_frame(self._parser.parse(block, self._body_start(block)), partial(self._line_of, block))
 
-    def from_frame(self, frame: pd.DataFrame, line_of: Callable[[int], int]) -> FileData:
+    def from_frame(self, frame: pd.DataFrame, line_of: Callable[[int], int]) -> Table:
         """`frame` has all columns of the table, under their positions."""
         columns, label = self.columns, self.columns.label
         in_file = sorted([*columns.inputs, *([] if label is None else [label])])
@@ -65,7 +65,7 @@ class TableReader:
             label_column=None if label is None else columns.names[label],
             headerless=not columns.has_header,
         )
-        return FileData(
+        return Table(
             x=frame[self._inputs].set_axis(self._names, axis=1),
             labels=None if label is None else self._labels(frame[label], line_of),
             reading=reading,
@@ -77,21 +77,17 @@ class TableReader:
         )
 
     def _chosen_columns(self) -> dict[int, str]:
-        chosen: dict[int, str] = {}
-        roles = {self._weight: "the weight", self.columns.label: "the label"}
-        if self._weight is not None and self._weight == self.columns.label:
+        columns, named = self.columns, list[tuple[str, int]]()
+        if self._weight is not None and self._weight == columns.label:
             raise ValueError("`weight=` names the label; give `label=` too")
         for option in _CHOICES:
             names = getattr(self._options, option) or ""
-            for name in [names] if names in self.columns.names and names else filter(None, names.split(",")):
-                column = chosen_column(self._source, self.columns, name.strip(), option)
-                earlier = chosen.get(column, "use") if option != "use" else chosen.get(column, option)
-                is_kind_of_label = column == self.columns.label and option in ("categorical", "numeric")
-                if (column in roles and not is_kind_of_label) or earlier not in (option, "use"):
-                    role = roles.get(column) or f"named by `{earlier}=`"
-                    raise ValueError(f"`{option}=` names {self.columns.describe(column)}, which is {role}")
-                chosen[column] = option
-        return chosen
+            for name in [names] if names in columns.names and names else filter(None, names.split(",")):
+                named.append((option, column := chosen_column(self._source, columns, name.strip(), option)))
+                if column == self._weight:
+                    raise ValueError(f"`{option}=` names {columns.describe(column)}, which is the weight")
+        labels = [] if columns.label is None else [columns.label]
+        return column_options(named, labels, columns.describe, "is named by `{}=`")
 
     def _text_columns(self) -> set[int]:
         """Those whose spelling matters, or that begin with text."""
@@ -144,7 +140,7 @@ class TableReader:
 
 def text_table(
     source: Source, text: str, options: ReadOptions, encoder: Encoder | None
-) -> Callable[[TextBlock], FileData]:
+) -> Callable[[TextBlock], Table]:
     """What reads the first block, which is `text`, and those after it. A transposed table has no others."""
     delimiter = options.delimiter or (delimiter_for(text, encoder) if encoder else None)
     grid = Grid(source, text, delimiter)
@@ -165,7 +161,7 @@ def is_transposed(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> 
 
 def table_of_frame(
     source: Source, frame: pd.DataFrame, options: ReadOptions, encoder: Encoder | None, lines: list[int] | None = None
-) -> FileData:
+) -> Table:
     """For the formats that come as a data frame. Its first rows, as text, go through the same choice of columns."""
 
     def line_of(position: int) -> int:

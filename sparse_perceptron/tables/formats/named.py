@@ -11,7 +11,7 @@ import numpy as np
 
 from ...common.files import PathLike
 from .arrays import read_idx
-from .source import FileData, ReadOptions, opened
+from .source import ReadOptions, Table, opened
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -82,7 +82,7 @@ def read_named(name: str, data_dir: PathLike | None) -> ImageSet:
     return ImageSet(part(train.x, train.labels), part(test.x, test.labels), classes)
 
 
-def _read_images(path: Path) -> FileData:
+def _read_images(path: Path) -> Table:
     with opened(path) as source:
         return read_idx(source, ReadOptions())
 

@@ -9,7 +9,7 @@ from itertools import chain
 from ...common.text import note
 from ...preprocessing.encoder import Encoder
 from .arrays import is_idx, read_idx, read_mat, read_npz, zip_members
-from .source import MAX_INPUTS, FileData, ReadOptions, Source, refuse_by_start, refuse_by_text
+from .source import MAX_INPUTS, ReadOptions, Source, Table, refuse_by_start, refuse_by_text
 from .svmlight import looks_like_svmlight, read_svmlight, within_width
 from .text import TextBlock, text_blocks, whole_text
 
@@ -18,7 +18,7 @@ _JSON = re.compile(r'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*[\[{])')
 _ARFF = re.compile(r"(?:\s*+%[^\n]*+)*+\s*+@relation", re.IGNORECASE)
 
 
-def read_file(source: Source, options: ReadOptions, encoder: Encoder | None = None) -> FileData:
+def read_file(source: Source, options: ReadOptions, encoder: Encoder | None = None) -> Table:
     """Read a training file or, given the `encoder` of one, a later file in the same way."""
     if (data := _read_binary(source, options, encoder)) is None:
         block = whole_text(source, options.encoding, encoder.reading.encoding if encoder else None)
@@ -28,7 +28,7 @@ def read_file(source: Source, options: ReadOptions, encoder: Encoder | None = No
     return _sized(source, data, encoder)
 
 
-def read_in_blocks(source: Source, options: ReadOptions, encoder: Encoder) -> Iterator[FileData]:
+def read_in_blocks(source: Source, options: ReadOptions, encoder: Encoder) -> Iterator[Table]:
     """The same for a later file, in constant memory where it is a text table or svmlight."""
     if (data := _read_binary(source, options, encoder)) is not None:
         yield _sized(source, data, encoder)
@@ -57,7 +57,7 @@ def stream_blocks(source: Source, options: ReadOptions, fewest_lines: int) -> It
 
 def text_parser(
     source: Source, first: TextBlock, options: ReadOptions, encoder: Encoder | None
-) -> Callable[[TextBlock], FileData]:
+) -> Callable[[TextBlock], Table]:
     """What reads the first block and those after it."""
     refuse_by_text(source, first.text)
     _refuse_sheet(source, options, encoder)
@@ -78,7 +78,7 @@ def text_parser(
     return lambda block: _with_encoding(read(block), options)
 
 
-def _arff_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> FileData:
+def _arff_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> Table:
     from .delimited import table_of_frame
     from .frames import read_arff
 
@@ -89,7 +89,7 @@ def _arff_table(source: Source, block: TextBlock, options: ReadOptions, encoder:
     return replace(data, weights=weights if data.weights is None else weights * data.weights)
 
 
-def _json_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> FileData:
+def _json_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> Table:
     from .delimited import table_of_frame
     from .frames import read_json, with_absent_keys
 
@@ -99,8 +99,8 @@ def _json_table(source: Source, block: TextBlock, options: ReadOptions, encoder:
     return table_of_frame(source, frame, options, encoder, lines)
 
 
-def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | None) -> Callable[[TextBlock], FileData]:
-    def parse(block: TextBlock) -> FileData:
+def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | None) -> Callable[[TextBlock], Table]:
+    def parse(block: TextBlock) -> Table:
         nonlocal encoder
         data = read_svmlight(source, block, encoder)
         if encoder is not None:  # what one block has settled holds for the next
@@ -110,7 +110,7 @@ def _svmlight_parser(source: Source, options: ReadOptions, encoder: Encoder | No
     return parse
 
 
-def _with_encoding(data: FileData, options: ReadOptions) -> FileData:
+def _with_encoding(data: Table, options: ReadOptions) -> Table:
     return replace(data, reading=replace(data.reading, encoding=options.encoding))
 
 
@@ -135,7 +135,7 @@ def _binary_format(source: Source) -> str | None:
     return "IDX" if is_idx(start) or source.suffix == ".idx" or "ubyte" in source.path.name[-9:] else None
 
 
-def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) -> FileData | None:
+def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) -> Table | None:
     kind, label_array = _binary_format(source), encoder.reading.label_array if encoder else None
     if kind is None:
         return None
@@ -174,7 +174,7 @@ def _refuse_sheet(source: Source, options: ReadOptions, encoder: Encoder | None)
         raise ValueError(f"`sheet=` is for xlsx files, and {source} is not one")
 
 
-def _sized(source: Source, data: FileData, encoder: Encoder | None) -> FileData:
+def _sized(source: Source, data: Table, encoder: Encoder | None) -> Table:
     if hasattr(data.x, "columns"):  # a table, whose columns are not yet inputs
         return data
     x = within_width(source, data.x, encoder) if encoder and data.reading.first_index is not None else data.x

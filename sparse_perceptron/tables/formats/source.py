@@ -8,17 +8,18 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from ...preprocessing.reading import Reading
 
+Key = TypeVar("Key")  # of a column: its name or its place
 MAX_BYTES = 2**32
 MAX_INPUTS = 2**24
 READ_SIZE = 2**22
@@ -95,7 +96,7 @@ class RowError(ValueError):
 
 
 @dataclass(frozen=True)
-class FileData:
+class Table:
     """All rows of a file, or one block of them."""
 
     x: Any  # a NumPy array, a SciPy CSR matrix, or the data frame of a table
@@ -106,6 +107,21 @@ class FileData:
     places: dict[str, str] = field(default_factory=dict)  # how a message names each column of a table
     chosen: dict[str, str] = field(default_factory=dict)  # by column, the option that overrules its reading
     label_option: str | None = None  # the same for the label: "categorical" or "numeric"
+
+
+def column_options(
+    named: Iterable[tuple[str, Key]], labels: Collection[Key], describe: Callable[[Key], str], clash: str
+) -> dict[Key, str]:
+    """By column, the option that names it. `clash` words a second one. Any other outranks `use=`."""
+    chosen: dict[Key, str] = {}
+    for option, column in named:
+        earlier = chosen.get(column, "use")
+        if column in labels and option not in ("categorical", "numeric"):
+            raise ValueError(f"`{option}=` names {describe(column)}, which is the label")
+        if "use" not in (earlier, option) and earlier != option:
+            raise ValueError(f"`{option}=` names {describe(column)}, which {clash.format(earlier)}")
+        chosen[column] = earlier if option == "use" else option
+    return chosen
 
 
 class Source:

@@ -9,7 +9,7 @@ from ...common.checks import FLOAT32_MAX
 from ...common.text import note
 from ...preprocessing.encoder import Encoder
 from ...preprocessing.reading import Reading
-from .source import MAX_INPUTS, FileData, RowError, Source
+from .source import MAX_INPUTS, RowError, Source, Table
 from .text import TextBlock
 
 _ROW = re.compile(r"[ \t]*([^\s:,;]\S*[ \t]+)?(qid:\d+[ \t]+)?(\d+:[^\s:,;]+([ \t]+|$))+")
@@ -22,7 +22,7 @@ def looks_like_svmlight(text: str) -> bool:
     return bool(_ROW.fullmatch(" ".join(with_entries.split()[:4])))
 
 
-def read_svmlight(source: Source, block: TextBlock, encoder: Encoder | None) -> FileData:
+def read_svmlight(source: Source, block: TextBlock, encoder: Encoder | None) -> Table:
     from scipy import sparse
 
     from .svmlight_kernel import parse
@@ -48,7 +48,7 @@ def read_svmlight(source: Source, block: TextBlock, encoder: Encoder | None) -> 
         raise RowError(source, line, "it has an index 0, but the indices of the training file start at 1")
     width = max(int(rows.columns.max(initial=0)) + 1 - first_index, encoder.n_inputs if encoder else 1)
     x = sparse.csr_matrix((rows.values, rows.columns - first_index, rows.starts), (len(lines), width))
-    return FileData(
+    return Table(
         x=x,
         labels=labels if has_sets or spellings != {""} else None,
         reading=Reading(first_index=first_index, label_sets=has_sets),

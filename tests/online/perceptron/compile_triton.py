@@ -15,7 +15,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from sparse_perceptron import Constraints
-from sparse_perceptron.data.arrays import as_examples
+from sparse_perceptron.data.batch import checked, for_kernels
 from sparse_perceptron.online.perceptron.bank import Bank, Run
 from sparse_perceptron.online.perceptron.triton import TritonBackend, loop
 from sparse_perceptron.online.schedule import Schedule
@@ -43,7 +43,7 @@ def compiled(
     bank = Bank(as_rule(rule), [Run(Constraints(gap=1, inhibitory=0.2), 0)] * runs, inputs, outputs, cpu)
     x, y = torch.ones(20, inputs, dtype=getattr(torch, dtype)), torch.arange(20) % max(2, outputs)
     job, state = bank.job(1.0, Schedule(steps, **schedule), stream=stream), bank.start()
-    data = bank.data(as_examples(x, y, inputs, outputs, cpu), job)
+    data = bank.data(for_kernels(checked(x, y, None, inputs), outputs, cpu), job)
     backend = TritonBackend(job, state)
     backend.feed(data._replace(x=data.x[:1].expand(rows, inputs)) if rows else data)
     triton.runtime.driver.set_active(AbsentGpu(architecture))

@@ -10,6 +10,7 @@ from support import HAS_CUDA, RULES, needs_cuda, problem
 from torch._subclasses import FakeTensorMode
 
 from sparse_perceptron import Constraints, Trainer
+from sparse_perceptron.data.batch import checked
 from sparse_perceptron.online.perceptron import PERCEPTRON_RULES
 from sparse_perceptron.online.perceptron import torch as tensor_ops
 from sparse_perceptron.online.perceptron.torch import TensorBackend, scalar_tensor
@@ -29,7 +30,7 @@ def job_and_state(rule, device="cpu", stream=False, form=lambda x: x, **schedule
     constraints = Constraints(gap=1.5, inhibitory=0.4, margin=0.3, sparsity=0.5 if rule == "latent" else None)
     learner = Trainer(33, 3, constraints, rule, device=device)._learner
     job = learner._bank.job(1 / 255, Schedule(50, **schedule), stream=stream)
-    data = learner._bank.data(learner.examples(form(x), y), job)
+    data = learner._bank.data(learner.prepared(checked(form(x), y, None, 33)), job)
     return job._replace(plan=job.plan._replace(period=min(job.plan.period, 8))), data, learner.state
 
 

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -13,14 +14,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from pretend_gpu import pretend_gpu
 from scipy import sparse
-from support import HAS_CUDA, RULES, needs_cuda, needs_triton, problem, same_bits
+from support import HAS_CUDA, RULES, needs_triton, problem, same_bits
 
 from sparse_perceptron import Constraints, Trainer, sweep
 from sparse_perceptron.common.devices import resolve_device
 from sparse_perceptron.online.perceptron import backends
-from sparse_perceptron.online.perceptron import numba as numba_cpu
-from sparse_perceptron.online.perceptron.numba import HostedBackend
 
 pytestmark = needs_triton
 
@@ -208,14 +208,13 @@ def test_auto_passes_over_a_card_that_runs_no_kernel(monkeypatch):
         assert resolve_device("auto", "auto").type == "cpu"
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
-def test_the_hosted_kernel_hands_the_model_back_on_the_device(device, monkeypatch):
+def test_the_cpus_kernel_hands_the_model_back_on_the_device():
     x, y = problem(20, 5, 2)
     expected = Trainer(5, 2, device="cpu").fit(sparse.csr_array(x), y, 50).partial_fit(x, y)
-    monkeypatch.setattr(numba_cpu, "NumbaBackend", HostedBackend)
-    trainer = Trainer(5, 2, device=device).fit(sparse.csr_array(x), y, 50).partial_fit(x, y)
-    assert same_bits(trainer, expected)
-    assert trainer.model.weight.device.type == trainer.predict(x).device.type == device
+    with nullcontext() if HAS_CUDA else pretend_gpu():
+        trainer = Trainer(5, 2, device="cuda").fit(sparse.csr_array(x), y, 50).partial_fit(x, y)
+        assert same_bits(trainer, expected)
+        assert trainer.model.weight.is_cuda and trainer.predict(x).is_cuda
 
 
 def test_running_out_of_gpu_memory_gets_one_line(command, monkeypatch):

@@ -133,7 +133,7 @@ def test_every_format_gives_the_same_stratified_task(tmp_path, name, write):
     write(tmp_path / name)
     with pytest.warns(UserWarning, match="stratified 6 of its 30 rows"):
         task = file_task(tmp_path / name, None, ReadOptions())
-    rows = [np.c_[sparse.csr_array(x).toarray(), y].tolist() for x, y in (task.train, task.test)]
+    rows = [np.c_[sparse.csr_array(x).toarray(), y].tolist() for x, y, *_ in (task.train, task.test)]
     assert sorted(rows[0] + rows[1]) == sorted(np.c_[X, Y].tolist())
     assert (np.bincount(task.test[1]).tolist(), task.encoder.classes) == ([2, 2, 2], ["0", "1", "2"])
 

@@ -11,8 +11,13 @@ from torch import Tensor
 
 from ....common.jit import DirectCalls
 from ....common.threads import run_all
-from ....data.raw import RawRows
-from ..types import IN_ORDER, OWN_DRAWS, Counters, Data, Job, State, map_tensors
+from ....data.raw import RawRows, raw_rows, raw_targets
+from ....losses import Loss
+from ...fitting import DivergedError
+from ...learner import FastScores
+from ..bank import MAX_SCALED_INPUT
+from ..diagnosis import Diagnosis
+from ..types import IN_ORDER, OWN_DRAWS, Backend, Counters, Data, Job, State, map_tensors
 from . import latent, loops, paper, scoring  # noqa: F401 (importing a rule registers its hooks)
 from .memory import LaneMemory, by_lane
 from .rows import cut_into_pieces
@@ -61,18 +66,21 @@ class _Sample(NamedTuple):
     count_right: DirectCalls  # bound to its packed rows
 
 
-class NumbaBackend:
+class NumbaBackend(Backend):
+    """Takes tensors from the job's device, and hands its state back there. Only `counters` stay on the CPU."""
+
     name = "numba"
 
     def __init__(self, job: Job, state: State, threads: int) -> None:
-        self._job = job
+        self._device = job.keys.order.device
+        self._job = job = map_tensors(Tensor.cpu, job)
         self._threads = threads
         self._n_inputs = job.limits.gap.shape[-1]
         self._n_outputs = job.keys.order.shape[1]
         self._work_per_tick = job.keys.order.numel() * job.plan.batch_size * (self._n_inputs + 256)
         self.first_ticks = max(1, _FIRST_WORK // self._work_per_tick)
         self._grouping = grouped(job, threads)
-        self._memory = LaneMemory(job, state, self._grouping.order)
+        self._memory = LaneMemory(job, map_tensors(Tensor.cpu, state), self._grouping.order)
         self._done = self._memory.lanes["done"]
         self._rates = job.rates._make(np.float32(rate) if isinstance(rate, float) else rate for rate in job.rates)
         self._advance = self._loop_on(self._grouping.group_starts)
@@ -85,7 +93,7 @@ class NumbaBackend:
 
     @property
     def state(self) -> State:
-        return self._memory.state()
+        return map_tensors(lambda part: part.to(self._device), self._memory.state())
 
     @property
     def counters(self) -> Counters:
@@ -123,7 +131,7 @@ class NumbaBackend:
             parts = list(zip(np.array_split(lanes, n_parts), np.array_split(right, n_parts), strict=True))
             count_right = self._sample.count_right.prepare(None, *parts[0])
             run_all([partial(count_right, *part) for part in parts], self._threads)
-        return torch.from_numpy(right[np.argsort(self._grouping.order)]).view(-1, self._n_outputs, 2)
+        return torch.from_numpy(right[np.argsort(self._grouping.order)]).view(-1, self._n_outputs, 2).to(self._device)
 
     def is_finite(self) -> bool:
         return self._memory.is_finite()
@@ -167,6 +175,7 @@ class NumbaBackend:
         return [self._loop_on(starts[first : end + 1]) for first, end in pairwise(self._grouping.task_starts)]
 
     def _packed(self, data: Data) -> PackedData:
+        data = map_tensors(Tensor.cpu, data)
         rows = cut_into_pieces(data.x, self._job.scale, self._threads)
         return PackedData(rows, data.labels.numpy(), map_tensors(Tensor.numpy, data.pools))
 
@@ -191,22 +200,41 @@ class NumbaBackend:
         return DirectCalls(loops.advance_alone, lanes, *rest)
 
 
-class HostedBackend(NumbaBackend):
-    """Takes tensors from the job's device, and hands its state back there. Only `counters` stay on the CPU."""
+class FastPath:
+    """Gives the bits of the checked path. It raises no error of its own: it declines, and the checked path explains.
 
-    def __init__(self, job: Job, state: State, threads: int) -> None:
-        self._device = job.keys.order.device
-        super().__init__(map_tensors(Tensor.cpu, job), map_tensors(Tensor.cpu, state), threads)
+    `balance` is that of the stream that the back end is open for, or None if it is only to score.
+    """
 
-    @property
-    def state(self) -> State:
-        return map_tensors(lambda part: part.to(self._device), super().state)
+    def __init__(self, backend: Backend, job: Job, balance: str | None, diagnosis: Diagnosis) -> None:
+        assert isinstance(backend, NumbaBackend)
+        self._backend, self._balance, self._diagnosis = backend, balance, diagnosis
+        self._n_inputs, self._n_outputs = job.limits.gap.shape[-1], job.keys.order.shape[1]
+        self._largest = MAX_SCALED_INPUT / job.scale / 2
+        self._scratch = np.empty((1, self._n_outputs))
 
-    def count_right(self, sample: Data) -> Tensor:
-        return super().count_right(sample).to(self._device)
+    def learn(self, x: object, y: object, balance: str, loss: Loss) -> bool:
+        rows = raw_rows(x, self._n_inputs)
+        if rows is None or balance != self._balance:
+            return False
+        n_rows, backend, diagnosis = rows.n_rows, self._backend, self._diagnosis
+        targets = raw_targets(y, n_rows)
+        if targets is None or not (targets.shape[1] == 1 or (loss.multilabel and targets.shape[1] == self._n_outputs)):
+            return False
+        peak = backend.stage(rows, targets)
+        if not (peak <= diagnosis.usual_peak and peak <= self._largest):
+            return False
+        if diagnosis.wants_rows:
+            diagnosis.gather(rows.arrays)
+        try:
+            backend.learn_all(n_rows)
+        except DivergedError:
+            return False
+        return True
 
-    def feed(self, data: Data | None) -> None:
-        super().feed(None if data is None else map_tensors(Tensor.cpu, data))
-
-    def _packed(self, data: Data) -> PackedData:
-        return super()._packed(map_tensors(Tensor.cpu, data))
+    def fast_scores(self, x: object, all_scores: bool) -> FastScores | None:
+        rows = raw_rows(x, self._n_inputs)
+        if rows is None:
+            return None
+        result = FastScores.allocate(rows.n_rows, self._scratch, all_scores=all_scores)
+        return result if self._backend.fast_scores(rows, result.scores, result.classes) else None

@@ -14,7 +14,7 @@ from numba.extending import overload
 from ....common.jit import INLINE_OPTIONS, inlined
 from ....common.jit.lowering import CACHE_LINE
 from ....common.jit.simd import WIDTH, Address, Floats, load, maximum, minimum, size, total, zeros
-from ...definition import StepInfo
+from ...schedule import StepInfo
 from ..types import Counters, Limits
 from .rows import PADDING, PieceRows
 

@@ -3,66 +3,27 @@
 import numpy as np
 from numpy import float32
 
-from ....common.jit import inlined
+from ....common.jit import inlined, simd
 from ....common.jit.pieces import block_size, piece_of
-from ....common.jit.simd import (
-    WIDTH,
-    Address,
-    Floats,
-    count_of,
-    load,
-    maximum,
-    positions,
-    size,
-    store,
-    times_sign,
-    to_floats,
-    total,
-    value_at,
-    where,
-    zeros,
-    zeros_for,
-)
-from ...definition import StepInfo
-from ..latent import (
-    BIAS_RATE,
-    BISECTIONS,
-    FULL_DECAY_UPDATES,
-    HYSTERESIS,
-    NORM_MEMORY,
-    STREAM_MEMORY,
-    STREAM_MIN_RATE_FACTOR,
-    TIE_BREAK,
-    TIE_CYCLE,
-    TINY,
-    LatentRates,
-)
-from .lanes import (
-    Lane,
-    clipped,
-    final_bias,
-    final_weight,
-    implements,
-    learn,
-    learn_batch,
-    mean_size,
-    prepare_final,
-    project,
-    settled,
-)
+from ....common.jit.simd import WIDTH, Address, Floats, load, size, store, total, where, zeros
+from ...schedule import StepInfo
+from .. import latent as definition
+from ..latent import LatentRates
+from . import lanes
+from .lanes import Lane, clipped, implements, mean_size
 from .rows import PieceRows, add_row
 
 _ONE, _HALF = float32(1), float32(0.5)
 _INFINITY_BITS = 0x7F800000
 
 
-@implements(learn, LatentRates)
+@implements(lanes.learn, LatentRates)
 def _learn(rates: LatentRates, lane: Lane, info: StepInfo, rows: PieceRows, row: int, signed_gain: float32) -> None:
     rate = _begin_update(rates, lane, info, _square_norm(rows, row), signed_gain)
-    _move(lane, rows, row, rate * signed_gain / max(lane.mean_square_norm, float32(TINY)) * rows.scale)
+    _move(lane, rows, row, rate * signed_gain / max(lane.mean_square_norm, float32(definition.TINY)) * rows.scale)
 
 
-@implements(learn_batch, LatentRates)
+@implements(lanes.learn_batch, LatentRates)
 def _learn_batch(
     rates: LatentRates, lane: Lane, info: StepInfo, rows: PieceRows, failed: np.ndarray, signed_gains: np.ndarray
 ) -> None:
@@ -71,7 +32,7 @@ def _learn_batch(
         mean_square_norm += share * _square_norm(rows, failed[place])
         signed_gain += share * signed_gains[place]
     rate = _begin_update(rates, lane, info, mean_square_norm, signed_gain)
-    step = share * rate / max(lane.mean_square_norm, float32(TINY)) * rows.scale
+    step = share * rate / max(lane.mean_square_norm, float32(definition.TINY)) * rows.scale
     for place in range(len(failed)):
         add_row(lane.hidden, rows, failed[place], step * signed_gains[place])
     for row in failed:
@@ -83,9 +44,11 @@ def _begin_update(
     rates: LatentRates, lane: Lane, info: StepInfo, mean_square_norm: float32, signed_gain: float32
 ) -> float32:
     """Updates the scalars, and returns the rate."""
-    lane.mean_square_norm += (mean_square_norm - lane.mean_square_norm) / float32(min(info.updates + 1, NORM_MEMORY))
+    lane.mean_square_norm += (mean_square_norm - lane.mean_square_norm) / float32(
+        min(info.updates + 1, definition.NORM_MEMORY)
+    )
     rate = rates.beta * _rate_factor(rates, info)
-    lane.bias += (_ONE - lane.limits.has_threshold) * float32(BIAS_RATE) * (rate * signed_gain)
+    lane.bias += (_ONE - lane.limits.has_threshold) * float32(definition.BIAS_RATE) * (rate * signed_gain)
     lane.pending += _ONE
     return rate
 
@@ -104,15 +67,15 @@ def _move(lane: Lane, rows: PieceRows, row: int, step: float32) -> None:
             store(lane.weight, column, projected)
 
 
-@implements(project, LatentRates)
+@implements(lanes.project, LatentRates)
 def _project(rates: LatentRates, lane: Lane, info: StepInfo, settling: bool) -> None:
     limits, rate_factor = lane.limits, _rate_factor(rates, info)
     to_go = max(_ONE - float32((info.done if rates.horizon else info.examples) + 1) / rates.ramp, float32(0))
     strength = _ONE if settling else max(lane.strength, _ONE - to_go * to_go * to_go)
-    _decay(rates, lane, rate_factor * min(lane.pending / float32(FULL_DECAY_UPDATES), _ONE))
+    _decay(rates, lane, rate_factor * min(lane.pending / float32(definition.FULL_DECAY_UPDATES), _ONE))
     allowed = limits.quota + np.int64(float32(lane.n_inputs - limits.quota) * (_ONE - strength))
     if allowed < lane.n_inputs:
-        _keep_strongest(lane, float32(HYSTERESIS) / rate_factor, allowed)
+        _keep_strongest(lane, float32(definition.HYSTERESIS) / rate_factor, allowed)
 
     unit = lane.unit
     _refresh_weights(lane, strength * unit)
@@ -126,7 +89,7 @@ def _project(rates: LatentRates, lane: Lane, info: StepInfo, settling: bool) -> 
     lane.unit, lane.strength, lane.pending = unit, strength, 0
 
 
-@implements(settled, LatentRates)
+@implements(lanes.settled, LatentRates)
 def _settled(rates: LatentRates, lane: Lane) -> bool:
     return lane.strength == 1 and abs(mean_size(lane) - lane.unit) <= lane.limits.tolerance * lane.unit
 
@@ -135,12 +98,15 @@ def _settled(rates: LatentRates, lane: Lane) -> bool:
 def _rate_factor(rates: LatentRates, info: StepInfo) -> float32:
     if rates.horizon:
         return float32(rates.horizon - info.done) / float32(rates.horizon)
-    return max(_ONE / np.sqrt(_ONE + float32(info.examples) / float32(STREAM_MEMORY)), float32(STREAM_MIN_RATE_FACTOR))
+    return max(
+        _ONE / np.sqrt(_ONE + float32(info.examples) / float32(definition.STREAM_MEMORY)),
+        float32(definition.STREAM_MIN_RATE_FACTOR),
+    )
 
 
 @inlined
 def _square_norm(rows: PieceRows, row: int) -> float32:
-    squares = zeros_for(rows.pieces)
+    squares = simd.zeros_for(rows.pieces)
     for block in range(rows.spans[row, 0], rows.spans[row, 1], block_size(rows)):
         for ahead in range(block_size(rows)):
             x, _ = piece_of(rows, block, ahead)
@@ -150,7 +116,7 @@ def _square_norm(rows: PieceRows, row: int) -> float32:
 
 @inlined
 def _nearest_allowed(hidden: Floats, support: Floats, edge: Floats) -> Floats:
-    return where(size(hidden) > edge * 0.5, support * times_sign(maximum(size(hidden), edge), hidden), 0.0)
+    return where(size(hidden) > edge * 0.5, support * simd.times_sign(simd.maximum(size(hidden), edge), hidden), 0.0)
 
 
 @inlined
@@ -168,13 +134,13 @@ def _decay(rates: LatentRates, lane: Lane, exposure: float32) -> None:
     live, silent = _ONE / (_ONE + exposure * rates.decay), _ONE / (_ONE + exposure * rates.silent_decay)
     for at in range(0, lane.length, WIDTH):
         decayed = load(hidden, at, zero) * where(load(weight, at, zero) != zero, live, silent)
-        store(hidden, at, where(size(decayed) < TINY, zero, decayed))
+        store(hidden, at, where(size(decayed) < definition.TINY, zero, decayed))
 
 
 @inlined
 def _keep_strongest(lane: Lane, live_bonus: float32, allowed: int) -> None:
     """`support` holds the saliencies meanwhile."""
-    hidden, support, zero, inputs = lane.hidden, lane.support, zeros(), positions()
+    hidden, support, zero, inputs = lane.hidden, lane.support, zeros(), simd.positions()
     for at in range(0, lane.length, WIDTH):
         saliency = size(load(hidden, at, zero)) * (load(support, at, zero) * live_bonus + 1.0)
         store(support, at, _tilted(saliency, inputs))
@@ -184,7 +150,7 @@ def _keep_strongest(lane: Lane, live_bonus: float32, allowed: int) -> None:
 
 @inlined
 def _tilted(saliency: Floats, inputs: Floats) -> Floats:
-    return saliency * (to_floats(inputs & (TIE_CYCLE - 1)) * TIE_BREAK + 1.0)
+    return saliency * (simd.to_floats(inputs & (definition.TIE_CYCLE - 1)) * definition.TIE_BREAK + 1.0)
 
 
 @inlined
@@ -196,13 +162,13 @@ def _mark_best(saliencies: Address, length: int, allowed: int) -> float32:
     low, high, zero = -1, _INFINITY_BITS, zeros()
     while high - low > 1:
         middle = (low + high) // 2
-        threshold, above = np.int32(middle).view(np.float32), positions() & 0
+        threshold, above = np.int32(middle).view(np.float32), simd.positions() & 0
         for at in range(0, length, 2 * WIDTH):
             above = above + (
-                count_of(load(saliencies, at, zero) > threshold)
-                + count_of(load(saliencies, at + WIDTH, zero) > threshold)
+                simd.count_of(load(saliencies, at, zero) > threshold)
+                + simd.count_of(load(saliencies, at + WIDTH, zero) > threshold)
             )
-        count = total(to_floats(above))
+        count = total(simd.to_floats(above))
         if count > allowed:
             low = middle
         else:
@@ -215,13 +181,13 @@ def _mark_best(saliencies: Address, length: int, allowed: int) -> float32:
     return threshold
 
 
-@implements(prepare_final, LatentRates)
+@implements(lanes.prepare_final, LatentRates)
 def _prepare_final(rates: LatentRates, lane: Lane, scratch: Address) -> None:
     lane.final_threshold, lane.final_unit = -1, lane.unit
-    if settled(rates, lane):
+    if lanes.settled(rates, lane):
         return
     is_cut = lane.strength != 1 and lane.limits.quota < lane.n_inputs
-    zero, inputs = zeros(), positions()
+    zero, inputs = zeros(), simd.positions()
     for at in range(0, lane.length, WIDTH):
         support = load(lane.support, at, zero)
         saliency = _tilted(size(load(lane.hidden, at, zero)) * support, inputs)
@@ -238,7 +204,7 @@ def _consistent_unit(lane: Lane, support: Address) -> float32:
     if not lane.limits.mean_gap:
         return gapless
     low, high = float32(0), float32(2) * gapless
-    for _ in range(BISECTIONS):
+    for _ in range(definition.BISECTIONS):
         middle = (low + high) / float32(2)
         if middle in (low, high):
             break
@@ -258,18 +224,20 @@ def _projected_mean(lane: Lane, support: Address, unit: float32) -> float32:
     return total(sums) / float32(lane.n_inputs)
 
 
-@implements(final_weight, LatentRates)
+@implements(lanes.final_weight, LatentRates)
 def _final_weight(rates: LatentRates, lane: Lane, column: int) -> float32:
-    hidden, gap, unit = value_at(lane.hidden, column), value_at(lane.limits.gap, column), lane.final_unit
-    saliency = abs(hidden) * (float32(column & (TIE_CYCLE - 1)) * float32(TIE_BREAK) + _ONE)
+    hidden, gap, unit = simd.value_at(lane.hidden, column), simd.value_at(lane.limits.gap, column), lane.final_unit
+    saliency = abs(hidden) * (float32(column & (definition.TIE_CYCLE - 1)) * float32(definition.TIE_BREAK) + _ONE)
     edge = gap * unit
-    is_live = (value_at(lane.support, column) != 0) & (saliency > lane.final_threshold) & (abs(hidden) > edge * _HALF)
-    weight = max(max(abs(hidden), edge) / (unit if unit > TINY else _ONE), gap)
+    is_live = (
+        (simd.value_at(lane.support, column) != 0) & (saliency > lane.final_threshold) & (abs(hidden) > edge * _HALF)
+    )
+    weight = max(max(abs(hidden), edge) / (unit if unit > definition.TINY else _ONE), gap)
     return np.copysign(weight, hidden) * float32(is_live)
 
 
-@implements(final_bias, LatentRates)
+@implements(lanes.final_bias, LatentRates)
 def _final_bias(rates: LatentRates, lane: Lane) -> float32:
     if lane.limits.has_threshold:
         return -lane.limits.threshold
-    return lane.bias / (lane.final_unit if lane.final_unit > TINY else _ONE)
+    return lane.bias / (lane.final_unit if lane.final_unit > definition.TINY else _ONE)

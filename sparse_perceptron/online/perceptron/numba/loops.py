@@ -4,41 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.jit import inlined, kernel
+from ....common.jit import inlined, kernel, simd
 from ....common.jit.pieces import dot_lanes, prefetch_row
-from ....common.jit.simd import (
-    WIDTH,
-    Pointer,
-    bits_of,
-    load,
-    load_words,
-    on_stack,
-    store,
-    trailing_zeros,
-    where,
-    zeros,
-    zeros_of,
-)
+from ....common.jit.simd import WIDTH, Pointer, load, on_stack, store, where, zeros
 from ..types import MAX_STREAM_GAIN, StepPlan
+from . import steps
 from .lanes import BETWEEN_EXAMPLES, Lane, Rates, learn, learn_batch, project
-from .steps import (
-    BLOCK_LANES,
-    PICKS,
-    SUMS,
-    UNKNOWN,
-    PackedData,
-    Pick,
-    classify,
-    count_step,
-    look_ahead,
-    pick_rows,
-    signed_gain_of,
-    span_of,
-    step_info,
-    sum_block,
-    sum_rows,
-    walk_to,
-)
+from .steps import BLOCK_LANES, PICKS, SUMS, UNKNOWN, PackedData, Pick
 
 _BLOCK_BITS = 2**BLOCK_LANES - 1
 
@@ -52,10 +24,10 @@ def advance_alone(
         end = min(stop, lane.done + ticks)
         while lane.done < end:
             count = min(end - lane.done, PICKS)
-            pick_rows(picks, count, data, plan.order, lane, 0)
+            steps.pick_rows(picks, count, data, plan.order, lane, 0)
             for place in range(count):
-                pick, coming = picks[place], look_ahead(picks, place, data, plan.order)
-                dot_lanes(1, lane.weight, lane.stride, 0, rows, span_of(pick, coming), sums)
+                pick, coming = picks[place], steps.look_ahead(picks, place, data, plan.order)
+                dot_lanes(1, lane.weight, lane.stride, 0, rows, steps.span_of(pick, coming), sums)
                 prefetch_row(rows, coming.begin, coming.end)  # here its wait overlaps that for the sum
                 _step(rates, lane, plan, data, pick, place, sums[0])
             _count(lane, count)
@@ -84,16 +56,16 @@ def advance_groups(
         end = min(stop, leader.done + ticks)
         while leader.done < end:
             count = min(end - leader.done, PICKS)
-            pick_rows(picks, count, data, plan.order, leader, 0)
+            steps.pick_rows(picks, count, data, plan.order, leader, 0)
             for place in range(count):
-                pick, coming = picks[place], look_ahead(picks, place, data, plan.order)
+                pick, coming = picks[place], steps.look_ahead(picks, place, data, plan.order)
                 stepping = everyone if pick.label == UNKNOWN or _is_due(leader, plan, place) else 0
                 for first in range(0, len(members), BLOCK_LANES):
-                    sum_block(sums, leader, first, len(members), rows, span_of(pick, coming))
+                    steps.sum_block(sums, leader, first, len(members), rows, steps.span_of(pick, coming))
                     stepping |= _failing(sums, outputs, biases, margins, first, rows.scale, pick) & everyone
                 prefetch_row(rows, coming.begin, coming.end)
                 while stepping:
-                    member, stepping = trailing_zeros(stepping), stepping & (stepping - 1)
+                    member, stepping = simd.trailing_zeros(stepping), stepping & (stepping - 1)
                     lane = members[np.uint64(member)]
                     _step(rates, lane, plan, data, pick, place, sums[member])
                     if plan.period:  # a rule without one has a fixed bias and margin
@@ -107,10 +79,10 @@ def _failing(
     sums: Pointer, outputs: Pointer, biases: Pointer, margins: Pointer, first: int, scale: np.float32, pick: Pick
 ) -> int:
     """`classify` for the block of lanes from `first` on: a bit for each that has yet to learn the row."""
-    zero = zeros_of(8)
+    zero = simd.zeros_of(8)
     scores = load(sums, first, zero) * scale + load(biases, first, zero)
-    signed_scores = where(load_words(outputs, first, zero) != pick.label, zero - scores, scores)
-    return (~bits_of(signed_scores > load(margins, first, zero)) & _BLOCK_BITS) << first
+    signed_scores = where(simd.load_words(outputs, first, zero) != pick.label, zero - scores, scores)
+    return (~simd.bits_of(signed_scores > load(margins, first, zero)) & _BLOCK_BITS) << first
 
 
 @inlined
@@ -124,11 +96,11 @@ def _step(
     rates: Rates, lane: Lane, plan: StepPlan, data: PackedData, pick: Pick, place: int, product: np.float32
 ) -> None:
     rows, labels, is_due = data.rows, data.labels, _is_due(lane, plan, place)
-    wanted, _, fails = classify(lane, product * rows.scale, labels, pick)
+    wanted, _, fails = steps.classify(lane, product * rows.scale, labels, pick)
     if fails | is_due:
-        info = step_info(lane, place)
+        info = steps.step_info(lane, place)
         if fails:
-            signed_gain = signed_gain_of(
+            signed_gain = steps.signed_gain_of(
                 wanted, plan.weighted, data.pools.positives[np.uint64(lane.output)], len(labels)
             )
             learn(rates, lane, info, rows, pick.row, signed_gain)
@@ -160,15 +132,17 @@ def advance_stream(
         first, end = group_starts[group], group_starts[group + 1]
         leader = lanes[first]
         for row in range(leader.done, min(stop, leader.done + ticks)):
-            walk_to(pick, rows, row)
-            sum_rows(sums, leader, end - first, rows, pick, pick)
+            steps.walk_to(pick, rows, row)
+            steps.sum_rows(sums, leader, end - first, rows, pick, pick)
             for member in range(end - first):
                 lane = lanes[first + member]
-                info = step_info(lane, 0)
-                wanted, fired, fails = classify(lane, sums[member] * rows.scale, data.labels, pick)
+                info = steps.step_info(lane, 0)
+                wanted, fired, fails = steps.classify(lane, sums[member] * rows.scale, data.labels, pick)
                 _tally(lane, wanted, fired, fails)
                 if fails:
-                    signed_gain = signed_gain_of(wanted, plan.weighted, lane.positives, lane.positives + lane.negatives)
+                    signed_gain = steps.signed_gain_of(
+                        wanted, plan.weighted, lane.positives, lane.positives + lane.negatives
+                    )
                     learn(rates, lane, info, rows, row, _bounded(signed_gain))
                     lane.is_prepared = False
                 ends_period = lane.examples & (plan.period - 1) == 0
@@ -222,18 +196,18 @@ def advance_updates(
                 break
             place = tick % PICKS
             if not place:
-                pick_rows(picks, min(PICKS, ticks - tick), data, plan.order, lane, 0)
-            pick, coming = picks[place], look_ahead(picks, place, data, plan.order)
+                steps.pick_rows(picks, min(PICKS, ticks - tick), data, plan.order, lane, 0)
+            pick, coming = picks[place], steps.look_ahead(picks, place, data, plan.order)
             if lane.misses >= n_rows:
-                walk_to(pick, rows, lane.misses - n_rows)
+                steps.walk_to(pick, rows, lane.misses - n_rows)
             else:
                 prefetch_row(rows, coming.begin, coming.end)
-            dot_lanes(1, lane.weight, lane.stride, 0, rows, span_of(pick, coming), sums)
-            wanted, _, fails = classify(lane, sums[0] * rows.scale, data.labels, pick)
-            info = step_info(lane, 0)
-            learning, projecting, settling = count_step(rates, lane, plan, n_rows, 1, fails)
+            dot_lanes(1, lane.weight, lane.stride, 0, rows, steps.span_of(pick, coming), sums)
+            wanted, _, fails = steps.classify(lane, sums[0] * rows.scale, data.labels, pick)
+            info = steps.step_info(lane, 0)
+            learning, projecting, settling = steps.count_step(rates, lane, plan, n_rows, 1, fails)
             if learning:
-                signed_gain = signed_gain_of(wanted, plan.weighted, data.pools.positives[lane.output], n_rows)
+                signed_gain = steps.signed_gain_of(wanted, plan.weighted, data.pools.positives[lane.output], n_rows)
                 learn(rates, lane, info, rows, pick.row, signed_gain)
             if projecting:
                 project(rates, lane, info, settling)
@@ -274,8 +248,8 @@ def advance_batches(
             _find_failures(failures, members, plan, picks, data, size)
             for member in range(len(members)):
                 lane, count = members[member], failures.counts[member]
-                info = step_info(lane, 0)
-                learning, projecting, settling = count_step(rates, lane, plan, len(data.labels), size, count > 0)
+                info = steps.step_info(lane, 0)
+                learning, projecting, settling = steps.count_step(rates, lane, plan, len(data.labels), size, count > 0)
                 if learning:
                     failed, signed_gains = failures.rows[member, :count], failures.signed_gains[member, :count]
                     learn_batch(rates, lane, info, data.rows, failed, signed_gains)
@@ -294,18 +268,18 @@ def _find_failures(
         failures.counts[member] = 0
     for top in range(0, size, PICKS):
         count = min(PICKS, size - top)
-        pick_rows(picks, count, data, plan.order, leader, top)
+        steps.pick_rows(picks, count, data, plan.order, leader, top)
         for place in range(count):
-            pick, coming = picks[place], look_ahead(picks, place, data, plan.order)
+            pick, coming = picks[place], steps.look_ahead(picks, place, data, plan.order)
             if leader.misses >= n_rows:
-                walk_to(pick, rows, (leader.misses + top + place) % n_rows)
+                steps.walk_to(pick, rows, (leader.misses + top + place) % n_rows)
             else:
                 prefetch_row(rows, coming.begin, coming.end)
-            sum_rows(sums, leader, len(members), rows, pick, coming)
+            steps.sum_rows(sums, leader, len(members), rows, pick, coming)
             for member in range(len(members)):
                 lane, slot = members[member], failures.counts[member]
-                wanted, _, fails = classify(lane, sums[member] * rows.scale, data.labels, pick)
+                wanted, _, fails = steps.classify(lane, sums[member] * rows.scale, data.labels, pick)
                 if fails:
-                    signed_gain = signed_gain_of(wanted, plan.weighted, data.pools.positives[lane.output], n_rows)
+                    signed_gain = steps.signed_gain_of(wanted, plan.weighted, data.pools.positives[lane.output], n_rows)
                     failures.rows[member, slot], failures.signed_gains[member, slot] = pick.row, signed_gain
                     failures.counts[member] += 1

@@ -2,44 +2,14 @@
 
 import numpy as np
 
-from ....common.jit import inlined
+from ....common.jit import inlined, simd
 from ....common.jit.pieces import block_size, piece_of
-from ....common.jit.simd import (
-    MARKS,
-    WIDTH,
-    Address,
-    Floats,
-    Words,
-    at_least,
-    bits_of,
-    load,
-    marked,
-    on_stack,
-    positions,
-    size,
-    store,
-    times_sign,
-    trailing_zeros,
-    value_at,
-    where,
-    zeros,
-)
+from ....common.jit.simd import MARKS, WIDTH, Address, Floats, Words, load, on_stack, size, store, where, zeros
 from ....common.sampling import CHANCE_BITS, INPUT_STRIDE, draw, scramble
-from ...definition import StepInfo
+from ...schedule import StepInfo
 from ..paper import PaperRates
-from .lanes import (
-    Lane,
-    clipped,
-    final_bias,
-    final_weight,
-    implements,
-    learn,
-    learn_batch,
-    mean_size,
-    prepare_final,
-    project,
-    settled,
-)
+from . import lanes
+from .lanes import Lane, clipped, implements, mean_size
 from .rows import PADDING, PieceRows, add_row
 
 _UNROLLED = PADDING // WIDTH
@@ -48,7 +18,7 @@ _BLOCK_VECTORS = MARKS - _UNROLLED  # so that their bits fit a signed integer
 _NOTHING = np.float32(-0.0 if WIDTH == 16 else 0.0)
 
 
-@implements(learn, PaperRates)
+@implements(lanes.learn, PaperRates)
 def _learn(rates: PaperRates, lane: Lane, info: StepInfo, rows: PieceRows, row: int, signed_gain: np.float32) -> None:
     weight, rate = lane.weight, rates.beta * signed_gain * rows.scale
     if not lane.limits.has_bounds:
@@ -60,7 +30,7 @@ def _learn(rates: PaperRates, lane: Lane, info: StepInfo, rows: PieceRows, row: 
             store(weight, column, clipped(load(weight, column, x) + rate * x, lane, column))
 
 
-@implements(learn_batch, PaperRates)
+@implements(lanes.learn_batch, PaperRates)
 def _learn_batch(
     rates: PaperRates, lane: Lane, info: StepInfo, rows: PieceRows, failed: np.ndarray, signed_gains: np.ndarray
 ) -> None:
@@ -69,10 +39,10 @@ def _learn_batch(
         add_row(lane.weight, rows, failed[place], rate * rows.scale)
     if lane.limits.has_bounds:
         for row in failed:  # a push of 0 only clips
-            learn(rates, lane, info, rows, row, np.float32(0))
+            lanes.learn(rates, lane, info, rows, row, np.float32(0))
 
 
-@implements(project, PaperRates)
+@implements(lanes.project, PaperRates)
 def _project(rates: PaperRates, lane: Lane, info: StepInfo, settling: bool) -> None:
     """Half of the vectors or more have no weight inside the gap, and need no random numbers."""
     weight, gaps = vectors = lane.weight, lane.limits.gap
@@ -91,10 +61,10 @@ def _project(rates: PaperRates, lane: Lane, info: StepInfo, settling: bool) -> N
                     marks[place] = _pull(lane, vectors, first + place * WIDTH, pull, np.float32(1), np.False_)
             for place in range(unrolled, count):
                 marks[place] = _pull(lane, vectors, first + place * WIDTH, pull, np.float32(1), np.False_)
-        inside = marked(marks) & ((1 << count) - 1)
+        inside = simd.marked(marks) & ((1 << count) - 1)
         while inside:
-            column, inside = first + WIDTH * trailing_zeros(inside), inside & (inside - 1)
-            words = positions() * INPUT_STRIDE + (word + column * INPUT_STRIDE)
+            column, inside = first + WIDTH * simd.trailing_zeros(inside), inside & (inside - 1)
+            words = simd.positions() * INPUT_STRIDE + (word + column * INPUT_STRIDE)
             j, gap = load(weight, column, zero), load(gaps, column, zero)
             store(weight, column, _out_of_gap(j, gap, words, rates.drop_below))
 
@@ -111,9 +81,9 @@ def _pull(
     j, gap = load(weight, column, zero), load(gaps, column, zero)
     moving = (size(j) != zero) & (size(j) != gap * pinning)
     pulled = size(j) + where(moving, pull, _NOTHING)  # negative where the sign flips
-    j = times_sign(pulled, j)
+    j = simd.times_sign(pulled, j)
     store(weight, column, clipped(j, lane, column) if is_bounded else j)
-    return bits_of(moving & (pulled < gap))
+    return simd.bits_of(moving & (pulled < gap))
 
 
 @inlined
@@ -121,26 +91,26 @@ def _out_of_gap(j: Floats, gap: Floats, words: Words, drop_below: int) -> Floats
     """Step 5. It compares the whole hash where `input_chance` shifts it, since each instruction here costs 1%."""
     zero, inside = zeros(), size(j) < gap
     least_lifted = np.float32(0 if drop_below < 2**CHANCE_BITS else np.inf)  # 2**32 would wrap to 0 in the next line
-    lifted = at_least(scramble(words), drop_below << (32 - CHANCE_BITS)) & (size(j) > least_lifted)
+    lifted = simd.at_least(scramble(words), drop_below << (32 - CHANCE_BITS)) & (size(j) > least_lifted)
     # On the bits, since a choice between two vectors is slow without AVX-512. A dropped weight keeps its sign.
     return (j ^ where(inside, size(j), zero)) | where(inside & lifted, gap, zero)
 
 
-@implements(settled, PaperRates)
+@implements(lanes.settled, PaperRates)
 def _settled(rates: PaperRates, lane: Lane) -> bool:
     return abs(mean_size(lane) - np.float32(1)) <= lane.limits.tolerance
 
 
-@implements(prepare_final, PaperRates)
+@implements(lanes.prepare_final, PaperRates)
 def _prepare_final(rates: PaperRates, lane: Lane, scratch: Address) -> None:
     """The weights are final as they are."""
 
 
-@implements(final_weight, PaperRates)
+@implements(lanes.final_weight, PaperRates)
 def _final_weight(rates: PaperRates, lane: Lane, column: int) -> np.float32:
-    return value_at(lane.weight, column)
+    return simd.value_at(lane.weight, column)
 
 
-@implements(final_bias, PaperRates)
+@implements(lanes.final_bias, PaperRates)
 def _final_bias(rates: PaperRates, lane: Lane) -> np.float32:
     return lane.bias

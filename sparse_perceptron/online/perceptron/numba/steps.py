@@ -8,7 +8,7 @@ from ....common.jit import inlined
 from ....common.jit.pieces import dot_lanes
 from ....common.jit.simd import WIDTH, Pointer, Words, count_of, on_stack, positions, prefetch, store
 from ....common.sampling import WORD, below, mix
-from ...definition import StepInfo
+from ...schedule import StepInfo
 from ..types import OWN_DRAWS, Pools, StepPlan
 from .lanes import KNOWN_STRIDE, Lane, Rates, settled
 from .rows import PieceRows

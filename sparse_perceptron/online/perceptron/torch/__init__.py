@@ -11,15 +11,15 @@ from torch import Tensor
 
 from ....data.arrays import SparseRows
 from .. import PERCEPTRON_RULES
-from ..types import Data, Job, State, map_tensors
+from ..types import Backend, Data, Job, State, map_tensors
 from . import shared_stream
-from .state import TensorState, count_right
+from .state import TensorState
 from .step import step
 
 GRAPH_TICKS = 16
 
 
-class TensorBackend(TensorState):
+class TensorBackend(TensorState, Backend):
     name = "torch"
     first_ticks = 4
 
@@ -62,9 +62,6 @@ class TensorBackend(TensorState):
             for _ in range(ticks):
                 state = self._tick(state)
         self._state = state
-
-    def count_right(self, sample: Data) -> Tensor:
-        return count_right(self._state, sample, self._job.scale)
 
     def _tick(self, state: State) -> State:
         assert self._data is not None

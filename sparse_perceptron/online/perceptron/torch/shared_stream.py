@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ....common.sampling import below, draw
-from ...definition import StepInfo
-from ..types import SHARED_DRAWS, BatchMeans, Data, Job, PerceptronDefinition, State, map_tensors
+from ...schedule import StepInfo
+from ..types import SHARED_DRAWS, BatchMeans, Data, Definition, Job, State, map_tensors
 from .step import gain_of, where_lanes
 
 _PICKED_LABELS = 2**16
@@ -23,7 +23,7 @@ def suits(job: Job, data: Data) -> bool:
     return is_shared and isinstance(data.x, Tensor) and data.x.is_cpu and data.x.shape[1] <= _MOST_INPUTS
 
 
-def advance(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: int, ticks: int) -> State:
+def advance(rule: Definition, job: Job, data: Data, state: State, stop: int, ticks: int) -> State:
     """One run after the other, so that a run's bits do not depend on its company."""
     runs = []
     for run in range(len(state.counters.done)):
@@ -41,7 +41,7 @@ def _of_run(parts: Any, run: int) -> Any:
 
 
 @torch.inference_mode()  # each operation is cheaper, and `_joined` makes ordinary tensors again
-def _advance_run(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: int, ticks: int) -> State:
+def _advance_run(rule: Definition, job: Job, data: Data, state: State, stop: int, ticks: int) -> State:
     assert isinstance(data.x, Tensor)
     weights, counters = state
     updates, size, period = counters.updates, job.plan.batch_size, job.plan.period

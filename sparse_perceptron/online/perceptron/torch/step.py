@@ -13,23 +13,12 @@ from torch import Tensor
 
 from ....common.sampling import below, draw
 from ....data.arrays import Rows, SparseRows
-from ...definition import StepInfo
-from ..types import (
-    IN_ORDER,
-    MAX_STREAM_GAIN,
-    OWN_DRAWS,
-    BatchMeans,
-    Counters,
-    Data,
-    Job,
-    PerceptronDefinition,
-    State,
-    input_sum,
-    replaced,
-)
+from ...schedule import StepInfo
+from .. import types
+from ..types import BatchMeans, Counters, Data, Definition, Job, State
 
 
-def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: Tensor, row_slots: Tensor) -> State:
+def step(rule: Definition, job: Job, data: Data, state: State, stop: Tensor, row_slots: Tensor) -> State:
     """`row_slots` counts up to the most entries in one sparse row."""
     weights, counters = state
     plan, n_rows = job.plan, data.labels.shape[0]
@@ -41,9 +30,9 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
     rows = _pick_rows(job, data, counters, batch, outputs)
     x = _gather(data.x, weights.weight.shape[-1], rows, row_slots) * job.scale
     wanted = data.labels[rows, outputs.clamp(max=data.labels.shape[1] - 1)] == outputs
-    score = input_sum(weights.weight[:, :, None] * x) + weights.bias[..., None]
+    score = types.input_sum(weights.weight[:, :, None] * x) + weights.bias[..., None]
     failed = shown & (torch.where(wanted, score, -score) <= weights.margin[..., None])
-    if plan.order == IN_ORDER:
+    if plan.order == types.IN_ORDER:
         counters = _tally(counters, active, wanted[..., 0], score[..., 0] > 0)
 
     updating, settling = failed.any(-1), torch.zeros_like(active)
@@ -53,7 +42,7 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
         all_learned = active & ~updating & (misses >= 2 * n_rows)
         settling = all_learned & ~rule.settled(weights, job.limits)
         misses = torch.where(updating, 0, torch.where(settling, n_rows, misses))
-        counters = replaced(
+        counters = types.replaced(
             counters,
             misses=torch.where(active, misses, counters.misses),
             converged=counters.converged + (all_learned & ~settling),
@@ -62,7 +51,9 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
 
     share = failed.float() / failed.sum(-1, keepdim=True).clamp(min=1)
     signed_gain = torch.where(wanted, share, -share) * gain_of(job, data, counters, wanted)
-    means = BatchMeans((signed_gain[..., None] * x).sum(2), signed_gain.sum(-1), (share * input_sum(x * x)).sum(-1))
+    means = BatchMeans(
+        (signed_gain[..., None] * x).sum(2), signed_gain.sum(-1), (share * types.input_sum(x * x)).sum(-1)
+    )
     info = StepInfo(counters.examples, counters.updates, counters.done, job.keys.gap)
     weights = where_lanes(updating, rule.learn(weights, means, job.rates, job.limits, info), weights)
 
@@ -70,7 +61,7 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
     clock, steps = (counters.updates, updates) if plan.count_updates else (counters.examples, examples)
     due = (clock + steps) // plan.period > clock // plan.period if plan.period else updating
     weights = where_lanes(due | settling, rule.project(weights, settling, job.rates, job.limits, info), weights)
-    counters = replaced(
+    counters = types.replaced(
         counters, examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )
     return State(weights, counters)
@@ -79,11 +70,11 @@ def step(rule: PerceptronDefinition, job: Job, data: Data, state: State, stop: T
 def _pick_rows(job: Job, data: Data, counters: Counters, batch: Tensor, outputs: Tensor) -> Tensor:
     """[runs, outputs, batch], or [runs, 1, batch] where the lanes of a run see the same rows."""
     plan, pools, n_rows = job.plan, data.pools, data.labels.shape[0]
-    if plan.order == IN_ORDER:
+    if plan.order == types.IN_ORDER:
         return counters.done[:, :1, None].clamp(max=n_rows - 1)
-    lanes = slice(None if plan.order == OWN_DRAWS or plan.count_updates else 1)
+    lanes = slice(None if plan.order == types.OWN_DRAWS or plan.count_updates else 1)
     word = draw(job.keys.order[:, lanes, None], counters.examples[:, lanes, None] + batch)
-    if plan.order == OWN_DRAWS:
+    if plan.order == types.OWN_DRAWS:
         positives = pools.positives[:, None]
         is_positive = ((word & 1) == 1) & (positives > 0) | (positives == n_rows)
         place = torch.where(is_positive, below(word, positives), positives + below(word, n_rows - positives))
@@ -107,7 +98,7 @@ def _gather(x: Rows, n_inputs: int, rows: Tensor, row_slots: Tensor) -> Tensor:
 
 
 def _tally(counters: Counters, active: Tensor, wanted: Tensor, fired: Tensor) -> Counters:
-    return replaced(
+    return types.replaced(
         counters,
         negatives=counters.negatives + (active & ~wanted),
         positives=counters.positives + (active & wanted),
@@ -120,13 +111,13 @@ def gain_of(job: Job, data: Data, counters: Counters, wanted: Tensor) -> Tensor 
     """1 / (2 * the share of the example's side), in the data or in the stream so far."""
     if not job.plan.weighted:
         return 1.0
-    if job.plan.order == IN_ORDER:
+    if job.plan.order == types.IN_ORDER:
         positives, negatives = counters.positives[..., None], counters.negatives[..., None]
     else:
         positives = data.pools.positives[:, None]
         negatives = data.labels.shape[0] - positives
     gain = (positives + negatives).float() / (2 * torch.where(wanted, positives, negatives).clamp(min=1))
-    return gain.clamp(max=MAX_STREAM_GAIN) if job.plan.order == IN_ORDER else gain
+    return gain.clamp(max=types.MAX_STREAM_GAIN) if job.plan.order == types.IN_ORDER else gain
 
 
 def where_lanes(condition: Tensor, new: Any, old: Any) -> Any:

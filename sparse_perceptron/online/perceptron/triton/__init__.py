@@ -9,8 +9,8 @@ import triton
 from torch import Tensor
 
 from ..torch import scalar_tensor
-from ..torch.state import TensorState, count_right
-from ..types import Data, Job, State, map_tensors
+from ..torch.state import TensorState
+from ..types import Backend, Data, Job, State, map_tensors
 from . import latent, loop, paper, tiles
 
 _INPUTS_PER_WARP = 256  # eight per thread leave room in the registers for both rules
@@ -23,7 +23,7 @@ _RULES = {"paper": paper, "latent": latent}
 _HOOKS = ("load", "store", "learn", "project", "settled")
 
 
-class TritonBackend(TensorState):
+class TritonBackend(TensorState, Backend):
     name = "triton"
 
     def __init__(self, job: Job, state: State, lanes: Tensor | None = None) -> None:
@@ -59,9 +59,6 @@ class TritonBackend(TensorState):
         with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
             loop.advance[(len(self._program_lanes),)](**self.arguments(state, stop, ticks))
         self._state = state
-
-    def count_right(self, sample: Data) -> Tensor:
-        return count_right(self._state, sample, self._job.scale)
 
     def arguments(self, state: State, stop: int, ticks: int) -> dict[str, Any]:
         job, data, rule = self._job, self._data, _RULES[self._job.rule]

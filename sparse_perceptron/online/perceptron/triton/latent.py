@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...definition import StepInfo
+from ...schedule import StepInfo
 from .. import latent
 from ..latent import LatentRates, LatentWeights
 from ..types import Limits

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from ...definition import StepInfo
+from ...schedule import StepInfo
 from ..paper import PaperRates, PaperWeights
 from ..types import Limits
 from .lane import Lane, clip, draw, input_chance, load_row, mean_size, store_row, times_sign

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from ...definition import StepInfo
+from ...schedule import StepInfo
 from .. import types
 from ..types import Counters, Limits
 from . import tiles

@@ -43,7 +43,7 @@ def pick(source: RowPointers, examples: tl.tensor, done: tl.tensor, order: tl.co
     if order == OWN_DRAWS:
         word = draw(source.key, examples)
         n_rows, positives = source.n_rows.to(tl.uint32), source.positives.to(tl.uint32)
-        wanted = positives + (word & 1) * (n_rows - 1) >= n_rows  # the toss, unless all rows are of one side
+        wanted = tl.where((word & 1) == 1, positives > 0, positives == n_rows)  # a toss, if it has both sides
         place = source.first.to(tl.uint32) + tl.where(wanted, 0, positives)
         place += below(word, tl.where(wanted, positives, n_rows - positives))
         rows = tl.load(source.listing + tl.where(place >= n_rows, place - n_rows, place)).to(tl.int64)

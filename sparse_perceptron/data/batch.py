@@ -1,0 +1,129 @@
+"""Checks a batch where it lies, with one read on the host, and gives its targets the form that a learner needs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..common.checks import FLOAT32_MAX
+from ..common.sparse import require_well_formed
+from . import Batch, Facts
+from .arrays import Inputs, Targets, as_tensor, checked_peak, extremes, given_rows, is_sparse, narrowed, values_of
+
+
+def checked(x: Inputs, y: Targets, sample_weight: object, n_inputs: int, *, largest: float = FLOAT32_MAX) -> Batch:
+    """x keeps its type and its device, and may have no rows. y becomes [rows, columns]."""
+    rows = given_rows(x, n_inputs)
+    batch = Batch(rows, _as_columns(y, rows.shape[0]), _one_for_each_row(sample_weight, rows.shape[0]))
+    x_ends, weight_ends, *y_ends = extremes(values_of(rows), batch.weights, *_telling_parts(batch.y))
+    facts = _facts_of(batch.y, *y_ends)._replace(peak=checked_peak(rows, x_ends, largest))
+    if batch.weights is not None:
+        facts = facts._replace(heaviest=_checked_heaviest(batch.weights, weight_ends))
+    return batch._replace(facts=facts)
+
+
+def checked_targets(y: Targets, n_rows: int, n_outputs: int, *, are_values: bool) -> Tensor:
+    """As `as_values` or `as_labels`, for a y without its rows."""
+    columns = _as_columns(y, n_rows)
+    batch = Batch(None, columns, None, _facts_of(columns, *extremes(*_telling_parts(columns))))
+    return as_values(batch, n_outputs) if are_values else as_labels(batch, n_outputs)
+
+
+def checked_weights(sample_weight: object, n_rows: int) -> Tensor:
+    """As float64 on the CPU."""
+    weights = _one_for_each_row(sample_weight, n_rows)
+    assert weights is not None
+    _checked_heaviest(weights, *extremes(weights))
+    return weights.cpu().double().contiguous()
+
+
+def for_kernels(
+    batch: Batch, n_outputs: int, device: torch.device, *, keep_double: bool = False, are_values: bool = False
+) -> Batch:
+    """With `narrowed` rows, and as y the labels or else float64 values. The weights are float64, on the CPU."""
+    y = as_values(batch, n_outputs, FLOAT32_MAX).cpu().double() if are_values else as_labels(batch, n_outputs)
+    weights = None if batch.weights is None else batch.weights.cpu().double().contiguous()
+    return Batch(narrowed(batch.x, device, keep_double=keep_double), y.to(device).contiguous(), weights, batch.facts)
+
+
+def as_labels(batch: Batch, n_outputs: int) -> Tensor:
+    """int32 [rows, 1 or outputs]. Output c should fire on row i when labels[i, min(c, last column)] == c.
+
+    That one test serves class indices (one column) and target matrices (c where on, -1 where off).
+    """
+    y, facts = batch.y, batch.facts
+    if facts.n_columns not in (1, n_outputs):
+        raise ValueError(f"y has {facts.n_columns} columns, but there are {n_outputs} outputs")
+    is_matrix = facts.n_columns == n_outputs
+    end = 2 if is_matrix else n_outputs
+    if not (facts.is_whole and facts.lowest >= 0 and facts.highest < end):
+        y = y.cpu() if y.is_floating_point() else y.cpu().long()
+        row, column = ((y < 0) | (y >= end) | (y != y.long())).nonzero()[0].tolist()
+        value = y[row, column].item()
+        allowed = "0 or 1" if is_matrix else f"class indices from 0 to {n_outputs - 1}"
+        raise ValueError(f"label {'NaN' if value != value else value} in row {row} is out of range: y holds {allowed}")
+    if not is_matrix:
+        return y.int().contiguous()
+    if n_outputs > 1 and facts.sums_to_one:
+        return y.int().argmax(1, keepdim=True).int()
+    return torch.where(y.bool(), torch.arange(n_outputs, device=y.device), -1).int().contiguous()
+
+
+def as_values(batch: Batch, n_outputs: int | None = None, largest: float = math.inf) -> Tensor:
+    """Finite numbers, in the type that they came in."""
+    y, facts = batch.y, batch.facts
+    if n_outputs not in (None, facts.n_columns):
+        raise ValueError(f"y has {facts.n_columns} columns, but there are {n_outputs} outputs")
+    size = max(-facts.lowest, facts.highest)
+    if not size < math.inf:
+        raise ValueError(f"y contains NaN or infinity in row {int((~y.isfinite()).nonzero()[0, 0])}")
+    if size > largest:
+        raise ValueError(f"y overflows float32 in row {int((y.abs() > largest).nonzero()[0, 0])}; rescale it")
+    return y
+
+
+def targets(labels: Tensor, n_outputs: int) -> Tensor:
+    """Whether each output should fire on each row."""
+    return labels == torch.arange(n_outputs, device=labels.device)
+
+
+def dense_y(y: Targets) -> Tensor:
+    require_well_formed("y", y)
+    labels = as_tensor("y", y.toarray() if hasattr(y, "toarray") else y)
+    return labels.to_dense() if is_sparse(labels) else labels
+
+
+def _as_columns(y: Targets, n_rows: int) -> Tensor:
+    y = dense_y(y)
+    if y.ndim not in (1, 2) or y.shape[0] != n_rows or 0 in y.shape[1:]:
+        raise ValueError(f"y must have one entry for each of the {n_rows} rows of x, not shape {tuple(y.shape)}")
+    return y[:, None] if y.ndim == 1 else y
+
+
+def _telling_parts(y: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The tensors whose extremes `_facts_of` needs."""
+    return y, y.frac() if y.is_floating_point() else None, y.sum(1) if y.shape[1] > 1 else None
+
+
+def _facts_of(y: Tensor, ends: tuple[float, float], fractions: tuple[float, float], sums: tuple[float, float]) -> Facts:
+    is_whole, sums_to_one = fractions[0] >= 0 >= fractions[1], sums[0] >= 1 >= sums[1]
+    return Facts(y.shape[0], y.shape[1], *ends, is_whole, sums_to_one)
+
+
+def _one_for_each_row(sample_weight: object, n_rows: int) -> Tensor | None:
+    if sample_weight is None:
+        return None
+    if is_sparse(sample_weight):
+        raise ValueError("sample_weight must be dense, not a sparse matrix")
+    weights = as_tensor("sample_weight", sample_weight)
+    if (shape := tuple(weights.shape)) not in ((), (n_rows,)):
+        raise ValueError(f"sample_weight must have one entry for each of the {n_rows} rows, not shape {shape}")
+    return weights.expand(n_rows)
+
+
+def _checked_heaviest(weights: Tensor, ends: tuple[float, float]) -> float:
+    if not (ends[0] >= 0 and ends[1] <= FLOAT32_MAX):
+        weights = weights.cpu().double()
+        row = int((~((weights >= 0) & (weights <= FLOAT32_MAX))).nonzero()[0])
+        raise ValueError(f"sample_weight must be finite and not negative, but is {float(weights[row]):g} in row {row}")
+    return ends[1]
