@@ -86,6 +86,27 @@ def many_perceptrons(device: str, quick: bool) -> str:
     return f"{share:.1%} of {n_outputs:,} have the CPU's weights; {rate:.2g} examples/s on {ours.backend}"
 
 
+def newton_rule(device: str, quick: bool) -> str:
+    """A stream of half-precision batches under autocast, as a training loop gives them."""
+    x, y = _classes(3000, 600, 4) if quick else _classes(100_000, 1000, 200)
+
+    def learned(place: str) -> tuple[Trainer, float]:
+        trainer = Trainer(x.shape[1], int(y.max()) + 1, Constraints(nonzeros=3), "newton")
+        batches = list(zip(x.to(place, torch.bfloat16).split(128), y.to(place).split(128), strict=True))
+        started = time.perf_counter()
+        with torch.autocast(place.split(":")[0], torch.bfloat16):
+            trainer.fit_stream(batches)
+        _require(trainer.stream_accuracy > 2 / (int(y.max()) + 1), "its own accuracy is no better than a guess")
+        return trainer, len(x) / (time.perf_counter() - started)
+
+    (ours, rate), (reference, rate_on_cpu) = learned(device), learned("cpu")
+    _require(ours.device.type == device.split(":")[0], f"it learned on {ours.device}")
+    _require_planted_support(ours.model.weight.cpu())
+    found, expected = (evaluate(each.model, x, y).accuracy for each in (ours, reference))
+    _require(abs(found - expected) < 0.01, f"accuracy {found:.3f}, on the CPU {expected:.3f}")
+    return f"{rate:,.0f} rows/s, on the CPU {rate_on_cpu:,.0f}; accuracy {found:.3f}, on the CPU {expected:.3f}"
+
+
 def greedy_path(device: str, quick: bool) -> str:
     x, y = _classes(500, 40, 4) if quick else _classes(5000, 500, 20)
     found, expected = (fit_path(x.to(place), y.to(place), [1, 3], l2=1.0) for place in (device, "cpu"))
@@ -134,6 +155,7 @@ CHECKS: dict[str, Callable[[str, bool], str]] = {
     "main_job_triton": partial(main_job, "triton"),
     "sweep": many_settings,
     "10000_perceptrons": many_perceptrons,
+    "newton": newton_rule,
     "fit_path": greedy_path,
     "predictions": predictions,
     "sparsifier": sparsifier_steps,

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .model import CompactPerceptron, SparsePerceptron
     from .model.metrics import Evaluation, evaluate
     from .preprocessing.encoder import Encoder
-    from .rules import LatentRule, LogisticRule, PaperRule, RegressionRule
+    from .rules import LatentRule, LogisticRule, NewtonRule, PaperRule, RegressionRule
     from .sweeps import sweep
     from .tables.fitting import fit
     from .tables.formats.named import Dataset, load_dataset
@@ -27,6 +27,7 @@ __all__ = [
     "LatentRule",
     "LogisticRule",
     "ModelPath",
+    "NewtonRule",
     "PaperRule",
     "RegressionRule",
     "SparsePerceptron",
@@ -45,7 +46,7 @@ _NAMES = {
     "model": ("CompactPerceptron", "SparsePerceptron"),
     "model.metrics": ("Evaluation", "evaluate"),
     "preprocessing.encoder": ("Encoder",),
-    "rules": ("LatentRule", "LogisticRule", "PaperRule", "RegressionRule"),
+    "rules": ("LatentRule", "LogisticRule", "NewtonRule", "PaperRule", "RegressionRule"),
     "sweeps": ("sweep",),
     "tables.fitting": ("fit",),
     "tables.formats.named": ("Dataset", "load_dataset"),

@@ -27,6 +27,8 @@ _REFUSALS = {
     ),
     ("shared_support",): "{solver} trains each output alone; shared_support needs rule='logistic'",
     ("sample_weight",): "{solver} takes no sample_weight; the logistic rule does",
+    ("balance",): "{solver} takes no balance; give the rarer classes a larger sample_weight",
+    ("group",): "{solver} learns in one process; group needs rule='newton'",
     ("pocket",): "only the paper rule keeps a pocket; {solver} settles without one",
     ("count", "batch_size"): "{solver} learns single examples, and counts them; leave out count and batch_size",
 }

@@ -43,6 +43,10 @@ class Loss:
         """Terms whose sum along `axis` is the loss of a row."""
         raise NotImplementedError
 
+    def soft_value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
+        """The same for targets that may lie between 0 and 1."""
+        return self.value(scores, targets, axis)
+
     def expected(self, scores: Tensor, axis: int = -1) -> Tensor:
         """The targets that these scores stand for."""
         raise NotImplementedError
@@ -98,6 +102,9 @@ class SigmoidLoss(Loss):
 
     def value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
         return -logsigmoid(scores * (2 * targets - 1))
+
+    def soft_value(self, scores: Tensor, targets: Tensor, axis: int = -1) -> Tensor:
+        return -torch.lerp(logsigmoid(-scores), logsigmoid(scores), targets)
 
     def expected(self, scores: Tensor, axis: int = -1) -> Tensor:
         return scores.sigmoid()

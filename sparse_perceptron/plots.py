@@ -29,7 +29,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#56B4E9",
     "#666666",
 )
-RULE_COLOURS = {"paper": BLUE, "latent": RED, "logistic": GREEN, "regression": PURPLE}
+RULE_COLOURS = {"paper": BLUE, "latent": RED, "logistic": GREEN, "regression": PURPLE, "newton": ORANGE}
 _MAX_IMAGES = 50
 _MAX_NAMED_INPUTS = 40
 _MAX_UNNAMED_INPUTS = 2**14

@@ -1,7 +1,7 @@
 """The online rules: their rates, defaults and abilities. The packages in `online` define what they do."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ _PASSES_OVER_ONE_ROW = 600
 _PASSES_FALL = 0.4
 _FEWEST_PASSES = 4
 _ALWAYS_ALLOWED_STEPS = 50_000
+_NEWTON_PASSES, _FEWEST_NEWTON_STEPS = 3, 16_384
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,8 @@ class Rule:
     format_version: ClassVar[int] = 3  # the oldest that holds its checkpoints
     fit_balance: ClassVar[str] = "none"
     stream_balance: ClassVar[str] = "none"
+    stream_nonzeros: ClassVar[int] = 1000  # the command line's budget for a stream, which allows no validation
+    most_validated: ClassVar[int] = 2**31  # the largest budget that validation tries
     takes_any_scale: ClassVar[bool] = True  # of the columns
     takes_any_width: ClassVar[bool] = False  # then it pays only for the inputs that it sees
 
@@ -38,6 +41,15 @@ class Rule:
     @property
     def is_regression(self) -> bool:
         return self.loss_name == "squared"
+
+    @property
+    def forgets_classes(self) -> bool:
+        """Whether a stream must be shuffled."""
+        return not self.is_regression
+
+    def for_values(self) -> "Rule":
+        """This rule, where it may choose its loss, for targets that are known to be values."""
+        return self
 
     def fit_steps(self, labels: ArrayLike, budget: int, balance: str) -> int:
         """By default. `budget` is the most weights of an output."""
@@ -59,7 +71,7 @@ class PerceptronRule(Rule):
     """What the paper's and the latent rule share."""
 
     learner = "sparse_perceptron.online.perceptron.learner:PerceptronLearner"
-    takes = frozenset({"gap", "threshold", "margin", "signs", "inhibitory", "keep", "count", "batch_size"})
+    takes = frozenset({"gap", "threshold", "margin", "signs", "inhibitory", "keep", "count", "batch_size", "balance"})
     format_version = 1
     fit_balance, stream_balance = "sample", "rate"
     takes_any_scale = False
@@ -128,7 +140,9 @@ class AdaptiveRule(Rule):
     """What the logistic and the regression rule share."""
 
     learner = "sparse_perceptron.online.adaptive.learner:AdaptiveLearner"
-    takes = frozenset({"sparsity", "nonzeros", "shared_support", "signs", "inhibitory", "keep", "sample_weight"})
+    takes = frozenset(
+        {"sparsity", "nonzeros", "shared_support", "signs", "inhibitory", "keep", "sample_weight", "balance"}
+    )
     takes_any_width = True
     beta: float = 2.2
     decay: float = 0.5
@@ -192,7 +206,64 @@ class RegressionRule(AdaptiveRule):
     beta: float = 1.0
 
 
-RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (PaperRule, LatentRule, LogisticRule, RegressionRule)}
+@dataclass(frozen=True, kw_only=True)
+class NewtonRule(Rule):
+    """A budget of weights for dense rows, learned in blocks by matrix products on the device where the rows lie.
+
+    It lowers the sum of the losses plus `l2`/2 times the squared weights of the standardised columns. Its correlations
+    come from a count sketch: M. Charikar, K. Chen and M. Farach-Colton, ICALP 2002. With `any_order` it is a sparse
+    relative of streaming LDA: T. L. Hayes and C. Kanan, CVPR Workshops 2020.
+
+    Attributes:
+        loss: "softmax", "sigmoid" or "squared". By default the first targets decide, as in `fit_path`.
+        l2: by default it follows the budget.
+        any_order: classes may come one after another, and none is forgotten. On shuffled rows it is less accurate.
+        half_life: the rows after which earlier ones count half. None never forgets.
+
+    >>> NewtonRule(loss="sigmoid", half_life=20_000)
+    NewtonRule(loss='sigmoid', l2=None, any_order=False, half_life=20000.0)
+    """
+
+    name = "newton"
+    learner = "sparse_perceptron.online.newton.learner:NewtonLearner"
+    takes = frozenset({"sparsity", "nonzeros", "signs", "inhibitory", "keep", "sample_weight", "group"})
+    format_version = 4
+    stream_nonzeros, most_validated = 30, 128
+
+    loss: str | None = None
+    l2: float | None = None
+    any_order: bool = False
+    half_life: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.loss is not None:
+            check_choice("loss", self.loss, ("softmax", "sigmoid", "squared"))
+        object.__setattr__(self, "any_order", check_bool("any_order", self.any_order))
+        intervals = {"l2": "[0, inf)", "half_life": "[10, inf)"}
+        self._check_rates(**{name: own for name, own in intervals.items() if getattr(self, name) is not None})
+
+    @property
+    def loss_name(self) -> str | None:
+        return self.loss
+
+    @property
+    def forgets_classes(self) -> bool:
+        return not (self.any_order or self.is_regression)
+
+    def for_values(self) -> "Rule":
+        return replace(self, loss=self.loss or "squared")
+
+    def fit_steps(self, labels: ArrayLike, budget: int, balance: str) -> int:
+        n_rows = len(labels)  # type: ignore[arg-type]
+        return n_rows * (1 if self.any_order else max(_NEWTON_PASSES, -(-_FEWEST_NEWTON_STEPS // n_rows)))
+
+    def penalty(self, budget: int) -> float:
+        return 4 + min(budget, 40) / 2 if self.l2 is None else self.l2
+
+
+RULES: dict[str, type[Rule]] = {
+    rule.name: rule for rule in (PaperRule, LatentRule, LogisticRule, RegressionRule, NewtonRule)
+}
 
 
 def rate_settings(rule: Rule) -> dict[str, object]:

@@ -8,26 +8,27 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, distributed
 
 from .common import storage
 from .common.checks import STREAM_BALANCES, check_choice, check_float, check_int
 from .common.devices import CPU
 from .common.files import PathLike, require_writable
 from .common.progress import progress_bar
+from .common.ranks import Ranks
 from .common.sampling import MAX_SEED
 from .common.threads import guard_forks
 from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
 from .data import Batch
-from .data.arrays import Inputs, SparseRows, Targets, answer_for, as_rows, require_rows
+from .data.arrays import Inputs, Targets, answer_for, checked_rows, require_rows
 from .data.batch import checked
 from .model import SparsePerceptron
 from .model.files import read_encoder
 from .model.linear import on_device
 from .online.checkpoints import checkpoint_contents, read_setup, restore
 from .online.fitting import FitObservers, run_fit
-from .online.learner import FastScores, Fit, Progress, Setup, fingerprint
+from .online.learner import Fit, Progress, Setup
 from .online.ordering import ClassOrder
 from .online.schedule import Request
 from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales, with_frame_names
@@ -42,14 +43,16 @@ class Trainer:
 
     Args:
         constraints: on the weights of each perceptron; none by default.
-        rule: "paper", "latent", "logistic", "regression", or a rule object with its rates.
+        rule: "paper", "latent", "logistic", "regression", "newton", or a rule object with its rates.
         seed: fixes every random draw. The global generators of torch and NumPy are neither read nor changed.
         device: "auto" begins on the CPU. It moves to CUDA for a fit that runs there, and follows CUDA tensors.
         backend: "auto", "numba" (CPU), "triton" (CUDA) or "torch" (any device).
-        input_scale: multiplies x. By default the first `fit` takes 1 / max|x|, and a stream takes 1. The logistic rule
-            scales each column itself, and has no use for it.
+        input_scale: multiplies x. By default the first `fit` takes 1 / max|x|, and a stream takes 1. Only the
+            perceptron rules use it, since the others scale each column themselves.
         threads: for the numba back end; by default as many as torch uses.
         encoder: names and scaling for the raw columns. Without one, a data frame's names are recorded.
+        group: a process group, for the newton rule. Its ranks make the same calls, each with rows of its own, and all
+            learn one model.
 
     >>> trainer = Trainer(n_inputs=3, n_outputs=2, rule="latent")
     >>> trainer.fit([[1, 0, 1], [0, 1, 1]], [0, 1], steps=1000).model.predict([[0, 1, 1]]).tolist()
@@ -69,6 +72,7 @@ class Trainer:
         input_scale: float | None = None,
         threads: int | None = None,
         encoder: Encoder | None = None,
+        group: "distributed.ProcessGroup | None" = None,
     ) -> None:
         guard_forks()
         self._setup = Setup(
@@ -81,12 +85,14 @@ class Trainer:
             backend=backend,
             input_scale=None if input_scale is None else check_float("input_scale", input_scale, "(1e-38, inf)"),
             threads=None if threads is None else check_int("threads", threads, 1, 4096),
+            ranks=Ranks.of(group),
         )
+        self.rule.refuse_others([] if group is None else ["group"])
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
         self._learner = self._setup.learner()
         self._stream_balance = self._setup.rule.stream_balance
-        self._class_order = ClassOrder(0 if self.rule.is_regression else max(2, self._setup.n_outputs))
+        self._class_order = ClassOrder(max(2, self._setup.n_outputs) if self.rule.forgets_classes else 0)
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
         self._is_fitting = False
@@ -112,11 +118,12 @@ class Trainer:
 
         Args:
             x: [examples, inputs]: a tensor, an array or a sparse matrix. Images are flattened.
-            y: class indices, or a 0/1 matrix with one column per output; for the regression rule, values.
-            steps: for each output. By default 1,000,000; for the logistic rule, a number that follows the data.
+            y: class indices, or a 0/1 matrix with one column per output; for a regression, values. The newton rule
+                also takes soft labels.
+            steps: for each output. For the perceptron rules 1,000,000 by default, and else it follows the data.
             balance: "sample" draws positives and negatives equally often, "rate" draws uniformly and gives the
-                rarer side larger steps, and "none" does neither. By default "sample", and "none" for the logistic rule.
-            sample_weight: for the logistic rule, one for each row. Only their ratios count.
+                rarer side larger steps, and "none" does neither. By default "sample" for the perceptron rules.
+            sample_weight: one for each row, but not for the perceptron rules. Only their ratios count.
             count: a step is one of the "examples" shown, or one of the "updates". Counting updates stops a
                 perceptron once it has learned every example.
             batch_size: above 1, an update takes the mean over the unlearned examples of a batch.
@@ -149,8 +156,8 @@ class Trainer:
     ) -> Self:
         """Learn these rows once each, in order. How a stream is cut into calls never changes the result.
 
-        `balance` is "rate", by the running counts of the stream, or "none". The first is the default, except for the
-        logistic rule. If interrupted, the call has no effect.
+        `balance` is "rate", by the running counts of the stream, or "none". The first is the default of the
+        perceptron rules. If interrupted, the call has no effect.
         """
         balance = self._stream_balance if balance is None else balance
         with self._lock:
@@ -160,13 +167,18 @@ class Trainer:
                 return self
         with self._turn, self._lock:
             self._require_no_fit()
-            check_choice("the balance of a stream", balance, STREAM_BALANCES)
-            batch, encoder = self._checked(x, y, sample_weight)
+            with self._setup.ranks.sharing_faults():
+                if check_choice("the balance of a stream", balance, STREAM_BALANCES) != "none":
+                    self.rule.refuse_others(["balance"])
+                batch, encoder = self._checked(x, y, sample_weight)
             learner, self._cached_model = self._learner, None
-            learner.learn(learner.prepared(batch), balance)
-            self._encoder, learner.fit = encoder, None
-            if batch.y.is_cpu or learner.backend == "numba":  # else the labels stay where they are
-                self._class_order.add(batch.y.cpu())
+            batch, labels = learner.prepared(batch), batch.y
+            if batch.facts.n_rows:
+                learner.learn(batch, balance)
+                self._encoder, learner.fit = encoder, None
+                are_classes = batch.facts.is_whole and not learner.loss.is_regression
+                if are_classes and (labels.is_cpu or learner.backend == "numba"):  # else they stay where they are
+                    self._class_order.add(labels.cpu())
             return self
 
     def fit_stream(
@@ -178,7 +190,7 @@ class Trainer:
         callback: Callable[[Self], object] | None = None,
     ) -> Self:
         """Call `partial_fit`, and then `callback`, for each (x, y) or (x, y, sample_weight) in `batches`."""
-        before = self.steps
+        before = self.steps if progress else 0
         with progress_bar(progress, None, "examples") as bar:
             for batch in batches:
                 if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
@@ -186,7 +198,7 @@ class Trainer:
                 self.partial_fit(batch[0], batch[1], balance, sample_weight=batch[2] if len(batch) == 3 else None)
                 if progress:
                     now = self._progress()
-                    name = "r2" if self.rule.is_regression else "balanced_accuracy"
+                    name = "r2" if self._learner.loss.is_regression else "balanced_accuracy"
                     bar.set_postfix({name: f"{getattr(now, f'stream_{name}'):.4f}"}, refresh=False)
                     bar.update(now.steps - before - bar.n)
                 if callback is not None:
@@ -199,14 +211,11 @@ class Trainer:
             learner, loss = self._learner, self._learner.loss
             needs_scores = loss.multilabel or loss.is_regression
             fast = learner.fast_scores(x, all_scores=needs_scores) if self._takes_raw_rows else None
-            fast = fast or self._checked_fast_scores(x, all_scores=needs_scores)
             if fast is None:
-                return self._model_to_predict().predict(x)
-            predictions = torch.from_numpy(loss.decision(fast.scores) if needs_scores else fast.classes)
-            if learner.device == CPU:
-                return answer_for(x, predictions)
-            lacks_type = learner.device.type == "mps" and predictions.dtype == torch.float64
-            return predictions if lacks_type else predictions.to(learner.device)
+                return self._checked_prediction(x)
+            return self._on_own_device(
+                x, torch.from_numpy(loss.decision(fast.scores) if needs_scores else fast.classes)
+            )
 
     @property
     def model(self) -> SparsePerceptron:
@@ -238,7 +247,8 @@ class Trainer:
     @property
     def steps(self) -> int:
         """The steps of all calls so far."""
-        return self._progress().steps
+        with self._lock:
+            return self._learner.steps()
 
     @property
     def updates(self) -> Tensor:
@@ -257,7 +267,7 @@ class Trainer:
 
     @property
     def stream_accuracy(self) -> float:
-        """The same for plain accuracy. Only the logistic rule keeps it; else NaN."""
+        """The same for plain accuracy. The logistic and the newton rule keep it; else NaN."""
         return self._progress().stream_accuracy
 
     @property
@@ -287,12 +297,13 @@ class Trainer:
         device: str | torch.device | None = None,
         backend: str | None = None,
         threads: int | None = None,
+        group: "distributed.ProcessGroup | None" = None,
     ) -> Self:
         """Open a checkpoint. Device and back end default to the saved ones, or to "auto" where those cannot run."""
         trainer = cls.__new__(cls)
         with storage.read(path) as contents:
             setup = read_setup(contents, path, None if device is None else str(device), backend)
-            trainer._restore(contents, setup._replace(threads=threads))
+            trainer._restore(contents, setup._replace(threads=threads, ranks=Ranks.of(group)))
         return trainer
 
     def __getstate__(self) -> dict[str, Any]:
@@ -315,7 +326,9 @@ class Trainer:
             return checkpoint_contents(self._setup, self._learner, self.model)
 
     def _restore(self, contents: storage.Contents, setup: Setup) -> None:
-        Trainer.__init__(self, **setup._asdict(), encoder=read_encoder(contents))
+        *arguments, input_scale, threads, ranks = setup
+        options = {"input_scale": input_scale, "threads": threads, "group": ranks.group}
+        Trainer.__init__(self, *arguments, **options, encoder=read_encoder(contents))  # type: ignore[arg-type]
         restore(self._learner, contents)
 
     def _progress(self) -> Progress:
@@ -328,7 +341,6 @@ class Trainer:
             self.rule.refuse_others(["sample_weight"])
         encoder, n_inputs = with_frame_names(self._encoder, x, y), self._setup.n_inputs
         batch = checked(encode(encoder, x, n_inputs), align_targets(encoder, y), sample_weight, n_inputs)
-        require_rows(batch.x)
         return batch, encoder
 
     def _observers(
@@ -355,9 +367,11 @@ class Trainer:
             try:
                 with self._lock:
                     self._is_fitting, self._cached_model = True, None
-                    batch, encoder = self._checked(x, y, sample_weight)
+                    with self._setup.ranks.sharing_faults():
+                        batch, encoder = self._checked(x, y, sample_weight)
                     batch = self._learner.prepared(batch)
-                    if request is None and last and last.data not in (None, fingerprint(batch)):
+                    require_rows(batch.x)
+                    if request is None and last and last.data not in (None, self._learner.fingerprint(batch)):
                         raise ValueError("cannot resume: the data differ from those of the interrupted fit")
                     size = budget(self.constraints, self._setup.n_inputs)
                     schedule = None if request is None else request.schedule(self.rule, batch.y, size)
@@ -372,20 +386,21 @@ class Trainer:
         if self._is_fitting:
             raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
 
-    def _checked_fast_scores(self, x: Inputs, *, all_scores: bool) -> FastScores | None:
-        """For any form of x, with errors that explain. None where the state cannot be read as it is."""
-        if self.backend != "numba" and self.device != CPU:
-            return None
-        n_inputs = self._setup.n_inputs
-        rows = as_rows(encode(self._encoder, x, n_inputs), n_inputs, CPU, keep_double=True)
-        return self._learner.fast_scores(
-            rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=all_scores
-        )
-
-    def _model_to_predict(self) -> SparsePerceptron:
+    def _checked_prediction(self, x: Inputs) -> Tensor:
+        """For any form of x, with errors that explain."""
+        learner, n_inputs = self._learner, self._setup.n_inputs
+        scores = learner.scores(lambda: checked_rows(encode(self._encoder, x, n_inputs), n_inputs))
+        if scores is not None:
+            return self._on_own_device(x, learner.loss.decision(scores))
         model = self._cached_model or self.model
         self._cached_model = None if self._is_fitting else model
-        return model
+        return model.predict(x)
+
+    def _on_own_device(self, x: Inputs, predictions: Tensor) -> Tensor:
+        if self.device == CPU:
+            return answer_for(x, predictions)
+        lacks_type = self.device.type == "mps" and predictions.dtype == torch.float64
+        return predictions if lacks_type else predictions.to(self.device)
 
     # The rest serves the estimators and the command line.
 

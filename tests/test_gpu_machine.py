@@ -163,4 +163,4 @@ def test_a_batch_is_checked_where_it_lies_with_one_read(device):
         batch = checked(x, y, weights, 12)
         assert as_labels(batch, 3).device == x.device
         assert (counts["reads"], counts["bytes down"]) == (1, 0)
-    assert batch.facts == Facts(60, 3, 0, 1, is_whole=True, sums_to_one=True, peak=X.max(), heaviest=3)
+    assert batch.facts == Facts(60, 3, 0, 1, is_whole=True, sum_error=0, peak=X.max(), heaviest=3)

@@ -37,6 +37,9 @@ _SECTIONS = {
     "greedy_scaling": "greedy_speed",
     "greedy_accuracy": "greedy_accuracy",
     "greedy_tradeoff": "greedy_accuracy",
+    "newton_speed": "newton",
+    "newton_accuracy": "newton",
+    "newton_tradeoff": "newton",
     "deep_step": "networks",
     "deep": "networks",
     "pretrained_cost": "pretrained",
@@ -50,17 +53,19 @@ _SLOW = (
     "text_tradeoff",
     "greedy_accuracy",
     "greedy_tradeoff",
+    "newton_accuracy",
+    "newton_tradeoff",
     "deep",
     "pretrained",
 )
-_ON_ANY_DEVICE = ("backends", "greedy_device")
+_ON_ANY_DEVICE = ("backends", "greedy_device", "newton_speed")
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Measure speed, memory and accuracy beside the peers.")
     parser.add_argument("--only", nargs="+", choices=_SECTIONS, metavar="SECTION", help=" ".join(_SECTIONS))
     parser.add_argument("--all", action="store_true", help=f"also the slow sections: {' '.join(_SLOW)}")
-    parser.add_argument("--device", default="cpu", help=f"any other runs only {' and '.join(_ON_ANY_DEVICE)}")
+    parser.add_argument("--device", default="cpu", help=f"any other runs only {', '.join(_ON_ANY_DEVICE)}")
     parser.add_argument("--threads", type=int, default=2, help="(default: 2)")
     parser.add_argument("--rounds", type=int, default=5, help="of each timing (default: 5)")
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="for the trade-off pictures")

@@ -45,6 +45,17 @@ def regression() -> Split:
     return load("neurons")._replace(y=targets.x, test_y=targets.test_x)
 
 
+def wide() -> Split:
+    """The first 40 families in 32,768 columns, 2% of them non-zero, like a sparse autoencoder's."""
+    task = load("embedding")
+    directions = np.random.default_rng(0).standard_normal((task.x.shape[1], 32_768), np.float32)
+
+    def rectified(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.maximum((x - task.x.mean(0))[y < _PROBES] @ directions - 2, 0), y[y < _PROBES]
+
+    return Split(*rectified(task.x, task.y), *rectified(task.test_x, task.test_y))
+
+
 def standardised(task: Split) -> Split:
     mean, deviation = task.x.mean(0, np.float64), task.x.std(0, np.float64)
     return task._replace(x=np.float32((task.x - mean) / deviation), test_x=np.float32((task.test_x - mean) / deviation))

@@ -25,25 +25,28 @@ _ABESS_TARGETS = 8  # of the regression's 384, since it takes them one by one
 _COLOURS = {"fit_path": plots.RED, "abess": plots.GREEN}
 
 
-class _Measure(NamedTuple):
+class Measure(NamedTuple):
     name: str
     of_scores: Callable[[np.ndarray, np.ndarray], float]
 
 
-_TOP_1 = _Measure("top-1 accuracy", lambda y, scores: float((scores.argmax(1) == y).mean()))
-_PRECISION = _Measure("mean average precision", average_precision_score)
-_R2 = _Measure("R²", r2_score)
+TOP_1 = Measure("top-1 accuracy", lambda y, scores: float((scores.argmax(1) == y).mean()))
+PRECISION = Measure("mean average precision", average_precision_score)
+R2 = Measure("R²", r2_score)
+
+
+def mnist() -> Split:
+    train, test = load_dataset("mnist")
+    return Split(train.x.numpy(), train.y.numpy(), test.x.numpy(), test.y.numpy())
 
 
 def greedy_accuracy(options: Options) -> None:
-    train, test = load_dataset("mnist")
-    mnist = Split(train.x.numpy(), train.y.numpy(), test.x.numpy(), test.y.numpy())
     tasks = {
-        "concepts": (activations.load("concepts"), _TOP_1, BUDGETS, {1: 0.425, 5: 0.590, 30: 0.650}),
-        "neurons": (activations.load("neurons"), _TOP_1, BUDGETS, {1: 0.200, 5: 0.465, 30: 0.620}),
-        "MNIST": (mnist, _TOP_1, (15, 39, 117), {15: 0.872, 39: 0.908, 117: 0.924}),
-        "probes": (activations.probes(), _PRECISION, _PROBE_BUDGETS, {5: 0.46}),
-        "regression": (activations.regression(), _R2, (5, 30), {5: 0.242, 30: 0.533}),
+        "concepts": (activations.load("concepts"), TOP_1, BUDGETS, {1: 0.425, 5: 0.590, 30: 0.650}),
+        "neurons": (activations.load("neurons"), TOP_1, BUDGETS, {1: 0.200, 5: 0.465, 30: 0.620}),
+        "MNIST": (mnist(), TOP_1, (15, 39, 117), {15: 0.872, 39: 0.908, 117: 0.924}),
+        "probes": (activations.probes(), PRECISION, _PROBE_BUDGETS, {5: 0.46}),
+        "regression": (activations.regression(), R2, (5, 30), {5: 0.242, 30: 0.533}),
     }
     rows = []
     for name, (task, measure, budgets, targets) in tasks.items():
@@ -66,10 +69,10 @@ def greedy_tradeoff(options: Options) -> None:
         "difference of means": subset_peers.difference_of_means(probes, _PROBE_BUDGETS),
     }
     rows = [
-        *_measured("200 classes from 1,000 concepts", concepts, _TOP_1, BUDGETS, {"lasso, refitted": lasso}),
-        *_measured("40 probes of 1,536 neurons", probes, _PRECISION, _PROBE_BUDGETS, probe_peers),
-        *_measured("384 targets from them", regression, _R2, BUDGETS, {"OMP": subset_peers.omp(regression, BUDGETS)}),
-        *_measured("8 of those targets", few, _R2, (5, 30), {"abess": subset_peers.abess(few, (5, 30))}),
+        *_measured("200 classes from 1,000 concepts", concepts, TOP_1, BUDGETS, {"lasso, refitted": lasso}),
+        *_measured("40 probes of 1,536 neurons", probes, PRECISION, _PROBE_BUDGETS, probe_peers),
+        *_measured("384 targets from them", regression, R2, BUDGETS, {"OMP": subset_peers.omp(regression, BUDGETS)}),
+        *_measured("8 of those targets", few, R2, (5, 30), {"abess": subset_peers.abess(few, (5, 30))}),
     ]
     table = pd.DataFrame(rows, columns=["task", "measure", "method", "weights", "value", "total_seconds"])
     print_table(table.columns, table.round(4).to_numpy().tolist())
@@ -79,7 +82,7 @@ def greedy_tradeoff(options: Options) -> None:
 
 
 def _measured(
-    title: str, task: Split, measure: _Measure, budgets: Sequence[int], peers: dict[str, Curve]
+    title: str, task: Split, measure: Measure, budgets: Sequence[int], peers: dict[str, Curve]
 ) -> list[tuple[str, str, str, float, float, float]]:
     rows = []
     for method, curve in ({"fit_path": _ours(task, budgets)} | peers).items():

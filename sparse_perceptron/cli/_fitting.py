@@ -95,7 +95,9 @@ def _chosen_budget(task: Task, rule: Rule, fields: dict[str, Any], options: Opti
         return trainer.fit(rows.x, rows.y, **asdict(_flags.request(options)), sample_weight=rows.weights)
 
     is_balanced = (options.balance or rule.fit_balance) != "none"
-    return validate_rule(fit, task.train, is_balanced=is_balanced, is_regression=task.is_regression)
+    return validate_rule(
+        fit, task.train, is_balanced=is_balanced, is_regression=task.is_regression, most=rule.most_validated
+    )
 
 
 def _require_same_run(saved: "Trainer", fit: "Fit", fresh: "Trainer", schedule: Schedule, options: Options) -> None:

@@ -42,6 +42,8 @@ _RATE_MEANINGS = {
     "decay": "decay of live weights",
     "silent_decay": "decay of the hidden weights behind zeros",
     "ramp": "share of the run over which gap and sparsity rise",
+    "l2": "penalty on the squared weights of the standardised columns",
+    "any_order": "classes may come one after another",
     "half_life": "the rows of a stream after which sums and moments count half",
     "max_inputs": "the most inputs that a stream keeps track of",
 }
@@ -50,12 +52,12 @@ _REFUSALS = {  # in the words of the flags
         ("sparsity", "nonzeros"), "{solver} cannot learn a given sparsity; use --rule latent, or a gap with --delta"
     ),
     "pocket": "--pocket needs --rule paper; {solver} settles without one",
-    "sample_weight": "--weight needs --rule logistic or regression",
+    "sample_weight": "--weight needs --rule logistic, regression or newton",
 }
-_UNSET_RATES = {"half_life": "default: never", "max_inputs": "default: 2^20, or what fits in 330 MB"}
+_STREAM_RATES = {"half_life": "default: never", "max_inputs": "default: 2^20, or what fits in 330 MB"}
+_UNSET_RATES = _STREAM_RATES | {"l2": "newton: by the budget"}
 # A table with no constraint flag should still give a sparse model, and a mild gap suits any number of columns.
 _FILE_GAP = 1.1
-_STREAM_NONZEROS = 1000
 _COLUMN_FLAGS = {
     "ignore": "leave these out",
     "use": "use these, even if they look like ids or constants",
@@ -146,8 +148,9 @@ def add_training_flags(parser: argparse.ArgumentParser, kind: Callable[[str], An
     for name, meaning in _RATE_MEANINGS.items():
         known = {rule.name: getattr(rule, name, None) for rule in RULES.values()}
         defaults = ", ".join(f"{rule}: {value}" for rule, value in known.items() if value is not None)
+        is_switch = any(isinstance(value, bool) for value in known.values())
         how: dict[str, Any] = (
-            {"action": argparse.BooleanOptionalAction} if name == "pin_edges" else {"type": float, "metavar": "X"}
+            {"action": argparse.BooleanOptionalAction} if is_switch else {"type": float, "metavar": "X"}
         )
         group.add_argument(f"--{name.replace('_', '-')}", help=f"{meaning} ({defaults or _UNSET_RATES[name]})", **how)
 
@@ -205,7 +208,7 @@ def constraint_fields(options: Options, rules: list[Rule]) -> dict[str, Any]:
         if all("gap" in rule.takes for rule in rules):
             chosen["gap"] = _FILE_GAP
         elif options.command == "train":
-            chosen["nonzeros"] = _STREAM_NONZEROS if options.stream else AUTO
+            chosen["nonzeros"] = rules[0].stream_nonzeros if options.stream else AUTO
     return chosen | ({"shared_support": True} if options.shared_support else {})
 
 
@@ -220,17 +223,18 @@ def default_rule(options: Options, *, is_raw: bool) -> str:
 
 def wants_regression(options: Options) -> bool | None:
     """None where the flags leave it to the labels."""
-    if named := _named_rules(options):
-        return as_rule(named[0]).is_regression
+    if named := [as_rule(name) for name in _named_rules(options)]:
+        takes_both = named[0].for_values() != named[0] and options.command == "train"
+        return None if takes_both else named[0].is_regression
     return False if _needs_perceptron(options) or options.balance not in (None, "none") else None
 
 
 def rules(options: Options, *, is_raw: bool, is_regression: bool = False) -> list[Rule]:
     names = _named_rules(options) or ["regression" if is_regression else default_rule(options, is_raw=is_raw)]
-    chosen = list(map(as_rule, names))
+    chosen = [rule.for_values() if is_regression else rule for rule in map(as_rule, names)]
     rates = {name: value for name in _RATE_MEANINGS if (value := getattr(options, name)) is not None}
     for name in rates:
-        if name in _UNSET_RATES and not getattr(options, "stream", False):
+        if name in _STREAM_RATES and not getattr(options, "stream", False):
             raise ValueError(f"--{name.replace('_', '-')} goes with train --stream")
         if not any(hasattr(rule, name) for rule in chosen):
             raise ValueError(

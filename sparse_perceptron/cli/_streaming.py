@@ -73,7 +73,7 @@ def _new_trainer(
 ) -> Trainer:
     encoder = replace(stream.encoder, reading=replace(stream.encoder.reading, stream=origin))
     needs_scaling = not rule.takes_any_scale
-    if needs_scaling and any(column.bits for column in encoder.columns or ()):
+    if not rule.takes_any_width and any(column.bits for column in encoder.columns or ()):
         raise ValueError("on a stream, categories and text need the logistic rule; or --ignore those columns")
     encoder = with_scaling(encoder, first.x, binarize=options.binarize, standardise=needs_scaling)
     return Trainer(

@@ -3,11 +3,12 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor, distributed
 
 _Result = TypeVar("_Result")
@@ -36,9 +37,9 @@ class Ranks(NamedTuple):
         try:
             yield
         except Exception as error:
-            self._exchanged(error)
+            self.exchanged(error)
             raise
-        for fault in self._exchanged(None):
+        for fault in self.exchanged(None):
             if fault is not None:
                 raise fault
 
@@ -46,14 +47,15 @@ class Ranks(NamedTuple):
         """The result of `work` on every rank."""
         with self.sharing_faults():
             result = work()
-        return self._exchanged(result)
+        return self.exchanged(result)
 
-    def require_agreement(self, settings: dict[str, object]) -> None:
-        all_settings = self.gather(lambda: settings)
-        for rank, own in enumerate(all_settings):
-            for name, usual in all_settings[0].items():
-                if own[name] != usual:
-                    raise ValueError(f"rank {rank} has {name} {str(own[name])[:80]}, but rank 0 has {str(usual)[:80]}")
+    def concatenated(self, rows: Tensor, counts: Sequence[int]) -> Tensor:
+        """Those of all ranks, which have so many each. They travel as bytes, which every back end takes."""
+        padded = rows.new_zeros(max(counts), *rows.shape[1:])
+        padded[: len(rows)] = rows
+        parts = [torch.empty_like(padded) for _ in counts]
+        distributed.all_gather([part.view(torch.uint8) for part in parts], padded.view(torch.uint8), self.group)
+        return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)])
 
     def on_first(self, work: Callable[[], _Result]) -> _Result:
         """Only the first rank touches files, so machines need no shared folder."""
@@ -74,7 +76,7 @@ class Ranks(NamedTuple):
             distributed.broadcast(values, distributed.get_process_group_ranks(self.group)[0], self.group)
         return values
 
-    def _exchanged(self, value: _Result) -> list[_Result]:
+    def exchanged(self, value: _Result) -> list[_Result]:
         values = [value] * self.size
         if self.size > 1:
             try:
@@ -88,6 +90,13 @@ class Ranks(NamedTuple):
             values = values.contiguous()
             distributed.all_reduce(values, getattr(distributed.ReduceOp, operation), self.group)
         return values
+
+
+def require_agreement(all_settings: Sequence[dict[str, object]]) -> None:
+    for rank, own in enumerate(all_settings):
+        for name, usual in all_settings[0].items():
+            if own[name] != usual:
+                raise ValueError(f"rank {rank} has {name} {str(own[name])[:80]}, but rank 0 has {str(usual)[:80]}")
 
 
 @contextmanager

@@ -14,7 +14,7 @@ import safetensors.numpy
 from .files import PathLike, write_atomically
 
 FORMAT = "sparse-perceptron"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LONG_SETTINGS = "settings.json"  # the tensor that holds them if they are long: safetensors caps its header
 _LONGEST_HEADER = 2**20
 

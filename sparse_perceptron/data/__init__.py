@@ -14,7 +14,7 @@ class Facts(NamedTuple):
     lowest: float = math.inf
     highest: float = -math.inf
     is_whole: bool = True
-    sums_to_one: bool = True  # in every row
+    sum_error: float = 0.0  # the farthest that the sum of a row lies from 1
     peak: float = 0.0  # max |x|
     heaviest: float = 1.0  # of the weights
 
@@ -22,10 +22,10 @@ class Facts(NamedTuple):
     def joined(cls, parts: Sequence["Facts"]) -> "Facts":
         """Of the batches of all ranks. Those without rows have no say."""
         parts = [part for part in parts if part.n_rows] or parts
-        n_rows, n_columns, lowest, highest, is_whole, sums_to_one, peak, heaviest = zip(*parts, strict=True)
+        n_rows, n_columns, lowest, highest, is_whole, sum_error, peak, heaviest = zip(*parts, strict=True)
         if len(set(n_columns)) > 1:
             raise ValueError(f"y has a different number of columns on different ranks: {list(n_columns)}")
-        of_y = n_columns[0], min(lowest), max(highest), all(is_whole), all(sums_to_one)
+        of_y = n_columns[0], min(lowest), max(highest), all(is_whole), max(sum_error)
         return cls(sum(n_rows), *of_y, max(peak), max(heaviest))
 
     @property
@@ -38,7 +38,7 @@ class Facts(NamedTuple):
 
     @property
     def is_multilabel(self) -> bool:
-        return self.is_matrix and not self.sums_to_one
+        return self.is_matrix and self.sum_error > 0
 
 
 class Batch(NamedTuple):

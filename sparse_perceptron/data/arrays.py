@@ -51,11 +51,14 @@ Rows = Tensor | SparseRows
 
 
 def as_rows(x: Inputs, n_inputs: int, device: torch.device, *, keep_double: bool = False) -> Rows:
-    """Checked and `narrowed`, for rows without targets."""
+    return narrowed(checked_rows(x, n_inputs), device, keep_double=keep_double)
+
+
+def checked_rows(x: Inputs, n_inputs: int) -> Rows:
+    """For rows without targets."""
     rows = given_rows(x, n_inputs)
-    require_rows(rows)
     checked_peak(rows, extremes(values_of(rows))[0])
-    return narrowed(rows, device, keep_double=keep_double)
+    return rows
 
 
 def given_rows(x: Inputs, n_inputs: int) -> Rows:
@@ -144,7 +147,7 @@ def dense_block(rows: Rows, top: int, size: int) -> Tensor:
 
 
 def dense_blocks(rows: Rows, size: int) -> Iterator[Tensor]:
-    return (dense_block(rows, top, size) for top in range(0, rows.shape[0], size))
+    return (dense_block(rows, top, size) for top in range(0, max(1, rows.shape[0]), size))
 
 
 def take_rows(rows: Rows, chosen: Tensor) -> Rows:

@@ -1,14 +1,34 @@
 """Checks a batch where it lies, with one read on the host, and gives its targets the form that a learner needs."""
 
 import math
+from functools import reduce
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
+from ..common.ranks import Ranks, require_agreement
+from ..common.sampling import draw
 from ..common.sparse import require_well_formed
 from . import Batch, Facts
-from .arrays import Inputs, Targets, as_tensor, checked_peak, extremes, given_rows, is_sparse, narrowed, values_of
+from .arrays import (
+    Inputs,
+    SparseRows,
+    Targets,
+    as_tensor,
+    cast,
+    checked_peak,
+    dense_block,
+    extremes,
+    given_rows,
+    is_sparse,
+    narrowed,
+    values_of,
+)
+
+_SUM_TOLERANCE = 0.02  # which soft labels in bfloat16 need
+_SUMMED_VALUES = 2**20
 
 
 def checked(x: Inputs, y: Targets, sample_weight: object, n_inputs: int, *, largest: float = FLOAT32_MAX) -> Batch:
@@ -64,7 +84,7 @@ def as_labels(batch: Batch, n_outputs: int) -> Tensor:
         raise ValueError(f"label {'NaN' if value != value else value} in row {row} is out of range: y holds {allowed}")
     if not is_matrix:
         return y.int().contiguous()
-    if n_outputs > 1 and facts.sums_to_one:
+    if n_outputs > 1 and not facts.sum_error:
         return y.int().argmax(1, keepdim=True).int()
     return torch.where(y.bool(), torch.arange(n_outputs, device=y.device), -1).int().contiguous()
 
@@ -80,6 +100,49 @@ def as_values(batch: Batch, n_outputs: int | None = None, largest: float = math.
     if size > largest:
         raise ValueError(f"y overflows float32 in row {int((y.abs() > largest).nonzero()[0, 0])}; rescale it")
     return y
+
+
+def as_probabilities(batch: Batch, *, are_exclusive: bool) -> Tensor:
+    """Soft labels, or hard ones, with a column for each output. If they `are_exclusive`, each row adds up to 1."""
+    y, facts = batch.y, batch.facts
+    if not (facts.lowest >= 0 and facts.highest <= 1):
+        y = y.cpu().double()
+        row, column = (~((y >= 0) & (y <= 1))).nonzero()[0].tolist()
+        raise ValueError(f"label {float(y[row, column]):g} in row {row} is out of range: y holds shares from 0 to 1")
+    if are_exclusive and facts.sum_error > _SUM_TOLERANCE:
+        raise ValueError(
+            "for the softmax loss, each row of a matrix y must add up to 1, with one 1 in it or soft labels"
+        )
+    return y
+
+
+def joined(batch: Batch, ranks: Ranks, device: torch.device, settings: dict[str, object]) -> Batch:
+    """The dense rows of all ranks, in the order of the ranks, on that device. All must have the same `settings`."""
+    x = dense_block(batch.x, 0, batch.x.shape[0])
+    parts = x, batch.y, torch.ones(len(x), device=device) if batch.weights is None else batch.weights
+    own = batch.facts, [part.dtype for part in parts], settings
+    facts, types, all_settings = zip(*ranks.exchanged(own), strict=True)
+    require_agreement(all_settings)
+    of_all, counts = Facts.joined(facts), [each.n_rows for each in facts]
+    if not of_all.n_rows:
+        return batch
+    shapes, gathered = [x.shape[1:], (of_all.n_columns,), ()], []
+    for part, shape, part_types in zip(parts, shapes, zip(*types, strict=True), strict=True):
+        dtype = reduce(torch.promote_types, compress(part_types, counts))
+        gathered.append(ranks.concatenated(cast(part.reshape(len(x), *shape), device, dtype), counts))
+    return Batch(gathered[0], gathered[1], gathered[2], of_all)
+
+
+def checksum(batch: Batch) -> str:
+    """Of the values in single precision and their places. It is worked out where they lie, and is the same anywhere."""
+    sums = []
+    for part in (*(batch.x[:3] if isinstance(batch.x, SparseRows) else [batch.x]), batch.y, batch.weights):
+        total = torch.zeros((), dtype=torch.int64, device="cpu" if part is None else part.device)
+        for block in () if part is None else part.split(max(1, _SUMMED_VALUES * len(part) // max(1, part.numel()))):
+            bits = block.float().flatten().view(torch.int32)
+            total = draw(total, (draw(1, torch.arange(len(bits), device=bits.device)) * bits >> 24).sum() & 2**62 - 1)
+        sums.append(total)
+    return " ".join(str(int(total)) for total in sums)
 
 
 def targets(labels: Tensor, n_outputs: int) -> Tensor:
@@ -106,8 +169,8 @@ def _telling_parts(y: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
 
 
 def _facts_of(y: Tensor, ends: tuple[float, float], fractions: tuple[float, float], sums: tuple[float, float]) -> Facts:
-    is_whole, sums_to_one = fractions[0] >= 0 >= fractions[1], sums[0] >= 1 >= sums[1]
-    return Facts(y.shape[0], y.shape[1], *ends, is_whole, sums_to_one)
+    is_whole, sum_error = fractions[0] >= 0 >= fractions[1], max(1 - sums[0], sums[1] - 1, 0.0)
+    return Facts(y.shape[0], y.shape[1], *ends, is_whole, sum_error)
 
 
 def _one_for_each_row(sample_weight: object, n_rows: int) -> Tensor | None:

@@ -1,7 +1,6 @@
 """`fit_path`, and the models that it returns."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,10 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor, distributed
 
 from ..common.checks import BALANCES, check_choice, check_float, check_int
-from ..common.devices import resolve_device
+from ..common.devices import plain_arithmetic, resolve_device
 from ..common.files import PathLike
 from ..common.progress import progress_bar
-from ..common.ranks import Ranks
+from ..common.ranks import Ranks, require_agreement
 from ..common.sampling import MAX_SEED
 from ..common.threads import guard_forks
 from ..constraints import Allowed, Constraints, as_constraints, budget, given, refuse_others
@@ -144,34 +143,23 @@ def path_steps(
     """The path of `fit_path`, as far as it is asked for."""
     guard_forks()
     ranks = Ranks.of(group)
-    with _plain_arithmetic(torch.device("cpu")), ranks.sharing_faults():
+    with plain_arithmetic(torch.device("cpu")), ranks.sharing_faults():
         batch = checked_dense(x, y, sample_weight)
         device = batch.x.device if options.device is None else resolve_device(options.device, "auto")
         names = with_frame_names(Encoder(), x, y)
         sizes, options = _checked_settings(batch.x.shape[1], budgets, options)
     settings = {"n_columns": batch.x.shape[1], "budgets": sizes} | options._asdict()
     settings |= {"input_names": names.input_names, "class_names": names.class_names, "device": None, "unscaled": None}
-    ranks.require_agreement(settings)
-    with _plain_arithmetic(device):
+    require_agreement(ranks.exchanged(settings))
+    with plain_arithmetic(device):
         examples = Examples(batch, options, sizes[-1], device, ranks)
     steps = _fit(examples, sizes, options, names, progress=progress and ranks.rank == 0)
     while True:
-        with _plain_arithmetic(device):  # not around the yield, where it would reach the caller's code
+        with plain_arithmetic(device):  # not around the yield, where it would reach the caller's code
             step = next(steps, None)
         if step is None:
             return
         yield step
-
-
-@contextmanager
-def _plain_arithmetic(device: torch.device) -> Iterator[None]:
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        torch.autocast(device.type, enabled=False),
-        torch.autocast("cpu", enabled=False),
-    ):
-        yield
 
 
 def _checked_settings(

@@ -24,14 +24,14 @@ def from_standardised(
     loss: Loss,
     *,
     target_scaling: tuple[Tensor, Tensor] | None = None,
-    is_double: bool = False,
+    keeps_type: bool = False,
     has_zeros: bool = False,
 ) -> SparsePerceptron:
     """From weights [outputs, places] on standardised values, a model that takes the raw ones, on the same device.
 
-    `columns` and their `scaling`, centres and scales, are [1 or outputs, places]. The model is float32 where that will
-    do, and otherwise of the type of the scaling. With `has_zeros`, each bias is added up in order, so that zeros
-    among the weights change no bit of it.
+    `columns` and their `scaling`, centres and scales, are [1 or outputs, places]. The model has the type of the
+    scaling, or float32 where that will do, unless it `keeps_type`. With `has_zeros`, each bias is added up in order,
+    so that zeros among the weights change no bit of it.
     """
     columns, order = columns.sort(1)
     centres, scales = (part.gather(1, order) for part in scaling)
@@ -46,7 +46,7 @@ def from_standardised(
     is_live = weights != 0
     values = weights[is_live]
     decades = pad(values.abs().log10().abs(), (1, 0))
-    is_single = not is_double and suits_single(*torch.stack([cancelled.max(), decades.max()]).tolist())
+    is_single = not keeps_type and suits_single(*torch.stack([cancelled.max(), decades.max()]).tolist())
     dtype = torch.float32 if is_single else weights.dtype
     starts = pad(is_live.sum(1).cumsum(0), (1, 0))
     live = SparseRows(starts, columns.expand_as(weights)[is_live], values.to(dtype), (len(bias), n_inputs))

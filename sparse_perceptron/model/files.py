@@ -81,15 +81,19 @@ def model_contents(model: ModelParts) -> storage.Contents:
 def read_model(contents: storage.Contents) -> ModelParts:
     """Nothing is allocated on the word of the settings until the tensors have borne it out."""
     description, encoder = contents.settings["model"], read_encoder(contents)
-    n_inputs, n_outputs = description["n_inputs"], description["n_outputs"]
-    name = description.get("loss", None if _entry(description, "logistic", bool, default=False) else "perceptron")
-    if "loss" in description and str(name) not in LOSSES:
-        raise DamagedError(f"it names the unknown loss {str(name)[:40]!r}")
-    loss = choose_loss(name, n_outputs, multilabel=description["multilabel"] and n_outputs > 1)
+    n_inputs, n_outputs, loss = description["n_inputs"], description["n_outputs"], read_loss(description)
     live, bias = _live_weights(contents, n_inputs, n_outputs), _floats(contents, "bias", (n_outputs,))
     dtype = torch.float64 if loss.has_raw_units and bias.dtype == torch.float64 else torch.float32
     live = live._replace(values=live.values.to(dtype))
     return ModelParts(live, bias.to(dtype), loss, encoder, _floats(contents, "input_scale", ()))
+
+
+def read_loss(description: dict[str, Any]) -> Loss:
+    name = description.get("loss", None if _entry(description, "logistic", bool, default=False) else "perceptron")
+    if "loss" in description and str(name) not in LOSSES:
+        raise DamagedError(f"it names the unknown loss {str(name)[:40]!r}")
+    n_outputs = description["n_outputs"]
+    return choose_loss(name, n_outputs, multilabel=description["multilabel"] and n_outputs > 1)
 
 
 def read_encoder(contents: storage.Contents) -> Encoder:

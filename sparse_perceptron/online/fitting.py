@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..common.progress import progress_bar
 from ..data import Batch
-from .learner import FitRun, Learner, fingerprint
+from .learner import FitRun, Learner
 from .schedule import Schedule
 
 _CHUNK_SECONDS = 0.2
@@ -67,13 +67,13 @@ def run_fit(
     assert fit is not None
     try:
         if observers.save or observers.callback:
-            learner.fit = fit._replace(data=fingerprint(batch))
+            learner.fit = fit._replace(data=learner.fingerprint(batch))
         _observed_chunks(run, fit.schedule, observers, lock)
     except DivergedError:
         has_diverged = True
         raise
     except BaseException:
-        learner.fit = fit._replace(data=fingerprint(batch))
+        learner.fit = fit._replace(data=learner.fingerprint(batch))
         raise
     finally:
         run.close(has_diverged=has_diverged)

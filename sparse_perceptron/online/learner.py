@@ -4,7 +4,7 @@ import hashlib
 import math
 import pkgutil
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from ..common import storage
-from ..common.devices import first_device
+from ..common.devices import CPU, first_device
+from ..common.ranks import Ranks
 from ..common.sampling import Purpose, draw, sequence_key
-from ..constraints import Constraints
+from ..constraints import Allowed, Constraints
 from ..data import Batch
-from ..data.arrays import SparseRows, device_of, take_rows
+from ..data.arrays import Rows, SparseRows, device_of, narrowed, take_rows
 from ..data.batch import for_kernels
 from ..losses import choose_loss
 from ..model import SparsePerceptron
@@ -36,6 +37,10 @@ class Setup(NamedTuple):
     backend: str = "auto"
     input_scale: float | None = None
     threads: int | None = None
+    ranks: Ranks = Ranks()
+
+    def allowed(self) -> Allowed:
+        return Allowed.of(self.constraints, self.n_inputs, self.seed)
 
     def learner(self) -> "Learner":
         self.rule.check(self.constraints, self.n_inputs, self.n_outputs)
@@ -141,11 +146,21 @@ class Learner(ABC):
     def open_fit(self, batch: Batch, schedule: Schedule | None) -> FitRun:
         """Begin a fit, or go on with the last one if there is no schedule."""
         if schedule is not None:
-            self.fit = Fit(schedule, self.backend, None, self.progress().steps)
+            self.fit = Fit(schedule, self.backend, None, self.steps())
         return _Passes(self, batch)
 
+    def learn_drawn(self, batch: Batch, balance: str) -> None:
+        """As `learn`, for some rows of a fit. The facts are those of all its rows."""
+        self.learn(batch, balance)
+
+    def fingerprint(self, batch: Batch) -> str:
+        return fingerprint(batch)
+
+    def steps(self) -> int:
+        return self.progress().steps
+
     def fit_steps_done(self) -> int:
-        return 0 if self.fit is None else self.progress().steps - self.fit.first_step
+        return 0 if self.fit is None else self.steps() - self.fit.first_step
 
     def last_model(self) -> SparsePerceptron:
         """The model that a fit would have given without a pocket."""
@@ -162,6 +177,14 @@ class Learner(ABC):
     def fast_scores(self, x: object, *, all_scores: bool) -> FastScores | None:
         """Scores and best classes by the state itself, for unchecked rows. None if they must take the checked path."""
         return None
+
+    def scores(self, checked_rows: Callable[[], Rows]) -> Tensor | None:
+        """By the state itself, where that beats making the model. None leaves the rows, and their checks, to that."""
+        if self.backend != "numba" and self.device != CPU:
+            return None
+        rows = narrowed(checked_rows(), CPU, keep_double=True)
+        fast = self.fast_scores(rows.as_scipy() if isinstance(rows, SparseRows) else rows, all_scores=True)
+        return None if fast is None else torch.from_numpy(fast.scores)
 
 
 class _Passes(FitRun):
@@ -182,7 +205,8 @@ class _Passes(FitRun):
             self._orders = {number: torch.from_numpy(words.argsort(kind="stable")).to(y.device)}
         rows = self._orders[number][first : first + min(ticks, stop - done)]
         weights = None if weights is None else weights[rows.to(weights.device)]
-        self._learner.learn(Batch(take_rows(x, rows.to(device_of(x))), y[rows], weights, facts), self._balance)
+        x = take_rows(x, rows.to(device_of(x)))
+        self._learner.learn_drawn(Batch(x, y[rows], weights, facts), self._balance)
 
     def steps_done(self) -> int:
         return self._learner.fit_steps_done()

@@ -1,12 +1,14 @@
 """How long a fit runs, and how it draws and counts its examples."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from numpy.typing import ArrayLike
 
 from ..common.checks import BALANCES, COUNTS, check_bool, check_choice, check_int
 from ..rules import Rule
+
+_Parts = TypeVar("_Parts")
 
 
 class StepInfo(NamedTuple):
@@ -57,7 +59,7 @@ class Request:
         balance = rule.fit_balance if self.balance is None else self.balance
         steps = rule.fit_steps(labels, budget, balance) if self.steps is None else self.steps
         schedule = Schedule(check_int("steps", steps, 0), balance, self.count, self.batch_size, self.pocket)
-        usual = asdict(Schedule(schedule.steps, balance))
+        usual = asdict(Schedule(schedule.steps, "none"))
         rule.refuse_others(name for name, value in asdict(schedule).items() if value != usual[name])
         return schedule
 
@@ -65,3 +67,10 @@ class Request:
 def schedule_settings(schedule: Schedule | Request) -> dict[str, Any]:
     """As files hold it. The pocket stands there only if it is on, so that older releases can read the rest."""
     return {name: value for name, value in asdict(schedule).items() if name != "pocket" or value}
+
+
+def replaced(parts: _Parts, **changes: object) -> _Parts:
+    """A named tuple's `_replace`, which torch 2.8 cannot trace."""
+    kind: Any = type(parts)
+    kept = {name: getattr(parts, name) for name in kind._fields if name not in changes}
+    return kind(**kept, **changes)

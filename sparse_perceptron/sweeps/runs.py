@@ -28,7 +28,7 @@ from ..data.batch import dense_y
 from ..model.metrics import evaluate_examples
 from ..online.perceptron.bank import Run
 from ..online.schedule import Request
-from ..rules import PerceptronRule, Rule, as_rule, rate_settings
+from ..rules import PerceptronRule, RegressionRule, Rule, as_rule, rate_settings
 from . import results
 from .workers import BankWorker, Labelled, Place, Problem, Report, Worker
 
@@ -88,6 +88,8 @@ def sweep(
         raise ValueError("a sweep takes each rule once; sweep other rates into another folder")
     if len({each.is_regression for each in rules}) > 1:
         raise ValueError("the regression rule learns values and the others classes, so they cannot share a sweep")
+    if any(each.is_regression and not isinstance(each, RegressionRule) for each in rules):
+        raise ValueError("a sweep learns values by the regression rule alone; use rule='regression', or a Trainer")
     seed_list = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(check_int("seeds", seeds)))
     seed_list = list(dict.fromkeys(check_int("seed", seed, 0, MAX_SEED) for seed in seed_list))
     threads = default_threads() if threads is None else check_int("threads", threads)

@@ -83,7 +83,7 @@ def cross_validate(
 
 
 def validate_rule(
-    fit: Callable[[int, Batch], Trainer], rows: Batch, *, is_balanced: bool, is_regression: bool
+    fit: Callable[[int, Batch], Trainer], rows: Batch, *, is_balanced: bool, is_regression: bool, most: int = 2**31
 ) -> tuple[int, list[dict[str, float]]]:
     """The smallest budget whose accuracy or R² is within one standard error of the best, and those of each budget."""
     x, y = rows.x, rows.y
@@ -102,7 +102,7 @@ def validate_rule(
             terms = predictions == y[held]
         return terms.reshape(held.sum(), -1).mean(1)
 
-    in_use = max(1, x.shape[1] if isinstance(x, np.ndarray) else len(np.unique(x.indices)))
+    in_use = max(1, min(most, x.shape[1] if isinstance(x, np.ndarray) else len(np.unique(x.indices))))
     sizes, pool = [size for size in _RULE_SIZES if size < in_use] + [in_use], ThreadPoolExecutor(default_threads())
     try:
         runs = {size: [pool.submit(scores_of, size, folds == fold) for fold in used] for size in sizes}

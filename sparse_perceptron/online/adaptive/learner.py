@@ -12,7 +12,6 @@ from ...common.checks import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.devices import CPU
 from ...common.jit import DirectCalls
 from ...common.sampling import Purpose, draw, sequence_key
-from ...constraints import Allowed
 from ...data import Batch
 from ...data.arrays import SparseRows, device_of
 from ...data.batch import for_kernels, targets
@@ -41,7 +40,7 @@ class AdaptiveLearner(Learner):
         super().__init__(setup)
         assert isinstance(setup.rule, AdaptiveRule)
         self._rule, self.backend = setup.rule, "torch" if setup.backend == "torch" else "numba"
-        allowed = Allowed.of(setup.constraints, setup.n_inputs, setup.seed)
+        allowed = setup.allowed()
         is_unbounded = allowed.budget == setup.n_inputs
         self._limits = Budget(allowed.budget, allowed.is_shared and not is_unbounded, is_unbounded)
         self._signs = np.zeros(0, np.int8)  # where all are free, so that a wide trainer pays nothing for its width
@@ -150,7 +149,7 @@ class AdaptiveLearner(Learner):
         columns = torch.from_numpy(self._slots.arrays.inputs["column"][slots])[None]
         centres, scales = (torch.from_numpy(part)[None] for part in self._slots.scaling(slots))
         parts = weights.T, bias, columns, (centres, scales), self.setup.n_inputs, self.loss
-        return from_standardised(*parts, is_double=is_double, has_zeros=True)
+        return from_standardised(*parts, keeps_type=is_double, has_zeros=True)
 
     def stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         return {name: array.copy() for name, array in stored_views(self._slots).items()}, {}

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...constraints import Allowed
 from ...rules import LatentRule
-from ..schedule import StepInfo
-from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size, replaced
+from ..schedule import StepInfo, replaced
+from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size
 
 PERIOD = 128  # examples between two projections; the kernels need a power of two
 EXAMPLES_PER_UPDATE = 8  # typical; converts the period where steps are updates or batches

@@ -17,8 +17,8 @@ from torch import Tensor
 from ...common.sampling import CHANCE_BITS, draw, input_chance
 from ...constraints import Allowed
 from ...rules import PaperRule
-from ..schedule import StepInfo
-from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size, replaced
+from ..schedule import StepInfo, replaced
+from .types import NORM_TOLERANCE, BatchMeans, Limits, mean_size
 
 
 class PaperWeights(NamedTuple):

@@ -235,10 +235,3 @@ def input_sum(values: Tensor) -> Tensor:
 
 def mean_size(weight: Tensor) -> Tensor:
     return input_sum(weight.abs()) / weight.shape[-1]
-
-
-def replaced(parts: Parts, **changes: object) -> Parts:
-    """A named tuple's `_replace`, which torch 2.8 cannot trace."""
-    kind: Any = type(parts)
-    kept = {name: getattr(parts, name) for name in kind._fields if name not in changes}
-    return kind(**kept, **changes)

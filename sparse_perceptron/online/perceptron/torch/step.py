@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ....common.sampling import below, draw
 from ....data.arrays import Rows, SparseRows
-from ...schedule import StepInfo
+from ...schedule import StepInfo, replaced
 from .. import types
 from ..types import BatchMeans, Counters, Data, Definition, Job, State
 
@@ -42,7 +42,7 @@ def step(rule: Definition, job: Job, data: Data, state: State, stop: Tensor, row
         all_learned = active & ~updating & (misses >= 2 * n_rows)
         settling = all_learned & ~rule.settled(weights, job.limits)
         misses = torch.where(updating, 0, torch.where(settling, n_rows, misses))
-        counters = types.replaced(
+        counters = replaced(
             counters,
             misses=torch.where(active, misses, counters.misses),
             converged=counters.converged + (all_learned & ~settling),
@@ -61,7 +61,7 @@ def step(rule: Definition, job: Job, data: Data, state: State, stop: Tensor, row
     clock, steps = (counters.updates, updates) if plan.count_updates else (counters.examples, examples)
     due = (clock + steps) // plan.period > clock // plan.period if plan.period else updating
     weights = where_lanes(due | settling, rule.project(weights, settling, job.rates, job.limits, info), weights)
-    counters = types.replaced(
+    counters = replaced(
         counters, examples=counters.examples + examples, updates=counters.updates + updates, done=counters.done + steps
     )
     return State(weights, counters)
@@ -98,7 +98,7 @@ def _gather(x: Rows, n_inputs: int, rows: Tensor, row_slots: Tensor) -> Tensor:
 
 
 def _tally(counters: Counters, active: Tensor, wanted: Tensor, fired: Tensor) -> Counters:
-    return types.replaced(
+    return replaced(
         counters,
         negatives=counters.negatives + (active & ~wanted),
         positives=counters.positives + (active & wanted),
