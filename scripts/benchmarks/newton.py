@@ -26,11 +26,12 @@ _BATCH, _SEEDS, _BUDGET = 128, range(3), 5
 _PASSES = (1, 3, 10)
 _HEAD_PASSES, _HEAD_RATES, _HEAD_RAMPS = (1, 3, 10, 30), (0.003, 0.01, 0.03, 0.1), (0.3, 0.6, 0.85)
 _COLOURS = {"newton": plots.ORANGE, "logistic": plots.GREEN, "fit_path": plots.RED, "pruned head": plots.GREY}
-_STREAM = """
+_WARM_UP = """
 import torch
 from sparse_perceptron import Constraints, Trainer
-x, y = torch.empty(128, {1}).normal_().sub_(2).relu_(), torch.arange(128)
-Trainer(9, 2, rule="newton").partial_fit(x[:, :9], y % 2).model
+x, y = torch.empty(128, {0}).normal_().sub_(2).relu_(), torch.arange(128)
+Trainer(9, 2, rule="newton").partial_fit(x[:, :9], y % 2).model"""
+_STREAM = """
 trainer = Trainer({1}, {2}, Constraints(nonzeros=5), "newton")
 for first in range(0, {0}, 128):
     trainer.partial_fit(x.roll(first), (y + first) % {2})
@@ -122,9 +123,10 @@ def _growth(options: Options) -> None:
         return lambda: new().fit_stream(itertools.islice(itertools.cycle(batches), n_rows // _BATCH)).model
 
     times = side_by_side({size: stream(*size) for size in sizes}, options.rounds)
-    idle, rows = peak_megabytes(_STREAM.format(0, 9, 2)), []
+    rows = []
     for size in sizes:
-        megabytes = peak_megabytes(_STREAM.format(*size)) - idle
+        before = _WARM_UP.format(size[1])
+        megabytes = peak_megabytes(before + _STREAM.format(*size)) - peak_megabytes(before)
         target = verdict(megabytes, most=400) if size == sizes[-1] else ""
         rows.append((*size, spread(times[size]), spread(times[size] / times[sizes[0]], 1), round(megabytes), target))
     print_table(["rows", "inputs", "outputs", "seconds", "times the first", "MB", "target"], rows)

@@ -33,7 +33,7 @@ LONGEST_MEMORY = 2**16  # blocks
 RESTART_SHRINKAGE = math.log(16)
 _FARTHEST = 1e15  # units
 _CACHED_VALUES = 2**19
-_MANY_OUTPUTS, _SPARSE_FROM = 100, 10  # from which, and from so many inputs a weight, a dense product is slower
+MANY_OUTPUTS, _SPARSE_FROM = 100, 10  # from which, and from so many inputs a weight, a dense product is slower
 
 
 class Plan(NamedTuple):
@@ -178,7 +178,7 @@ def raw_scores(plan: Plan, state: State, scores: Tensor) -> Tensor:
 
 
 def _scores(state: State, x: Tensor) -> Tensor:
-    if len(state.bias) < _MANY_OUTPUTS or _SPARSE_FROM * state.support.shape[1] > x.shape[1]:
+    if len(state.bias) < MANY_OUTPUTS or _SPARSE_FROM * state.support.shape[1] > x.shape[1]:
         return torch.addmm(state.bias, x, state.weight.T)
     scores = _sums_of_rows(x.T.contiguous(), state.support, state.weight.gather(1, state.support))
     return scores.T.contiguous().add_(state.bias)

@@ -32,7 +32,6 @@ _BLOCK_VALUES = 2**23  # beyond them, rows come in the smaller blocks
 _SKETCH_VALUES = 2**24
 _FINE_BUCKETS, _FINE_FROM = 2048, 12  # a larger budget needs finer correlations
 _FIRST_BLOCKS = 4  # in which a stream may begin anew
-_EAGER_BLOCKS, _SOLVE_EVERY = 4, 3
 _SAMPLE_ROWS = 64
 _TO_DOTS = str.maketrans({"[": ".", "]": None, "'": None})
 
@@ -254,8 +253,9 @@ class NewtonLearner(Learner):
         return self._finished[1]
 
     def _solves(self, steps: int) -> bool:
-        """Once the weights have settled, most blocks only add to the sums."""
-        return steps <= _EAGER_BLOCKS * self._rows or steps % self._rows > 0 or steps // self._rows % _SOLVE_EVERY == 0
+        """With many outputs a solve takes as long as a block's sums, so later on every other block goes without."""
+        saves_time = self.setup.n_outputs >= definition.MANY_OUTPUTS and not self._rule.any_order
+        return not saves_time or steps <= _FIRST_BLOCKS * self._rows or steps % (2 * self._rows) != self._rows
 
     def _padded(self, now: _Status) -> Block:
         """A call that failed may have left rows behind the last."""

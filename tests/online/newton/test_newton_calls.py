@@ -31,6 +31,16 @@ def test_cuts_reads_and_checkpoints_change_nothing(kind, inputs, tmp_path):
     assert same_state(trainer, learned(x, y, loss=kind))
 
 
+def test_nor_does_reading_after_a_block_that_only_added_to_the_sums():
+    x, y = problem("sigmoid", 3584, 20)
+    read, unread = (Trainer(20, 100, Constraints(nonzeros=2), "newton") for _ in range(2))
+    models = [
+        read.partial_fit(rows, own.repeat(1, 25)).model for rows, own in zip(x.split(512), y.split(512), strict=True)
+    ]
+    assert not same_bits(models[3], models[4])
+    assert same_state(read, unread.partial_fit(x, y.repeat(1, 25)))
+
+
 def test_an_interrupted_call_has_no_effect(monkeypatch):
     x, y = problem("softmax", inputs=600)
     trainer, solved, calls = learned(x[:700], y[:700]), definition.solved, iter([False, False, True])
@@ -68,7 +78,7 @@ def test_the_stored_file_of_version_4_goes_on():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_streams_figures_are_those_of_the_model_before_each_block(kind):
-    x, y = problem(kind, 2300)  # from the fifth block on, the model that judges may be two blocks older
+    x, y = problem(kind, 2300)
     trainer, scores = learned(x[:512], y[:512]), []
     for rows, targets in zip(x[512:].split(512), y[512:].split(512), strict=True):
         scores.append(trainer.model(rows))
