@@ -94,7 +94,7 @@ def newton_rule(device: str, quick: bool) -> str:
         trainer = Trainer(x.shape[1], int(y.max()) + 1, Constraints(nonzeros=3), "newton")
         batches = list(zip(x.to(place, torch.bfloat16).split(128), y.to(place).split(128), strict=True))
         started = time.perf_counter()
-        with torch.autocast(place.split(":")[0], torch.bfloat16):
+        with torch.autocast(place.split(":")[0]):
             trainer.fit_stream(batches)
         _require(trainer.stream_accuracy > 2 / (int(y.max()) + 1), "its own accuracy is no better than a guess")
         return trainer, len(x) / (time.perf_counter() - started)

@@ -163,7 +163,7 @@ def _searched_head(task: Split, passes: int) -> Callable[[int], Scorer]:
     cut = len(task.x) * 5 // 6
     held = Split(task.x[:cut], task.y[:cut], task.x[cut:], task.y[cut:])
     settings = itertools.product(_HEAD_RATES, _HEAD_RAMPS)
-    best = max(settings, key=lambda setting: _accuracy(_pruned_head(held, passes, *setting, 0), held))
+    best = max(settings, key=lambda setting: _accuracy(_pruned_head(held, passes, setting[0], setting[1], 0), held))
     return partial(_pruned_head, task, passes, *best)
 
 
