@@ -59,10 +59,10 @@ class Attachment:
         self.token = uuid.uuid4()  # which its copies share
         self.is_attached = self.is_version_1 = False
         self._is_idle_copy = self._is_average = False
-        self._steps = [0]  # the optimisers' states refer to this list
+        self._steps = [0]  # a list, as in earlier pickles
         self._hooks = StateHooks(self)
         self._shapes = _shapes(network)
-        self._optimizers = weakref.WeakSet[Optimizer]()
+        self._optimizers = weakref.WeakKeyDictionary[Optimizer, object]()  # and their states, which a load replaces
         self._stepped = set[Matrix]()  # by an optimiser, since the last `step`
         self.matrices: dict[int, Matrix] = {}
         self._make_matrices({})
@@ -74,6 +74,8 @@ class Attachment:
     @steps.setter
     def steps(self, steps: int) -> None:
         self._steps[0] = steps
+        for optimizer in filter(self._has_written, self._optimizers):
+            optimizers.store_steps(optimizer, steps)
 
     @property
     def strength(self) -> float:
@@ -87,8 +89,7 @@ class Attachment:
     def remove(self) -> None:
         self.conceal()
         for optimizer in self._optimizers:
-            for matrix in self.matrices.values():
-                optimizers.forget(optimizer, matrix)
+            optimizers.forget(optimizer, self._shapes)
         self._hooks.remove()
         optimizers.unwatch(self)
         self.is_attached, self.matrices, self._stepped = False, {}, set()
@@ -164,8 +165,16 @@ class Attachment:
     def recover(self, optimizer: Optimizer) -> None:
         """What a loaded optimiser knows of the matrices that have only their parameters to go by."""
         for matrix in self.matrices.values():
-            if matrix.is_fresh:
-                optimizers.recover(optimizer, matrix, self._steps)
+            is_wanted = matrix.is_fresh and not self._has_written(optimizer)
+            if is_wanted and (steps := optimizers.recover(optimizer, matrix)) is not None:
+                self.steps = steps
+
+    def before_saving(self, optimizer: Optimizer) -> None:
+        """Some optimisers, such as Adagrad, have a state before their first step."""
+        for matrix in self.matrices.values():
+            if optimizers.lacks(optimizer, matrix):
+                optimizers.store(optimizer, matrix, self.steps)
+                self._optimizers[optimizer] = optimizer.state
 
     def expose(self, optimizer: Optimizer, *, has_gradients: bool) -> bool:
         """Put the hidden values into this optimiser's parameters. False if none of those is constrained."""
@@ -185,9 +194,9 @@ class Attachment:
         return bool(own)
 
     def conceal(self, optimizer: Optimizer | None = None) -> None:
-        """Without an optimiser, whichever has left hidden values in the parameters, as by an error in its step."""
+        """Without an optimiser, whichever has left hidden values in the parameters, unless in another thread."""
         for matrix in self.matrices.values():
-            if matrix.exposed_for is not None and (optimizer is None or matrix.exposed_for == id(optimizer)):
+            if matrix.is_exposed_here if optimizer is None else matrix.exposed_for == id(optimizer):
                 matrix.conceal()
                 self._stepped.add(matrix)
 
@@ -199,16 +208,17 @@ class Attachment:
             return
         if self._needs_cut():
             self.resize(self.strength)
-        self._optimizers.add(optimizer)
+        self._optimizers[optimizer] = optimizer.state
         self._is_idle_copy = False
         for matrix in own:
-            optimizers.store(optimizer, matrix, self._steps)
+            optimizers.store(optimizer, matrix, self.steps)
+        optimizers.store_steps(optimizer, self.steps, parameters & self._shapes.keys())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_optimizers": None, "_stepped": set()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _optimizers=weakref.WeakSet(), _is_idle_copy=True)
+        vars(self).update(state, _optimizers=weakref.WeakKeyDictionary(), _is_idle_copy=True)
         if state.get("is_attached"):
             optimizers.watch(self)
 
@@ -222,6 +232,9 @@ class Attachment:
             if is_cut_at_once and is_one_of_several and matrix.shard.mesh is None:
                 matrix.restart()
             matrix.is_fresh = False
+
+    def _has_written(self, optimizer: Optimizer) -> bool:
+        return self._optimizers.get(optimizer) is optimizer.state
 
     def _needs_cut(self) -> bool:
         return any(matrix.needs_cut for matrix in self.matrices.values())

@@ -1,6 +1,7 @@
 """A Sparsifier for Lightning's `Trainer`."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from ..constraints import Constraints
 from .callbacks import Schedule
+from .optimizers import load_sharded
 from .sparsifier import Sparsifier
 
 __all__ = ["SparsifierCallback"]
@@ -37,10 +39,15 @@ class SparsifierCallback(Callback):
         total = trainer.estimated_stepping_batches
         if not 0 < total < math.inf:
             raise ValueError("a SparsifierCallback must know the length of the run; give the Trainer max_steps")
-        self._schedule.begin(module, int(total), _steps_done(trainer), trainer.optimizers)
+        self._schedule.begin(module, int(total), _steps_done(trainer, int(total)), trainer.optimizers)
+        assert self.sparsifier is not None
+        self._total = int(total)
+        if trainer.ckpt_path and Path(trainer.ckpt_path, ".metadata").is_file():
+            keys = [f"optimizer_{number}" for number in range(len(trainer.optimizers))]
+            load_sharded(Path(trainer.ckpt_path), self.sparsifier._attachment.matrices.values(), keys)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if self._schedule.advance_to(_steps_done(trainer)):
+        if self._schedule.advance_to(_steps_done(trainer, self._total)):
             _forget_results(trainer)
 
     def on_validation_start(self, *_: Any) -> None:
@@ -54,9 +61,14 @@ class SparsifierCallback(Callback):
         self._schedule.finish()
 
 
-def _steps_done(trainer: Trainer) -> int:
-    """Lightning counts a step for each optimiser."""
-    return trainer.global_step // max(1, len(trainer.optimizers))
+def _steps_done(trainer: Trainer, total: int) -> int:
+    """Under manual optimisation, Lightning counts each step of each optimiser. The run ends at its nearer limit."""
+    if trainer.lightning_module.automatic_optimization:
+        return trainer.global_step
+    n_batches = trainer.num_training_batches * (trainer.max_epochs or -1)
+    batches = trainer.fit_loop.epoch_loop.batch_progress.total.processed
+    limits = (batches, n_batches), (trainer.global_step, trainer.max_steps)
+    return max(total * done // int(limit) for done, limit in limits if 0 < limit < math.inf)
 
 
 def _forget_results(trainer: Trainer) -> None:

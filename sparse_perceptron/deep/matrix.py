@@ -3,6 +3,7 @@
 Only while an optimiser steps does the parameter hold the hidden values, so that any optimiser moves those.
 """
 
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from .survey import Weight
 
 _BLOCK_VALUES = 2**17  # on a CPU, so that all passes of a projection stay in the cache
 _SILENT_SHARE = 0.5
+_ROUNDING = 2**-6  # of weights that were saved in bfloat16
 
 
 class Matrix:
@@ -34,6 +36,7 @@ class Matrix:
     held: Tensor | None
     needs_cut: bool
     is_fresh: bool
+    _thread: int | None = None  # that exposed it
 
     def __init__(self, weight: Weight, signs: Tensor | None, recipe: Recipe, mesh: Any) -> None:
         self.weight, self.shard, self._shape = weight, Shard(weight.parameter, mesh), recipe.shape
@@ -78,6 +81,17 @@ class Matrix:
         self.needs_cut = self.is_fresh = False
         self._checksum: Tensor | None = None
 
+    def take_if_current(self, tensors: Mapping[str, Tensor]) -> bool:
+        """If they give the parameter's values, or those that it had when this was made, but for rounding."""
+        before, made_from = dict(vars(self)), self.hidden
+        self.take(tensors)
+        allowed = self.allowed()
+        for values in (self.values, made_from.to(allowed)):
+            if not self.shard.count(~torch.isclose(values, allowed, rtol=_ROUNDING, atol=1e-7, equal_nan=True)):
+                return True
+        vars(self).update(before)
+        return False
+
     @torch.inference_mode(False)
     def restart(self) -> None:
         """From the parameter's values, which stay as they are."""
@@ -97,13 +111,25 @@ class Matrix:
         gradient = self.weight.parameter.grad
         if damps and gradient is not None and not gradient.is_sparse:
             local(gradient).mul_(self.values.sign().abs_().clamp_min_(_SILENT_SHARE))
-        self.values.copy_(self.hidden)
-        self.exposed_for = optimizer
+        self._thread, values = threading.get_ident(), self.values
+        try:
+            values.copy_(self.hidden)
+        finally:  # Ctrl-C arrives just after a long operation
+            self.exposed_for = optimizer
+
+    @property
+    def is_exposed_here(self) -> bool:
+        return self.exposed_for is not None and self._thread == threading.get_ident()
 
     def conceal(self) -> None:
         """The parameter holds hidden values. Keep them, and give it the allowed ones."""
-        self.hidden.copy_(self.values)
-        self.write()
+        values = self.values
+        try:
+            self.hidden.copy_(values)
+            self.write()
+        except KeyboardInterrupt:  # half written, the parameter would pass for hidden values
+            self.write()
+            raise
 
     def clip(self) -> None:
         for block in self._blocks():
@@ -120,12 +146,12 @@ class Matrix:
     def holds_other_values(self) -> bool:
         """Whether the parameter differs from what the hidden values give, on any rank."""
         self._follow_parameter()
-        return self.shard.count(self.values != self._allowed()) > 0
+        return self.shard.count(self.values != self.allowed()) > 0
 
     def count_revived(self) -> int:
         """The zeros that an edit has filled."""
         self._follow_parameter()
-        return self.shard.count((self.values != 0) & (self._allowed() == 0))
+        return self.shard.count((self.values != 0) & (self.allowed() == 0))
 
     def flush(self, original: "Matrix") -> None:
         """Of a moving average, which would only ever approach the zeros of the original."""
@@ -141,7 +167,7 @@ class Matrix:
         as a new initialisation, replaces them; and so does one that comes from an optimiser's own copy of them.
         """
         self._follow_parameter()
-        values, written = self.values, self._allowed()
+        values, written = self.values, self.allowed()
         change = values - written
         if _norm(change) < min(_norm(values - self.hidden), _norm(written) / 2):
             self.hidden.add_(change)
@@ -151,7 +177,7 @@ class Matrix:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_stamp": None}  # a copy has another address
 
-    def _allowed(self) -> Tensor:
+    def allowed(self) -> Tensor:
         return project(self.hidden, self._shape, self.gap, self.mask, out=torch.empty_like(self.hidden))
 
     def _blocks(self) -> Iterator[slice]:

@@ -43,7 +43,13 @@ class Shard:
             return part
         from torch.distributed.tensor import DTensor
 
-        return DTensor.from_local(part, self.mesh, self._placements, shape=self.shape, stride=self._stride)
+        if part.device.type == self.mesh.device_type:
+            return DTensor.from_local(part, self.mesh, self._placements, shape=self.shape, stride=self._stride)
+        # Under CPU offload, which `from_local` would undo.
+        from torch.distributed.tensor._dtensor_spec import DTensorSpec, TensorMeta
+
+        spec = DTensorSpec(self.mesh, tuple(self._placements), TensorMeta(self.shape, self._stride, part.dtype))
+        return DTensor(part, spec, requires_grad=False)
 
     def flat_indices(self, is_chosen: Tensor) -> Tensor:
         """In the whole weight, on the CPU."""

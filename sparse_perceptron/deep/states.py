@@ -97,9 +97,13 @@ class StateHooks:
         while self._handles:
             self._handles.pop().remove()
 
-    def _after_saving(self, network: nn.Module, state: object, prefix: str, metadata: dict[str, Any]) -> None:
+    def _after_saving(self, network: nn.Module, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
         """The schedule of an average would be as old as the copy."""
         attachment = self._attachment
+        for matrix in attachment.matrices.values():
+            if matrix.exposed_for is not None and not matrix.is_exposed_here:  # another thread is in its step
+                names = state.keys() & {prefix + owner.name for owner in matrix.weight.owners}
+                state.update(dict.fromkeys(names, matrix.shard.as_whole(matrix.allowed())))
         metadata[self._key] = {"is_average": torch.tensor(True)} if attachment.is_average else state_of(attachment)
 
     def _before_loading(

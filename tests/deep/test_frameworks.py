@@ -1,12 +1,17 @@
 """The Sparsifier with the real transformers, peft and Lightning, in tiny configurations."""
 
+import os
+from unittest import mock
+
 import lightning
 import peft
 import pytest
 import torch
 import transformers
 from lightning.pytorch.callbacks import EarlyStopping, EMAWeightAveraging, ModelCheckpoint
+from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 
 from sparse_perceptron import Constraints
 from sparse_perceptron.deep import Sparsifier
@@ -16,6 +21,7 @@ from sparse_perceptron.deep.lightning import SparsifierCallback as LightningCall
 TOKENS = (torch.arange(32)[:, None] + 3 * torch.arange(4)) % 32
 ROWS = [{"input_ids": row, "labels": row} for row in TOKENS]
 SPARSE = Constraints(sparsity=0.8)
+QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
 def gpt():
@@ -168,3 +174,49 @@ def test_lightning_keeps_a_best_checkpoint_from_after_the_ramp(tmp_path):
 def test_a_slip_in_the_options_shows_at_once():
     with pytest.raises(TypeError, match="scop"):
         LightningCallback(SPARSE, scop="layer")
+
+
+def test_lightning_resumes_a_sharded_checkpoint_with_the_hidden_weights(tmp_path):
+    class Sharded(Module):
+        def configure_model(self):
+            fully_shard(self.net, mesh=self.device_mesh["data_parallel"])
+
+    def weights(checkpoint):
+        saving = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1, every_n_epochs=4)
+        strategy = ModelParallelStrategy(data_parallel_size=1, tensor_parallel_size=1, process_group_backend="gloo")
+        callbacks, module = [saving, LightningCallback(SPARSE, shape="smooth")], Sharded()
+        trainer = lightning.Trainer(devices=1, strategy=strategy, max_epochs=6, callbacks=callbacks, **QUIET)
+        trainer.fit(module, LOADER, ckpt_path=checkpoint)
+        return module.net.weight.to_local()
+
+    with mock.patch.dict(os.environ, MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME="lo"):  # Lightning adds its rank
+        try:
+            assert torch.equal(weights(None), weights(tmp_path / "epoch=3.ckpt"))
+        finally:
+            torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize(("every", "length"), [(1, {"max_steps": 80}), (4, {"max_epochs": 10})])
+def test_lightnings_ramp_ends_on_time_with_two_optimisers(every, length):
+    class Pair(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.automatic_optimization, self.zeros = False, []
+            self.nets = nn.ModuleList([nn.Linear(16, 4), nn.Linear(16, 4)])
+
+        def training_step(self, batch):
+            self.zeros.append(zeros(self))
+            for net, optimizer, period in zip(self.nets, self.optimizers(), (1, every), strict=True):
+                if len(self.zeros) % period == 0:
+                    optimizer.zero_grad()
+                    self.manual_backward(nn.functional.mse_loss(net(batch[0]), batch[1]))
+                    optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.SGD(net.parameters(), 1e-6) for net in self.nets]
+
+    pair = Pair()
+    lightning.Trainer(callbacks=[LightningCallback(SPARSE)], enable_checkpointing=False, **length, **QUIET).fit(
+        pair, LOADER
+    )
+    assert len(pair.zeros) == 40 and pair.zeros[10] < 0.75 < pair.zeros[25]
