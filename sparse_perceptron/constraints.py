@@ -176,6 +176,20 @@ def input_signs(constraints: Constraints, n_inputs: int, seed: int) -> np.ndarra
     return np.broadcast_to(np.asarray(constraints.signs or 0), n_inputs)
 
 
+def doubtful_signs(constraints: Constraints, n_inputs: int) -> str | None:
+    """What can hardly be meant, for a perceptron whose mean weight is held at 1."""
+    if not given(constraints).keys() & {"signs", "inhibitory"}:
+        return None
+    signs, threshold = input_signs(constraints, n_inputs, seed=0), constraints.threshold
+    sign = int(signs.max()) if signs.min() == signs.max() else 0
+    if sign and 0 < (constraints.inhibitory or 0) < 1:
+        return f"inhibitory={constraints.inhibitory:g} of {n_inputs:,} inputs rounds to {'none' if sign > 0 else 'all'}"
+    if sign and sign * (threshold or 0) <= 0:
+        kind, side = ("excitatory", "positive") if sign > 0 else ("inhibitory", "negative")
+        return f"all inputs are {kind}, so unless x has both signs, only a {side} threshold can balance them; give one"
+    return None
+
+
 def budget(constraints: Constraints, n_inputs: int) -> int:
     """The most weights of an output that may be non-zero."""
     return min(live_quota(constraints.sparsity, n_inputs), constraints.nonzeros or n_inputs)

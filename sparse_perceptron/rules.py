@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .common.checks import DEFAULT_STEPS, check_bool, check_choice, check_float, check_int
-from .constraints import Constraints, given, refuse_others, require_a_weight
+from .common.text import warn_the_caller
+from .constraints import Constraints, doubtful_signs, given, refuse_others, require_a_weight
 
 # The logistic rule passes 81 times over 150 rows, and 7 times over 60,000.
 _PASSES_OVER_ONE_ROW = 600
@@ -76,6 +77,11 @@ class PerceptronRule(Rule):
     fit_balance, stream_balance = "sample", "rate"
     takes_any_scale = False
     loss_name = "perceptron"
+
+    def check(self, constraints: Constraints, n_inputs: int, n_outputs: int) -> None:
+        super().check(constraints, n_inputs, n_outputs)
+        if doubt := doubtful_signs(constraints, n_inputs):
+            warn_the_caller(doubt)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,6 +163,10 @@ class AdaptiveRule(Rule):
             self._check_rates(half_life="[10, inf)")
         if self.max_inputs is not None:
             object.__setattr__(self, "max_inputs", check_int("max_inputs", self.max_inputs))
+
+    def with_l2(self, l2: float) -> Self:
+        """For the callers that have one `l2` for both solvers. At their default of 1, the rule is as it was."""
+        return replace(self, decay=min(self.decay * l2, 1e6))
 
     def fit_steps(self, labels: ArrayLike, budget: int, balance: str) -> int:
         labels = np.asarray(labels)

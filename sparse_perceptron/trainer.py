@@ -1,7 +1,7 @@
 """The trainer: online learning of sparse linear models."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -14,15 +14,17 @@ from .common import storage
 from .common.checks import STREAM_BALANCES, check_choice, check_float, check_int
 from .common.devices import CPU
 from .common.files import PathLike, require_writable
+from .common.modes import ordinary_tensors, outside_compiler, plain_arithmetic
 from .common.progress import progress_bar
 from .common.ranks import Ranks
 from .common.sampling import MAX_SEED
+from .common.text import warn_the_caller
 from .common.threads import guard_forks
 from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
-from .data import Batch
-from .data.arrays import Inputs, Targets, answer_for, checked_rows, require_rows
-from .data.batch import checked
+from .data import Batch, Facts
+from .data.arrays import Inputs, Targets, answer_for, checked_rows, device_of, is_sparse, require_rows
+from .data.batch import as_classes, checked
 from .model import SparsePerceptron
 from .model.files import read_encoder
 from .model.linear import on_device
@@ -34,6 +36,9 @@ from .online.schedule import Request
 from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales, with_frame_names
 from .preprocessing.scaling import encode
 from .rules import Rule, as_rule
+
+_MOST_WEIGHTLESS_ROWS = 64
+_FEWEST_PRODUCT_ROWS, _FEWEST_PRODUCT_TERMS = 32, 2**16
 
 
 class Trainer:
@@ -90,14 +95,18 @@ class Trainer:
         self.rule.refuse_others([] if group is None else ["group"])
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
-        self._learner = self._setup.learner()
+        with ordinary_tensors():
+            self._learner = self._setup.learner()
+        self._weightless_rows: int | None = 0  # of a stream; None once a row has had a weight, or that has been said
         self._stream_balance = self._setup.rule.stream_balance
         self._class_order = ClassOrder(max(2, self._setup.n_outputs) if self.rule.forgets_classes else 0)
         self._turn = threading.RLock()  # held for the whole of a call that trains
         self._lock = threading.RLock()  # held while the state is read or changed
         self._is_fitting = False
+        self._scored_rows = 0, 0  # the steps at that time, and the rows
         self._cached_model: SparsePerceptron | None = None
 
+    @outside_compiler
     def fit(
         self,
         x: Inputs,
@@ -137,6 +146,7 @@ class Trainer:
         request = Request(steps, balance, count, batch_size, pocket)
         return self._fit(x, y, sample_weight, request, self._observers(progress, checkpoint, callback, callback_every))
 
+    @outside_compiler
     def resume(
         self,
         x: Inputs,
@@ -151,6 +161,7 @@ class Trainer:
         """Finish an interrupted `fit` on the same data, with the result that it would have had."""
         return self._fit(x, y, sample_weight, None, self._observers(progress, checkpoint, callback, callback_every))
 
+    @outside_compiler
     def partial_fit(
         self, x: Inputs, y: Targets, balance: str | None = None, *, sample_weight: ArrayLike | None = None
     ) -> Self:
@@ -162,25 +173,28 @@ class Trainer:
         balance = self._stream_balance if balance is None else balance
         with self._lock:
             self._cached_model = None
-            if self._takes_raw_rows and not self._is_fitting and self._learner.learn_raw(x, y, sample_weight, balance):
+            is_usual = not self._is_fitting and (sample_weight is None or self._weightless_rows is None)
+            if is_usual and self._takes_raw_rows and self._learner.learn_raw(x, y, sample_weight, balance):
                 self._class_order.add(y)
                 return self
-        with self._turn, self._lock:
+        with self._turn, self._lock, plain_arithmetic(self._working_device(x)):
             self._require_no_fit()
             with self._setup.ranks.sharing_faults():
                 if check_choice("the balance of a stream", balance, STREAM_BALANCES) != "none":
                     self.rule.refuse_others(["balance"])
-                batch, encoder = self._checked(x, y, sample_weight)
+                batch, encoder = self._checked(x, y, sample_weight, is_whole_set=False)
             learner, self._cached_model = self._learner, None
             batch, labels = learner.prepared(batch), batch.y
             if batch.facts.n_rows:
                 learner.learn(batch, balance)
                 self._encoder, learner.fit = encoder, None
+                self._note_weights(batch.facts)
                 are_classes = batch.facts.is_whole and not learner.loss.is_regression
                 if are_classes and (labels.is_cpu or learner.backend == "numba"):  # else they stay where they are
                     self._class_order.add(labels.cpu())
             return self
 
+    @outside_compiler
     def fit_stream(
         self,
         batches: Iterable[Sequence[Any]],
@@ -205,11 +219,14 @@ class Trainer:
                     callback(self)
         return self
 
+    @outside_compiler
     def predict(self, x: Inputs) -> Tensor:
-        """What `model.predict(x)` would say, without making the model."""
+        """What `model.predict(x)` would say. For a few rows it makes no model."""
         with self._lock:
             learner, loss = self._learner, self._learner.loss
             needs_scores = loss.multilabel or loss.is_regression
+            if self._suits_a_product(x):
+                return self._prediction_by_model(x)
             fast = learner.fast_scores(x, all_scores=needs_scores) if self._takes_raw_rows else None
             if fast is None:
                 return self._checked_prediction(x)
@@ -218,9 +235,10 @@ class Trainer:
             )
 
     @property
+    @outside_compiler
     def model(self) -> SparsePerceptron:
         """A copy of the model as it stands, on the trainer's device. Further training leaves it alone."""
-        with self._lock:
+        with self._lock, plain_arithmetic(self.device):
             return on_device(self._learner.model(), self.device, self._encoder)
 
     @property
@@ -306,6 +324,24 @@ class Trainer:
             trainer._restore(contents, setup._replace(threads=threads, ranks=Ranks.of(group)))
         return trainer
 
+    def state_dict(self) -> dict[str, Tensor]:
+        """A copy of all state, for a checkpoint of your own. It holds the bytes that `save` would write."""
+        return {"checkpoint": torch.frombuffer(bytearray(storage.to_bytes(self._contents())), dtype=torch.uint8)}
+
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Like an optimiser, it takes the state's settings too. Its sizes must fit, and it stays on its device."""
+        if not isinstance(checkpoint := state.get("checkpoint"), Tensor) or checkpoint.dtype != torch.uint8:
+            raise ValueError("this is not the state_dict of a Trainer, which has its bytes under 'checkpoint'")
+        origin, own, loaded = "the state_dict", self._setup, Trainer.__new__(Trainer)
+        with storage.from_bytes(checkpoint.numpy(force=True).tobytes(), origin) as contents:
+            setup = read_setup(contents, origin, own.device, None if own.backend == "auto" else own.backend)
+            loaded._restore(contents, setup._replace(threads=own.threads, ranks=own.ranks))
+        if setup[:2] != own[:2]:
+            raise ValueError(f"the state_dict is for {setup[:2]} inputs and outputs, but this trainer has {own[:2]}")
+        with self._turn, self._lock:
+            self._require_no_fit()
+            vars(self).update(vars(loaded), _turn=self._turn, _lock=self._lock)
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds a checkpoint, so that it opens on any device and in any later release."""
         users_own = {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -329,19 +365,35 @@ class Trainer:
         *arguments, input_scale, threads, ranks = setup
         options = {"input_scale": input_scale, "threads": threads, "group": ranks.group}
         Trainer.__init__(self, *arguments, **options, encoder=read_encoder(contents))  # type: ignore[arg-type]
-        restore(self._learner, contents)
+        with ordinary_tensors():
+            restore(self._learner, contents)
 
     def _progress(self) -> Progress:
         with self._lock:
             return self._learner.progress()
 
-    def _checked(self, x: Inputs, y: Targets, sample_weight: object = None) -> tuple[Batch, Encoder]:
+    def _checked(self, x: Inputs, y: Targets, sample_weight: object, *, is_whole_set: bool) -> tuple[Batch, Encoder]:
         """Also the encoder to keep, if the batch is learned."""
         if sample_weight is not None:
             self.rule.refuse_others(["sample_weight"])
         encoder, n_inputs = with_frame_names(self._encoder, x, y), self._setup.n_inputs
         batch = checked(encode(encoder, x, n_inputs), align_targets(encoder, y), sample_weight, n_inputs)
+        if not self._learner.loss.is_regression:
+            batch = as_classes(batch, self._setup.n_outputs, is_whole_set=is_whole_set)
         return batch, encoder
+
+    def _working_device(self, x: Inputs) -> torch.device:
+        return device_of(x) if self.device == CPU else self.device
+
+    def _note_weights(self, facts: Facts) -> None:
+        if self._weightless_rows is None:
+            return
+        rows = self._weightless_rows + facts.n_rows
+        is_weightless = not facts.heaviest and rows == self._learner.steps()
+        self._weightless_rows = rows if is_weightless and rows < _MOST_WEIGHTLESS_ROWS else None
+        if is_weightless and rows >= _MOST_WEIGHTLESS_ROWS:
+            advice = "fit_stream takes the third item of a batch for its weights"
+            warn_the_caller(f"sample_weight has been 0 for all {rows:,} rows, so nothing is learned; {advice}")
 
     def _observers(
         self, progress: bool, checkpoint: PathLike | None, callback: Callable[[Self], object] | None, every: int | None
@@ -365,10 +417,10 @@ class Trainer:
             if request is None and last is None:
                 raise ValueError("there is no fit to resume; call fit")
             try:
-                with self._lock:
+                with self._lock, plain_arithmetic(self._working_device(x)):
                     self._is_fitting, self._cached_model = True, None
                     with self._setup.ranks.sharing_faults():
-                        batch, encoder = self._checked(x, y, sample_weight)
+                        batch, encoder = self._checked(x, y, sample_weight, is_whole_set=True)
                     batch = self._learner.prepared(batch)
                     require_rows(batch.x)
                     if request is None and last and last.data not in (None, self._learner.fingerprint(batch)):
@@ -386,12 +438,26 @@ class Trainer:
         if self._is_fitting:
             raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
 
+    def _suits_a_product(self, x: Inputs) -> bool:
+        """The kernel scores dense rows one by one. That beats making a model, until it has scored a few dozen."""
+        if self._learner.backend != "numba":
+            return False
+        n_rows = len(x) if isinstance(x, np.ndarray | Tensor) and x.ndim > 1 else 0
+        if n_rows < 2 or n_rows * self._setup.n_inputs * self._setup.n_outputs < _FEWEST_PRODUCT_TERMS or is_sparse(x):
+            return False
+        steps, earlier = self._scored_rows
+        self._scored_rows = self.steps, n_rows + earlier * (steps == self.steps)
+        return self._scored_rows[1] >= _FEWEST_PRODUCT_ROWS
+
     def _checked_prediction(self, x: Inputs) -> Tensor:
         """For any form of x, with errors that explain."""
         learner, n_inputs = self._learner, self._setup.n_inputs
         scores = learner.scores(lambda: checked_rows(encode(self._encoder, x, n_inputs), n_inputs))
-        if scores is not None:
-            return self._on_own_device(x, learner.loss.decision(scores))
+        if scores is None:
+            return self._prediction_by_model(x)
+        return self._on_own_device(x, learner.loss.decision(scores))
+
+    def _prediction_by_model(self, x: Inputs) -> Tensor:
         model = self._cached_model or self.model
         self._cached_model = None if self._is_fitting else model
         return model.predict(x)

@@ -249,7 +249,6 @@ def spoiled(value):
         (spoiled(1e39), Y, "overflows float32"),
         (sparse.csr_array(spoiled(np.nan)), Y, "NaN"),
         (X * 1e36, Y, "scores would overflow"),
-        (X[:0], Y[:0], "empty"),
         (X[:, 1:], Y, "40 inputs"),
         (X[0], Y[:1], "single example"),
         (X * 1j, Y, "real numbers"),

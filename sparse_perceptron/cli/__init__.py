@@ -82,8 +82,13 @@ def _reason(error: Exception) -> str | None:
     if isinstance(error, MemoryError):
         return f"out of memory; use less data or fewer perceptrons. {error}"
     if isinstance(error, RuntimeError):
-        is_memory = "out of memory" in str(error)  # CUDA and MPS raise several classes for it
-        return "the GPU is out of memory; use less data or fewer perceptrons, or --device cpu" if is_memory else None
+        from ..common.devices import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            return None
+        if "DefaultCPUAllocator" in str(error):
+            return "out of memory; use less data or fewer perceptrons"
+        return "the GPU is out of memory; use less data or fewer perceptrons, or --device cpu"
     return _flags.spelled(str(error))
 
 

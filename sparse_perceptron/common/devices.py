@@ -1,17 +1,15 @@
-"""Which device a name stands for, and arithmetic on it that the caller's modes do not change."""
+"""Which device a name stands for."""
 
 import functools
 import os
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 
 import torch
 
 from .checks import BACKENDS, check_choice
 
 CPU = torch.device("cpu")
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "invalid buffer size")
 
 
 def resolve_device(device: str | torch.device, backend: str) -> torch.device:
@@ -49,52 +47,10 @@ def widest_type(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-@contextmanager
-def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """Without gradients, autocast or TF32, and with ordinary tensors even in inference mode."""
-    with ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        for kind in {device.type, "cpu"}:
-            if kind != "meta" and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        stack.enter_context(_FULL_PRECISION)
-        yield
-
-
-class _FullPrecision:
-    """Of float32 products. The setting is the whole process's, so the last thread to leave puts it back."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.RLock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-            for backend in backends if _HAS_PRECISION_BY_BACKEND else ():
-                if (before := backend.fp32_precision) not in ("none", "ieee"):  # type: ignore[union-attr]
-                    self._undo.callback(setattr, backend, "fp32_precision", before)
-                    backend.fp32_precision = "ieee"  # type: ignore[union-attr]
-            if not _HAS_PRECISION_BY_BACKEND and (before := torch.get_float32_matmul_precision()) != "highest":
-                self._undo.callback(torch.set_float32_matmul_precision, before)
-                torch.set_float32_matmul_precision("highest")
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._undo.close()
-
-
-_HAS_PRECISION_BY_BACKEND = hasattr(torch.backends, "fp32_precision")  # from torch 2.9 on
-_FULL_PRECISION = _FullPrecision()
-
-
 def is_out_of_memory(error: BaseException) -> bool:
-    """CUDA, its drivers and MPS raise several classes for it."""
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "out of memory" in str(error)
+    """CUDA, its drivers, MPS and the CPU's allocator each have their own class or words for it."""
+    has_words = any(words in str(error).lower() for words in _OUT_OF_MEMORY)
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or has_words
 
 
 def _runs_triton_on_cpu() -> bool:

@@ -82,6 +82,9 @@ class Ranks(NamedTuple):
             try:
                 distributed.all_gather_object(values, value, self.group)
             except RuntimeError as error:
+                if "nccl" in str(error).lower():
+                    error.add_note("under NCCL, each rank must first call torch.cuda.set_device with its own GPU")
+                    raise
                 raise ConnectionError("lost contact with another rank; run the same again") from error
         return values
 

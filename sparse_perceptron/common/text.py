@@ -12,12 +12,13 @@ from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_PASSED_OVER = ("sparse_perceptron", "torch._dynamo", "torch._compile")
 
 
 def warn_the_caller(message: str) -> None:
     """It points at the user's line, however deep it arises."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("sparse_perceptron"):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -11,9 +11,11 @@ from ..common.checks import FLOAT32_MAX
 from ..common.ranks import Ranks, require_agreement
 from ..common.sampling import draw
 from ..common.sparse import require_well_formed
-from . import Batch, Facts
+from ..common.text import warn_the_caller
+from . import IGNORED, Batch, Facts, Negatives
 from .arrays import (
     Inputs,
+    Rows,
     SparseRows,
     Targets,
     as_tensor,
@@ -24,10 +26,10 @@ from .arrays import (
     given_rows,
     is_sparse,
     narrowed,
+    take_rows,
     values_of,
 )
 
-_SUM_TOLERANCE = 0.02  # which soft labels in bfloat16 need
 _SUMMED_VALUES = 2**20
 
 
@@ -42,10 +44,15 @@ def checked(x: Inputs, y: Targets, sample_weight: object, n_inputs: int, *, larg
     return batch._replace(facts=facts)
 
 
+def with_targets(rows: Rows, y: Targets) -> Batch:
+    """For rows that are checked already."""
+    columns = _as_columns(y, rows.shape[0])
+    return Batch(rows, columns, None, _facts_of(columns, *extremes(*_telling_parts(columns))))
+
+
 def checked_targets(y: Targets, n_rows: int, n_outputs: int, *, are_values: bool) -> Tensor:
     """As `as_values` or `as_labels`, for a y without its rows."""
-    columns = _as_columns(y, n_rows)
-    batch = Batch(None, columns, None, _facts_of(columns, *extremes(*_telling_parts(columns))))
+    batch = with_targets(torch.empty(n_rows, 0, device="meta"), y)
     return as_values(batch, n_outputs) if are_values else as_labels(batch, n_outputs)
 
 
@@ -66,6 +73,42 @@ def for_kernels(
     return Batch(narrowed(batch.x, device, keep_double=keep_double), y.to(device).contiguous(), weights, batch.facts)
 
 
+def as_classes(batch: Batch, n_outputs: int | None, *, is_whole_set: bool) -> Batch:
+    """Without the rows labelled -100, and with 0 for a label of -1 beside +1. Other negative numbers stay, as errors.
+
+    In a stream of flat labels, the facts become mere bounds, which spares a second read.
+    """
+    facts, negatives = batch.facts, batch.facts.negatives
+    if negatives is None or (n_outputs is not None and not facts.highest < max(2, n_outputs)):
+        return batch
+    has_two_sides = facts.is_matrix or n_outputs is None or n_outputs <= 2
+    are_signs = facts.is_whole and negatives.lowest == -1 and facts.highest <= 1 and not negatives.has_zero
+    if not (negatives.lowest >= 0 or (are_signs and has_two_sides)):
+        return batch
+    x, y, weights, _ = batch
+    if negatives.n_ignored:
+        kept = (y[:, 0] == IGNORED).byte().argsort(stable=True)[: len(y) - negatives.n_ignored]
+        x, y = take_rows(x, kept.to(values_of(x).device)), y[kept]
+        weights = None if weights is None else weights[kept.to(weights.device)]
+    y = y.clamp(min=0)
+    if not (is_whole_set or facts.is_matrix):
+        return Batch(x, y, weights, facts._replace(n_rows=len(y), lowest=0, negatives=None))
+    x_ends, weight_ends, *y_ends = extremes(values_of(x), weights, *_telling_parts(y))
+    heaviest = 1.0 if weights is None else weight_ends[1]
+    return Batch(x, y, weights, _facts_of(y, *y_ends)._replace(peak=checked_peak(x, x_ends), heaviest=heaviest))
+
+
+def doubt_regression(y: Facts) -> None:
+    """For a y that is taken for values, though no loss was named."""
+    if y.is_matrix and (y.is_whole or (y.are_shares and y.adds_up)):
+        kind = (
+            "a class for each token, flatten the tokens into rows; if labels, name their loss"
+            if y.is_whole
+            else "soft labels, name their loss"
+        )
+        warn_the_caller(f"the matrix y is learned as a regression; if it holds {kind}, and else give loss='squared'")
+
+
 def as_labels(batch: Batch, n_outputs: int) -> Tensor:
     """int32 [rows, 1 or outputs]. Output c should fire on row i when labels[i, min(c, last column)] == c.
 
@@ -81,6 +124,8 @@ def as_labels(batch: Batch, n_outputs: int) -> Tensor:
         row, column = ((y < 0) | (y >= end) | (y != y.long())).nonzero()[0].tolist()
         value = y[row, column].item()
         allowed = "0 or 1" if is_matrix else f"class indices from 0 to {n_outputs - 1}"
+        if is_matrix and facts.are_shares:
+            allowed += "; fit_path and the newton rule take soft labels"
         raise ValueError(f"label {'NaN' if value != value else value} in row {row} is out of range: y holds {allowed}")
     if not is_matrix:
         return y.int().contiguous()
@@ -105,11 +150,11 @@ def as_values(batch: Batch, n_outputs: int | None = None, largest: float = math.
 def as_probabilities(batch: Batch, *, are_exclusive: bool) -> Tensor:
     """Soft labels, or hard ones, with a column for each output. If they `are_exclusive`, each row adds up to 1."""
     y, facts = batch.y, batch.facts
-    if not (facts.lowest >= 0 and facts.highest <= 1):
+    if not facts.are_shares:
         y = y.cpu().double()
         row, column = (~((y >= 0) & (y <= 1))).nonzero()[0].tolist()
         raise ValueError(f"label {float(y[row, column]):g} in row {row} is out of range: y holds shares from 0 to 1")
-    if are_exclusive and facts.sum_error > _SUM_TOLERANCE:
+    if are_exclusive and not facts.adds_up:
         raise ValueError(
             "for the softmax loss, each row of a matrix y must add up to 1, with one 1 in it or soft labels"
         )
@@ -163,14 +208,21 @@ def _as_columns(y: Targets, n_rows: int) -> Tensor:
     return y[:, None] if y.ndim == 1 else y
 
 
-def _telling_parts(y: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The tensors whose extremes `_facts_of` needs."""
-    return y, y.frac() if y.is_floating_point() else None, y.sum(1) if y.shape[1] > 1 else None
+def _telling_parts(y: Tensor) -> tuple[Tensor | None, ...]:
+    """The tensors whose extremes `_facts_of` needs. A GPU is not asked first whether it has negative ones."""
+    parts = y, y.frac() if y.is_floating_point() else None, y.sum(1) if y.shape[1] > 1 else None
+    if not (y.is_signed() and y.numel()) or (y.is_cpu and y.amin().item() >= 0):
+        return parts
+    is_ignored = (y == IGNORED).all(1, keepdim=True)
+    others = y.masked_fill(is_ignored, 1)
+    return *parts, is_ignored.sum(), others, others.abs()
 
 
-def _facts_of(y: Tensor, ends: tuple[float, float], fractions: tuple[float, float], sums: tuple[float, float]) -> Facts:
+def _facts_of(y: Tensor, *all_ends: tuple[float, float]) -> Facts:
+    ends, fractions, sums, *more = all_ends
     is_whole, sum_error = fractions[0] >= 0 >= fractions[1], max(1 - sums[0], sums[1] - 1, 0.0)
-    return Facts(y.shape[0], y.shape[1], *ends, is_whole, sum_error)
+    negatives = Negatives(int(more[0][0]), more[1][0], more[2][0] == 0) if more and ends[0] < 0 else None
+    return Facts(y.shape[0], y.shape[1], *ends, is_whole, sum_error, negatives=negatives)
 
 
 def _one_for_each_row(sample_weight: object, n_rows: int) -> Tensor | None:

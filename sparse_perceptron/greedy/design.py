@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.devices import widest_type
+from ..common.devices import is_out_of_memory, widest_type
 from ..common.ranks import Ranks
 from ..constraints import Allowed
 
@@ -88,8 +88,10 @@ class Design:
             return self
         try:
             cache = torch.empty(self.width, self.n_rows, dtype=self.dtype, device=self.device)
-        except torch.OutOfMemoryError:
-            return self
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                return self
+            raise
         for rows, block in self.blocks():
             cache[:, rows] = block.T
         cached = copy.copy(self)

@@ -15,7 +15,7 @@ from ..common.text import warn_the_caller
 from ..constraints import Constraints
 from ..data import Batch, Facts
 from ..data.arrays import Inputs, Targets, as_tensor, cast, count_inputs, dense_block, device_of, is_sparse, narrowed
-from ..data.batch import as_values, checked
+from ..data.batch import as_classes, as_values, checked, doubt_regression
 from ..losses import LOSSES, Loss, choose_loss, count_outputs
 from .design import Design, Scaling, column_scaling, widest_type
 from .gram_problem import GramProblem, Moments
@@ -23,6 +23,7 @@ from .problem import Problem, effort_for
 from .row_problem import RowProblem
 
 MAX_CLASSES = 2**17
+_FEWEST_COUNTS = 8
 _MOST_EXPANDED_VALUES = 2**27
 _MOST_GRAM_VALUES = 2**25
 _GATHER_COST = 60  # of one value, in multiplications
@@ -45,11 +46,12 @@ def guessed_loss(y: Facts, name: str | None) -> tuple[Loss, int]:
     """Also the number of outputs. Without a name, whole numbers are classes and fractions a regression."""
     if name is None and not (y.is_binary if y.is_matrix else y.is_whole):
         name = "squared"
+        doubt_regression(y)
     if name is not None and LOSSES[name].is_regression:
         return choose_loss(name, y.n_columns), y.n_columns
-    if y.is_matrix:
-        if not y.is_binary or (name == "softmax" and y.is_multilabel):
-            wanted = "one 1 in each row, and 0 elsewhere" if name == "softmax" else "only 0 and 1"
+    if y.is_matrix or (name == "sigmoid" and y.are_shares and not y.is_whole):
+        if not y.are_shares or (name == "softmax" and not y.adds_up):
+            wanted = "one 1 in each row, or shares that add up to 1" if name == "softmax" else "only 0 and 1, or shares"
             raise ValueError(f"for the {name} loss, a matrix y must hold {wanted}")
         return choose_loss(name, y.n_columns, multilabel=y.is_multilabel), y.n_columns
     if not y.is_whole or y.lowest < 0 or y.highest >= MAX_CLASSES:
@@ -79,7 +81,17 @@ def class_targets(y: Tensor, n_outputs: int, weights: Tensor, ranks: Ranks, *, i
         )
     if present < n_outputs:
         warn_the_caller(f"{n_outputs - present:,} of the classes 0 to {n_outputs - 1:,} have no row to learn from")
+    if is_guessed and _look_like_counts(totals):
+        warn_the_caller("y is learned as classes, but looks like counts; give loss='softmax' or loss='squared'")
     return classes == torch.arange(max(2, n_outputs), device=y.device)[-n_outputs:, None]
+
+
+def _look_like_counts(totals: Tensor) -> bool:
+    """Whether the sizes of many classes rise to one peak, and fall from it to almost nothing."""
+    if len(totals) < _FEWEST_COUNTS:
+        return False
+    peak = totals.max()
+    return bool((totals.diff().abs().sum() < 2.5 * peak) & (20 * totals[-1] < peak) & (2 * totals[0] < peak))
 
 
 def balanced(weights: Tensor, targets: Tensor, loss: Loss, ranks: Ranks) -> Tensor:
@@ -93,7 +105,7 @@ def balanced(weights: Tensor, targets: Tensor, loss: Loss, ranks: Ranks) -> Tens
     return (weights * total / (2 * own_sides)).nan_to_num(0, 0)
 
 
-def checked_dense(x: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Batch:
+def checked_dense(x: Inputs, y: Targets, sample_weight: ArrayLike | None, loss: str | None = None) -> Batch:
     """One rank's rows. They may be none."""
     given: Any = x if is_sparse(x) else as_tensor("x", x)
     shape = tuple(given.shape)
@@ -106,6 +118,8 @@ def checked_dense(x: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Bat
         )
     batch = checked(given, y, sample_weight, count_inputs(given), largest=FLOAT32_MAX / 2)  # so that spans are finite
     as_values(batch)
+    if loss in ("softmax", "sigmoid") or (loss is None and batch.facts.is_whole and not batch.facts.is_matrix):
+        batch = as_classes(batch, None, is_whole_set=True)
     if is_sparse(x):
         batch = batch._replace(x=dense_block(narrowed(batch.x, device_of(x), keep_double=True), 0, shape[0]))
     return batch
@@ -137,6 +151,9 @@ class Examples:
         of_all = Facts.joined(facts)
         self.loss, n_outputs = guessed_loss(of_all, loss)
         self.loss.check_balance(balance)
+        self._are_soft = not (self.loss.is_regression or of_all.is_whole)
+        if self._are_soft and balance != "none":
+            raise ValueError("balance needs hard labels; for soft ones, use sample_weight")
 
         dtype = widest_type(device) if any(are_double) else torch.float32
         y, weights = y.reshape(len(y), of_all.n_columns), weights / self.mean_weight
@@ -144,6 +161,8 @@ class Examples:
         if self.loss.is_regression:
             self.target_scaling = centres, scales, varies = column_scaling(y, weights, ranks, home)
             targets = ((y - centres) / scales * varies).clamp(-1e12, 1e12).T
+        elif self._are_soft:
+            targets = (y / y.sum(1, keepdim=True) if self.loss.is_coupled else y).T
         else:
             targets = class_targets(y, n_outputs, weights, ranks, is_guessed=loss is None)
         self._targets = targets.to(dtype).to(device).contiguous()
@@ -175,7 +194,9 @@ class Examples:
         if is_used is not None:
             mask = is_used.to(self.design.dtype).to(self.design.device)[None]
             weights = mask if weights is None else weights * mask
-        return RowProblem(self.design, self.loss, self._targets, weights, self.ranks, covariance)
+        return RowProblem(
+            self.design, self.loss, self._targets, weights, self.ranks, covariance, are_soft=self._are_soft
+        )
 
     @cached_property
     def _moments(self) -> Moments:

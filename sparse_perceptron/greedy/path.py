@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor, distributed
 
 from ..common.checks import BALANCES, check_choice, check_float, check_int
-from ..common.devices import plain_arithmetic, resolve_device
+from ..common.devices import resolve_device
 from ..common.files import PathLike
+from ..common.modes import outside_compiler, plain_arithmetic
 from ..common.progress import progress_bar
 from ..common.ranks import Ranks, require_agreement
 from ..common.sampling import MAX_SEED
@@ -80,6 +81,7 @@ class ModelPath(Mapping[int, SparsePerceptron]):
         return drawn
 
 
+@outside_compiler
 def fit_path(
     x: Inputs,
     y: Targets,
@@ -102,7 +104,7 @@ def fit_path(
 
     Args:
         x: [rows, columns], of any scale. It is never changed.
-        y: class indices [rows], a 0/1 matrix, or values [rows] or [rows, targets].
+        y: class indices [rows], a 0/1 matrix, soft labels if the loss is named, or values [rows] or [rows, targets].
         constraints: `signs`, `inhibitory`, `keep` and `shared_support` apply.
         loss: "softmax", "sigmoid" or "squared". By default, whole numbers are classes and fractions a regression.
         l2: a number, or "auto" to choose one on held-out rows.
@@ -144,7 +146,7 @@ def path_steps(
     guard_forks()
     ranks = Ranks.of(group)
     with plain_arithmetic(torch.device("cpu")), ranks.sharing_faults():
-        batch = checked_dense(x, y, sample_weight)
+        batch = checked_dense(x, y, sample_weight, options.loss)
         device = batch.x.device if options.device is None else resolve_device(options.device, "auto")
         names = with_frame_names(Encoder(), x, y)
         sizes, options = _checked_settings(batch.x.shape[1], budgets, options)

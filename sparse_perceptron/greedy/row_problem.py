@@ -33,7 +33,10 @@ class RowProblem:
         weights: Tensor | None,
         ranks: Ranks,
         covariance: Tensor | None,
+        *,
+        are_soft: bool = False,
     ) -> None:
+        self._are_soft = are_soft
         self.design, self.ranks, self._covariance = design, ranks, covariance
         self._loss, self._targets, self._weights = loss, targets, weights
         self.is_quadratic, self.is_coupled = loss.is_quadratic, loss.is_coupled
@@ -65,15 +68,15 @@ class RowProblem:
 
     def point(self, support: Tensor, weights: Tensor, scores: Tensor) -> Point:
         """A log loss is read off the probability of the right answer, which spares a second exponential."""
-        if isinstance(self._loss, SoftmaxLoss):
+        if isinstance(self._loss, SoftmaxLoss) and not self._are_soft:
             expected = scores.softmax(0)
             terms = _surprise(expected.gather(0, self._classes))
-        elif isinstance(self._loss, SigmoidLoss):
+        elif isinstance(self._loss, SigmoidLoss) and not self._are_soft:
             right = (scores * self._right_way).sigmoid_()
             expected = torch.addcmul(self._absent, right, self._right_way)
             terms = _surprise(right)
         else:
-            expected, terms = self._loss.expected(scores, 0), self._loss.value(scores, self._targets, 0)
+            expected, terms = self._loss.expected(scores, 0), self._loss.soft_value(scores, self._targets, 0)
         losses = self._total(self._weighted(terms).sum(1))
         return Point(support, weights, (losses * (len(terms) / len(scores))).expand(len(scores)), scores, expected)
 
@@ -121,7 +124,7 @@ class RowProblem:
         alone = copy.copy(self)
         alone._loss, alone.is_coupled = SigmoidLoss(multilabel=True), False
         limits = torch.finfo(point.expected.dtype)
-        logits = point.expected.clamp(limits.tiny, 1 - limits.eps).logit_()
+        logits = point.expected.clamp(limits.tiny, 1 - limits.eps).logit()
         return alone, alone.point(point.support, point.weights, logits)
 
     def _weighted(self, values: Tensor) -> Tensor:

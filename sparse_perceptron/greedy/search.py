@@ -17,6 +17,7 @@ from .problem import Point
 from .refit import Objective, converge, refit, times
 
 _MOST_EXCHANGES = 12  # rounds at each budget
+_SINGLE_TRIALS, _SINGLE_HESSIANS = 32, 3
 
 
 class _Candidates(NamedTuple):
@@ -49,9 +50,11 @@ def search(
     for size in range(1, budgets[-1] + 1):
         candidates = _shortlist(objective, point, least_gain, barred=torch.cat([point.support, copies], 1))
         copies = torch.cat([copies, candidates.copies], 1)
-        point = _grow(objective, point, candidates)
+        start, point = point, _grow(objective, point, candidates)
         if size in budgets and size <= exchanges_up_to:
             point = _exchange_while_worthwhile(objective, point, least_gain)
+            if size == 1 and not (problem.is_quadratic or problem.is_coupled):
+                point = _best_single_input(objective, start, candidates, converge(objective, point))
         if size in budgets and converges:
             point = converge(objective, point)
         yield size, point
@@ -72,6 +75,24 @@ def _grow(objective: Objective, point: Point, candidates: _Candidates) -> Point:
     column, hessian, slopes = _widened(objective, candidates, best, is_wanted=gain > 0)
     grown = point._replace(support=torch.cat([point.support, column], 1), weights=pad(point.weights, (0, 1)))
     return refit(objective, grown, hessian, rounds=1, slopes=slopes)[0]
+
+
+def _best_single_input(objective: Objective, start: Point, candidates: _Candidates, best: Point) -> Point:
+    """Fits each of the most promising. For a rare label and a skewed column, the quadratic model misjudges them."""
+    problem = objective.problem
+    gains, places = _together(objective, candidates.gains).topk(min(_SINGLE_TRIALS, candidates.gains.shape[1]))
+    columns = problem.ranks.of_first(
+        candidates.columns.gather(1, 1 + places).masked_fill(gains <= 0, problem.design.vacant)
+    )
+    for column in columns.split(1, 1):
+        trial = start._replace(support=torch.cat([start.support, column], 1), weights=pad(start.weights, (0, 1)))
+        for _ in range(_SINGLE_HESSIANS):
+            trial = refit(objective, trial, problem.hessian(trial, trial.support).cross, rounds=2)[0]
+        gain = _together(
+            objective, objective.of_outputs(best) * (1 - 8 * objective.precision) - objective.of_outputs(trial)
+        )
+        best = trial.where(objective.agreed(gain > 0), best)
+    return best
 
 
 def _exchange_while_worthwhile(objective: Objective, point: Point, least_gain: Tensor) -> Point:

@@ -38,8 +38,6 @@ def as_onnx(model: SparsePerceptron) -> bytes:
     used, slots = np.unique(raw.inputs, return_inverse=True)
     if 8 * len(used) * model.n_outputs > _MOST_ONNX_BYTES:
         raise ValueError("this model is too large for an ONNX file; export the weights to a .csv file")
-    matrix = np.zeros((len(used), model.n_outputs))
-    matrix[slots, raw.outputs] = raw.weights
     graph = Graph(len(columns) or model.n_inputs, is_double=_needs_double(model, used))
     if columns:
         places = locate(columns, used.tolist())
@@ -49,6 +47,7 @@ def as_onnx(model: SparsePerceptron) -> bytes:
         x = graph.gathered(used.tolist())
     if model.input_cut is not None:
         x = graph.above(x, model.input_cut.cpu().double().expand(model.n_inputs).numpy()[used])
+    matrix = graph.matrix((len(used), model.n_outputs), slots * model.n_outputs + raw.outputs, raw.weights)
     graph.add_outputs(x, matrix, raw.intercepts, model._loss)
     names = {"input_names": model.input_names, "class_names": model.class_names}
     return graph.serialised({key: json.dumps(value) for key, value in names.items() if value is not None})

@@ -1,6 +1,5 @@
 """A trained model as a torch module, in two forms: with a dense matrix, and with its live weights alone."""
 
-import math
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -14,6 +13,7 @@ from torch.autograd import forward_ad
 from ..common import storage
 from ..common.checks import check_int
 from ..common.files import PathLike
+from ..common.modes import ordinary_tensors, own_precision
 from ..common.sparse import is_sound_compressed
 from ..common.text import warn_the_caller
 from ..data.arrays import Inputs, Rows, SparseRows, answer_for, as_rows, dense_blocks, entry_rows, expanded, is_sparse
@@ -32,6 +32,8 @@ BLOCK_VALUES = 2**19
 _GATHER_MOST_SHARE = 1 / 6
 _GATHER_FEWEST_ROWS = 1024  # so that looking for those inputs costs little beside the scores
 _GATHER_FEWEST_VALUES = 2**22
+# A state dict has the number of its loss and `multilabel` as a tensor, since safetensors holds nothing else.
+_LOSS_KEY, _STORED_LOSSES = "loss_kind", ("perceptron", "sigmoid", "softmax", "squared")
 
 
 class SparsePerceptron(nn.Module):
@@ -64,13 +66,14 @@ class SparsePerceptron(nn.Module):
         self.n_inputs = check_int("n_inputs", n_inputs)
         self.n_outputs = check_int("n_outputs", n_outputs)
         self._loss: Loss = PerceptronLoss()
-        self.bias = nn.Parameter(torch.zeros(self.n_outputs, dtype=torch.float32), requires_grad=False)
-        self.register_buffer("input_scale", torch.ones((), dtype=torch.float32))
-        # The encoder's tensors are buffers, so that they move, export and load with the weights.
-        for name in SCALING:
-            self.register_buffer(name, None)
-        self._encoder = Encoder()
-        self._make_weights()
+        with ordinary_tensors():
+            self.bias = nn.Parameter(torch.zeros(self.n_outputs, dtype=torch.float32), requires_grad=False)
+            self.register_buffer("input_scale", torch.ones((), dtype=torch.float32))
+            # The encoder's tensors are buffers, so that they move, export and load with the weights.
+            for name in SCALING:
+                self.register_buffer(name, None)
+            self._encoder = Encoder()
+            self._make_weights()
 
     @property
     def encoder(self) -> Encoder:
@@ -81,7 +84,8 @@ class SparsePerceptron(nn.Module):
     def encoder(self, encoder: Encoder) -> None:
         for name in SCALING:
             tensor = getattr(encoder, name)
-            setattr(self, name, None if tensor is None else tensor.to(self.bias.device, copy=True))
+            with ordinary_tensors():
+                setattr(self, name, None if tensor is None else tensor.to(self.bias.device, copy=True))
         self._encoder = replace(
             encoder,
             input_names=copy(encoder.input_names),
@@ -102,7 +106,7 @@ class SparsePerceptron(nn.Module):
 
     @multilabel.setter
     def multilabel(self, multilabel: bool) -> None:
-        self._loss = choose_loss(None if self.logistic else "perceptron", self.n_outputs, multilabel=multilabel)
+        self._set_kind(logistic=self.logistic, multilabel=multilabel)
 
     @property
     def logistic(self) -> bool:
@@ -110,7 +114,7 @@ class SparsePerceptron(nn.Module):
 
     @logistic.setter
     def logistic(self, logistic: bool) -> None:
-        self._loss = choose_loss(None if logistic else "perceptron", self.n_outputs, multilabel=self.multilabel)
+        self._set_kind(logistic=logistic, multilabel=self.multilabel)
 
     @property
     def input_names(self) -> list[str] | None:
@@ -150,8 +154,7 @@ class SparsePerceptron(nn.Module):
             return self._answers(x, lambda scores: scores)
         if self.bias.is_cpu and not (x.is_cpu or x.is_meta):
             return answer_for(x, self.forward(x.cpu()))
-        if x.ndim > 2 and math.prod(x.shape[1:]) == self.n_inputs:
-            x = x.flatten(1)
+        x = _flat_images(x, self.n_inputs)
         if x.shape[-1:] != (self.n_inputs,):
             raise ValueError(f"x must have shape [examples, {self.n_inputs} inputs], not {tuple(x.shape)}")
         return self._dense_scores(self._rescaled(x))
@@ -190,12 +193,14 @@ class SparsePerceptron(nn.Module):
         """A trainable layer with the same scores, on the same device. The scaling of x goes into its weights."""
         if self.input_cut is not None or not has_bare_columns(self._encoder):
             raise ValueError("this model first binarises or encodes its columns, which a linear layer cannot do")
-        weight, bias = self.weight.detach() * self.input_scale, self.bias.detach().clone()
-        if self.input_mean is not None and self.input_std is not None:
-            weight = weight / self.input_std
-            bias = bias - (weight * self.input_mean).sum(1)
-        linear = nn.Linear(self.n_inputs, self.n_outputs, device="meta")  # which draws no random numbers
-        linear.weight, linear.bias = nn.Parameter(weight), nn.Parameter(bias)
+        with ordinary_tensors():
+            weight, bias = self.weight.detach() * self.input_scale, self.bias.detach().clone()
+            if self.input_mean is not None and self.input_std is not None:
+                weight = weight / self.input_std
+                bias = bias - (weight * self.input_mean).sum(1)
+            linear = nn.Linear(self.n_inputs, self.n_outputs, device="meta")  # which draws no random numbers
+            linear.weight, linear.bias = nn.Parameter(weight), nn.Parameter(bias)
+        linear.register_forward_pre_hook(_as_the_layers_rows)
         return linear
 
     def save(self, path: PathLike) -> None:
@@ -226,6 +231,19 @@ class SparsePerceptron(nn.Module):
             state["_loss"] = choose_loss(loss, state["n_outputs"], multilabel=state.pop("multilabel", False))
         super().__setstate__(state)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """`torch.export` miscounts the buffers if one that is None comes before another."""
+        super().__setattr__(name, value)
+        if name in vars(self).get("_buffers", ()):
+            for unset in [each for each, buffer in self._buffers.items() if buffer is None]:
+                self._buffers[unset] = self._buffers.pop(unset)
+
+    def _set_kind(self, *, logistic: bool, multilabel: bool) -> None:
+        if not self._loss.is_regression:
+            self._loss = choose_loss(None if logistic else "perceptron", self.n_outputs, multilabel=multilabel)
+        elif logistic or multilabel:
+            raise ValueError("this model is a regression, which is neither logistic nor multilabel")
+
     def _make_weights(self) -> None:
         zeros = torch.zeros(self.n_outputs, self.n_inputs, dtype=torch.float32)
         self.weight = nn.Parameter(zeros, requires_grad=False)
@@ -234,10 +252,11 @@ class SparsePerceptron(nn.Module):
         return ModelParts(self._live_weights(), self.bias.detach(), self._loss, self.encoder, self.input_scale)
 
     def _take(self, parts: ModelParts) -> None:
-        self.bias.data = parts.bias.clone()
-        self.input_scale = parts.input_scale.to(parts.bias, copy=True)
-        self._loss, self.encoder = parts.loss, parts.encoder
-        self._take_weights(parts.live)
+        with ordinary_tensors():
+            self.bias.data = parts.bias.clone()
+            self.input_scale = parts.input_scale.to(parts.bias, copy=True)
+            self._loss, self.encoder = parts.loss, parts.encoder
+            self._take_weights(parts.live)
 
     def _take_weights(self, live: SparseRows) -> None:
         self.weight.data = expanded(live.starts, live.columns, live.values, self.n_inputs)
@@ -249,13 +268,15 @@ class SparsePerceptron(nn.Module):
         return live_entries(self.weight.detach())
 
     def _answers(self, x: Inputs, from_scores: Callable[[Tensor], Tensor]) -> Tensor:
-        return answer_for(x, torch.cat(list(map(from_scores, self._score_blocks(self._checked(x))))))
+        with own_precision(self.bias.device):
+            return answer_for(x, torch.cat(list(map(from_scores, self._score_blocks(self._checked(x))))))
 
     def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if self._has_doubles() and function(self.bias.new_empty(0, dtype=torch.float32)).is_mps:
             warn_the_caller("this model needs float64, which MPS lacks, so it stays on the CPU and computes there")
             return self
-        return super()._apply(function, recurse)
+        with ordinary_tensors():
+            return super()._apply(function, recurse)
 
     def _has_doubles(self) -> bool:
         return any(tensor.dtype == torch.float64 for tensor in (self.bias, *self.buffers()))
@@ -305,14 +326,32 @@ class SparsePerceptron(nn.Module):
         )
         return sums + self.bias
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        kind = [_STORED_LOSSES.index(self.loss), self.multilabel]
+        destination[prefix + _LOSS_KEY] = torch.tensor(kind, dtype=torch.int64, device=self.bias.device)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name in SCALING:
-            stored = state_dict.get(prefix + name)
-            if stored is not None and getattr(self, name) is None:
-                setattr(self, name, torch.empty_like(stored, device=self.bias.device))
-        if getattr(state_dict.get(prefix + "bias"), "dtype", None) == torch.float64 and self._loss.has_raw_units:
+        """Earlier releases stored no loss, which then stays as it is."""
+        loss, errors = self._loss, rest[-1]
+        if (kind := state_dict.pop(prefix + _LOSS_KEY, None)) is not None:
+            number, multilabel = map(round, kind.tolist())  # an average of states has made floats of them
+            if not 0 <= number < len(_STORED_LOSSES):
+                errors.append(f"{prefix}{_LOSS_KEY} names a loss that this version does not know")
+                return
+            loss = choose_loss(_STORED_LOSSES[number], self.n_outputs, multilabel=bool(multilabel))
+        with ordinary_tensors():
+            for name in SCALING:
+                stored, own = state_dict.get(prefix + name), getattr(self, name)
+                if stored is not None and (own is None or stored.element_size() > own.element_size()):
+                    setattr(self, name, torch.empty_like(stored, device=self.bias.device))
+        is_double = getattr(state_dict.get(prefix + "bias"), "dtype", None) == torch.float64
+        if is_double and (loss.has_raw_units or kind is not None):
             self.double()
+        n_errors = len(errors)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+        if len(errors) == n_errors:
+            self._loss = loss
 
 
 class CompactPerceptron(SparsePerceptron):
@@ -353,7 +392,8 @@ class CompactPerceptron(SparsePerceptron):
         self._scorer: LiveScorer | None = None
 
     def _take_weights(self, live: SparseRows) -> None:
-        self.starts, self.columns, self.values = live.starts, live.columns.to(column_type(self.n_inputs)), live.values
+        self.starts, self.values = live.starts.clone(), live.values.clone()
+        self.columns = live.columns.to(column_type(self.n_inputs), copy=True)
 
     def _stored_weights(self) -> Tensor:
         return self.values
@@ -412,6 +452,20 @@ class CompactPerceptron(SparsePerceptron):
             return
         self._scorer = None
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _as_the_layers_rows(linear: nn.Linear, inputs: tuple[Tensor]) -> tuple[Tensor]:
+    """A hook, so that a plain layer takes images, and rows of any type."""
+    if len(inputs) == 0:  # given by name
+        return inputs
+    return (_flat_images(inputs[0], linear.in_features).to(linear.weight.dtype),)
+
+
+def _flat_images(x: Tensor, n_inputs: int) -> Tensor:
+    """Where the last axis is the inputs, all before it stay."""
+    if x.dim() > 2 and x.shape[-1] != n_inputs and x.flatten(1).shape[1] == n_inputs:
+        return x.flatten(1)
+    return x
 
 
 def from_parts(parts: ModelParts) -> SparsePerceptron:

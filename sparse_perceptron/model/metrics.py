@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.modes import outside_compiler, plain_arithmetic
 from ..common.text import warn_the_caller
 from ..data import Batch
-from ..data.arrays import Inputs, Rows, Targets, is_sparse
-from ..data.batch import checked_targets, targets
+from ..data.arrays import Inputs, Rows, Targets, is_sparse, require_rows
+from ..data.batch import as_classes, as_labels, as_values, checked_targets, targets, with_targets
 from ..losses import Loss
 from ..preprocessing.encoder import align_targets, user_labels
 from ..preprocessing.labels import class_indices
@@ -54,6 +55,7 @@ _NOTHING = torch.zeros(0, dtype=torch.float64, device="cpu")
 UNDEFINED = Evaluation(math.nan, math.nan, _NOTHING, _NOTHING, _NOTHING)
 
 
+@outside_compiler
 def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
     """Score x [rows, inputs] on the model's device, against y: class indices, a 0/1 matrix, or values.
 
@@ -72,15 +74,20 @@ def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
 def evaluate_batch(model: SparsePerceptron, batch: Batch) -> Evaluation:
     """Classes are given by their indices, whatever their names."""
     rows = model._checked(batch.x)
-    labels = checked_targets(batch.y, rows.shape[0], model.n_outputs, are_values=model._loss.is_regression)
-    return evaluate_examples(model, rows, labels)
+    batch = with_targets(rows, batch.y)
+    if not model._loss.is_regression:
+        batch = as_classes(batch, model.n_outputs, is_whole_set=False)
+    require_rows(batch.x)
+    return evaluate_examples(
+        model, batch.x, (as_values if model._loss.is_regression else as_labels)(batch, model.n_outputs)
+    )
 
 
-@torch.no_grad()
 def evaluate_examples(model: SparsePerceptron, rows: Rows, labels: Tensor) -> Evaluation:
     """`labels` are those of `checked_targets`."""
     labels = labels if model._loss.is_regression else labels.to(model.bias.device)
-    return evaluate_scores(model._loss, model._score_blocks(rows), labels, model.n_outputs)
+    with plain_arithmetic(model.bias.device):
+        return evaluate_scores(model._loss, model._score_blocks(rows), labels, model.n_outputs)
 
 
 def evaluate_scores(loss: Loss, blocks: Iterable[Tensor], labels: Tensor, n_outputs: int) -> Evaluation:

@@ -31,7 +31,18 @@ class Graph:
     def above(self, x: str, cuts: np.ndarray) -> str:
         return self._as_double(self._node("Greater", x, cuts))
 
-    def add_outputs(self, x: str, matrix: np.ndarray, intercepts: np.ndarray, loss: Loss) -> None:
+    def matrix(self, shape: tuple[int, int], places: np.ndarray, values: np.ndarray) -> str:
+        """With these values in these flat places. The file holds no zeros: a runtime fills them in as it loads."""
+        size = shape[0] * shape[1]
+        if 3 * len(values) >= 2 * size or not len(values):
+            dense = np.zeros(size)
+            dense[places] = values
+            return self._constant(dense.reshape(shape))
+        zeros = self._node("Expand", np.zeros(1), np.array([size], np.int64))
+        filled = self._node("ScatterElements", zeros, places.astype(np.int32), values.astype(np.float64))
+        return self._node("Reshape", filled, np.array(shape, np.int64))
+
+    def add_outputs(self, x: str, matrix: str, intercepts: np.ndarray, loss: Loss) -> None:
         n_outputs = len(intercepts)
         sums = self._node("Add", self._node("MatMul", x, matrix), intercepts)
         if loss.is_regression:  # its values may need all the digits that the model has

@@ -5,6 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+import torch
+
+from ..common.modes import plain_arithmetic
 from ..common.progress import progress_bar
 from ..data import Batch
 from .learner import FitRun, Learner
@@ -68,7 +71,7 @@ def run_fit(
     try:
         if observers.save or observers.callback:
             learner.fit = fit._replace(data=learner.fingerprint(batch))
-        _observed_chunks(run, fit.schedule, observers, lock)
+        _observed_chunks(run, fit.schedule, observers, lock, learner.device)
     except DivergedError:
         has_diverged = True
         raise
@@ -76,19 +79,20 @@ def run_fit(
         learner.fit = fit._replace(data=learner.fingerprint(batch))
         raise
     finally:
-        run.close(has_diverged=has_diverged)
+        with plain_arithmetic(learner.device):
+            run.close(has_diverged=has_diverged)
         if observers.save and not has_diverged:
             observers.save()
 
 
 def _observed_chunks(
-    run: FitRun, schedule: Schedule, observers: FitObservers, lock: AbstractContextManager[object]
+    run: FitRun, schedule: Schedule, observers: FitObservers, lock: AbstractContextManager[object], device: torch.device
 ) -> None:
     every, timer, reported = observers.callback_every, SaveTimer(), run.steps_done()
     remaining = chunks(run, schedule, every)
     with progress_bar(observers.progress, schedule.steps, schedule.count, reported) as bar:
         while True:
-            with lock:
+            with lock, plain_arithmetic(device):
                 done = next(remaining, None)
             if done is None:
                 return

@@ -26,8 +26,8 @@ class Encoder:
 
     Attributes:
         input_names, class_names: lists of text. The columns of data frames are matched to them.
-        input_cut: a scalar tensor; x is first replaced by x > input_cut.
-        input_mean, input_std: [inputs]; x is then replaced by (x - input_mean) / input_std.
+        input_cut: a scalar; x is first replaced by x > input_cut.
+        input_mean, input_std: arrays or tensors [inputs]; x is then replaced by (x - input_mean) / input_std.
         columns, reading, n_inputs: set by the package. They say how each column of a raw table becomes inputs, how
             the training file was read, and how many inputs there are. With `columns`, `input_names` names those.
 
@@ -48,6 +48,14 @@ class Encoder:
     def __post_init__(self) -> None:
         if isinstance(self.reading, dict):  # as earlier releases had it
             object.__setattr__(self, "reading", Reading.of(self.reading))
+        for name in ("input_names", "class_names"):
+            if hasattr(names := getattr(self, name), "tolist"):
+                object.__setattr__(self, name, names.tolist())
+        for name in SCALING:
+            if (values := getattr(self, name)) is not None and not hasattr(values, "detach"):
+                from ..data.arrays import as_tensor
+
+                object.__setattr__(self, name, as_tensor(name, values).double().clone())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import Inputs, as_rows, dense_blocks
+from ..data.arrays import Inputs, cast, checked_rows, dense_blocks, device_of, given_rows, narrowed
 from .encoder import Encoder, align_columns, rescales
 
 _BLOCK_VALUES = 2**19
@@ -26,14 +26,21 @@ def with_scaling(encoder: Encoder, x: Inputs, *, binarize: bool, standardise: bo
 
 
 def encode(encoder: Encoder, x: Inputs, n_inputs: int) -> Inputs:
-    """x as the weights see it, but for `input_scale`."""
+    """x as the weights see it, but for `input_scale`, on the device where it lies."""
     x = align_columns(encoder, x)
     if not rescales(encoder):
         return x
-    rows = as_rows(x, n_inputs, torch.device("cpu"), keep_double=encoder.input_mean is not None)
-    blocks = dense_blocks(rows, max(1, _BLOCK_VALUES // n_inputs))
-    scaling = encoder.input_cut, encoder.input_mean, encoder.input_std
-    return torch.cat([rescaled(block, *scaling, torch.float32) for block in blocks])
+    # A cut would hide a NaN, which otherwise reaches the check of the batch. On a GPU that saves a read.
+    device, keep_double = device_of(x), encoder.input_mean is not None and device_of(x).type != "mps"
+    check = checked_rows if device.type == "cpu" or encoder.input_cut is not None else given_rows
+    blocks = dense_blocks(
+        narrowed(check(x, n_inputs), device, keep_double=keep_double), max(1, _BLOCK_VALUES // n_inputs)
+    )
+    cut, mean, std = (
+        None if part is None else cast(part, device, torch.float32 if device.type == "mps" else part.dtype)
+        for part in (encoder.input_cut, encoder.input_mean, encoder.input_std)
+    )
+    return torch.cat([rescaled(block, cut, mean, std, torch.float32) for block in blocks])
 
 
 def rescaled(x: Tensor, cut: Tensor | None, mean: Tensor | None, std: Tensor | None, dtype: torch.dtype) -> Tensor:

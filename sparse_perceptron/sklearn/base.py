@@ -9,19 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils import Tags, _safe_indexing, check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
 from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
 
+from ..common.checks import check_float
+from ..common.modes import outside_compiler
 from ..common.sparse import require_well_formed
+from ..common.text import warn_the_caller
 from ..constraints import Constraints, budget, live_quota
-from ..data.arrays import Inputs, Targets
+from ..data import IGNORED
+from ..data.arrays import Inputs, Targets, count_inputs, given_rows, is_sparse
 from ..data.batch import checked_weights
 from ..greedy import fit_path
 from ..losses import Loss
 from ..model import SparsePerceptron
 from ..preprocessing.encoder import Encoder
-from ..rules import Rule
+from ..rules import AdaptiveRule, Rule
 from ..trainer import Trainer
 
 Seed = int | np.random.RandomState | None
@@ -37,7 +42,21 @@ def validated(estimator: BaseEstimator, *arrays: Any, **options: bool) -> Any:
     """X, or X and y. scikit-learn would convert a sparse matrix without looking at it."""
     for name, array in zip("Xy", arrays, strict=False):
         require_well_formed(name, array)
-    return validate_data(estimator, *arrays, accept_sparse="csr", **options)
+    return validate_data(estimator, *map(_plain, arrays), accept_sparse="csr", **options)
+
+
+def is_empty(X: Any, y: Any) -> bool:
+    """Whether a mask has left nothing of a batch."""
+    return np.shape(y)[:1] == (0,) == np.shape(X)[:1]
+
+
+def _plain(array: Any) -> Any:
+    """NumPy takes no tensor that has gradients, lies on a GPU, is sparse, or is of a type such as bfloat16."""
+    if not isinstance(array, Tensor):
+        return array
+    array = array.detach().cpu()
+    array = array.float() if array.is_floating_point() and array.element_size() < 4 else array
+    return given_rows(array, count_inputs(array)).as_scipy() if is_sparse(array) else array.numpy()  # type: ignore[union-attr]
 
 
 def coefficients(model: SparsePerceptron) -> np.ndarray:
@@ -75,20 +94,29 @@ class SparseEstimator(BaseEstimator):
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):
             return int(self.random_state)
-        # A generator of our own, so that NumPy's global one is left alone.
-        source = np.random.RandomState() if self.random_state is None else check_random_state(self.random_state)
-        return int(source.randint(2**31 - 1))
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _own_rule(self, kind: type[Rule]) -> Rule:
+    def _own_rule(self, kind: type[AdaptiveRule]) -> AdaptiveRule:
         if self.rule is not None and not isinstance(self.rule, kind):
             raise ValueError(f"rule must be a {kind.__name__} or None, not {self.rule!r}")
         return self.rule or kind()
+
+    def _online_rule(self, kind: type[AdaptiveRule]) -> Rule:
+        if self.l2 == "auto":
+            raise ValueError("l2='auto' needs solver='greedy'; give the online solver a number")
+        return self._own_rule(kind).with_l2(check_float("l2", self.l2, "[0, inf)"))
+
+    def _doubt_l2_of_a_stream(self) -> None:
+        if self.l2 != 1:
+            warn_the_caller("l2 applies to fit alone, since a stream has no penalty; leave it at 1 for partial_fit")
 
     def _greedy_model(
         self, X: Inputs, y: np.ndarray, sample_weight: ArrayLike | None, loss: str, balance: str = "none"
     ) -> SparsePerceptron:
         if sample_weight is not None and not checked_weights(sample_weight, len(y)).any():
             raise ValueError("sample_weight is zero for every row, so there is nothing to learn from")
+        if unused := [name for name in ("steps", "rule") if getattr(self, name) is not None]:
+            warn_the_caller(f"the greedy solver has no use for {' or '.join(unused)}; that needs solver='online'")
         constraints = self._constraints()
         size = budget(constraints, self.n_features_in_)
         how = {"constraints": constraints, "loss": loss, "l2": self.l2, "balance": balance, "seed": self._seed()}
@@ -147,7 +175,7 @@ class TrainerClassifier(ClassifierMixin, SparseEstimator):
     def _prepare_fit(self, X: Inputs, y: Targets) -> tuple[Trainer, Inputs, np.ndarray, np.ndarray]:
         """A new trainer, X, y, and the classes."""
         X, y = self._validated(X, y, reset=True)
-        classes = at_least_two(y)
+        classes = classes_to_fit(y)
         return self._new_trainer(classes, y), X, y, classes
 
     def _finish_fit(self, trainer: Trainer, classes: np.ndarray, y: np.ndarray) -> Self:
@@ -159,7 +187,12 @@ class TrainerClassifier(ClassifierMixin, SparseEstimator):
             _ = self.coef_, self.intercept_
         return self
 
+    @outside_compiler
     def _partial_fit(self, X: Inputs, y: Targets, classes: ArrayLike | None, **more: Any) -> Self:
+        if (targets := self._known_indices(y) if hasattr(self, "trainer_") else None) is None or not len(targets):
+            X, y, more = self._without_ignored(X, _plain(y), _plain(classes), more)
+            if is_empty(X, y):
+                return self
         if not hasattr(self, "trainer_"):
             with _FIRST_CALL:  # two threads must not each make a trainer
                 if not hasattr(self, "trainer_"):
@@ -169,7 +202,6 @@ class TrainerClassifier(ClassifierMixin, SparseEstimator):
             raise ValueError(
                 f"classes={classes!r} is not the same as on the first call to partial_fit: {self.classes_!r}"
             )
-        targets = self._known_indices(y)
         if targets is not None:
             X = X if self._is_plain(X) else validated(self, X, reset=False)
         else:
@@ -180,6 +212,23 @@ class TrainerClassifier(ClassifierMixin, SparseEstimator):
         self._learn_rows(self.trainer_, X, targets, self.classes_, **more)
         self._forget_weights()
         return self
+
+    def _without_ignored(self, X: Any, y: Any, classes: Any, more: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+        """The rows labelled -100, unless that is one of the classes."""
+        known, labels = getattr(self, "classes_", classes), y if sparse.issparse(y) else np.asarray(y)
+        if (
+            known is None
+            or labels.ndim != 1
+            or labels.dtype.kind not in "if"
+            or IGNORED not in labels
+            or IGNORED in list(known)
+        ):
+            return X, y, more
+        check_consistent_length(X, y)
+        kept = np.flatnonzero(labels != IGNORED)
+        if (weights := more.get("sample_weight")) is not None:
+            more = more | {"sample_weight": checked_weights(weights, len(labels))[kept]}
+        return _safe_indexing(_plain(X), kept), labels[kept], more
 
     def _first_partial_fit(self, X: Inputs, y: Targets, classes: ArrayLike | None, **more: Any) -> Self:
         X, y = self._validated(X, y, reset=True)
@@ -193,20 +242,21 @@ class TrainerClassifier(ClassifierMixin, SparseEstimator):
         self._forget_weights()
         return self
 
+    @outside_compiler
     def _scores(self, X: Any) -> np.ndarray:
         if not hasattr(self, "classes_"):
             check_is_fitted(self)
         is_checked = not self._is_plain(X)
         if is_checked:
             X = validated(self, X, reset=False)
-        is_sparse = type(X) is not np.ndarray and sparse.issparse(X)
-        if "coef_" not in vars(self) and (is_sparse or len(X) <= _FEW_ROWS):
+        is_scipy = type(X) is not np.ndarray and sparse.issparse(X)
+        if "coef_" not in vars(self) and (is_scipy or len(X) <= _FEW_ROWS):
             scores = self.trainer_._fast_scores(X)
             if scores is not None:
                 return scores
-        if is_sparse and not is_checked:
+        if is_scipy and not is_checked:
             require_well_formed("X", X)
-        if not is_checked and not np.isfinite(X.data if is_sparse else X).all():
+        if not is_checked and not np.isfinite(X.data if is_scipy else X).all():
             validated(self, X, reset=False)  # which raises
         return X @ self.coef_.T + self.intercept_
 
@@ -280,6 +330,13 @@ def at_least_two(labels: ArrayLike | None) -> np.ndarray:
     """Their classes."""
     if len(classes := unique_labels(labels)) < 2:
         raise ValueError(f"training needs at least two classes, but there is only one class: {classes[0]}")
+    return classes
+
+
+def classes_to_fit(y: np.ndarray) -> np.ndarray:
+    classes = at_least_two(y)
+    if classes.tolist()[:2] == [IGNORED, 0]:
+        warn_the_caller(f"the label {IGNORED} is learned as a class; if it marks rows to skip, leave those out")
     return classes
 
 

@@ -15,7 +15,7 @@ from ..data.batch import checked_weights
 from ..losses import choose_loss, count_outputs
 from ..rules import LogisticRule, Rule
 from ..trainer import Trainer
-from .base import SOLVERS, Seed, TrainerClassifier, at_least_two, coefficients, encoded
+from .base import SOLVERS, Seed, TrainerClassifier, classes_to_fit, coefficients, encoded
 
 
 class SparseLogisticRegression(TrainerClassifier):
@@ -29,7 +29,7 @@ class SparseLogisticRegression(TrainerClassifier):
         steps: the examples of a `fit`; by default a number that follows the data.
         rule: a `LogisticRule` with other rates.
         solver: "online" for the logistic rule, or "greedy" for `fit_path`, which has no `partial_fit`.
-        l2: the penalty of the greedy solver, or "auto".
+        l2: the penalty of the greedy solver, or "auto". In an online `fit` it multiplies the rule's `decay`.
         random_state: the seed.
 
     Attributes:
@@ -93,6 +93,7 @@ class SparseLogisticRegression(TrainerClassifier):
         self, X: Inputs, y: Targets, classes: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> Self:
         """Learn these rows once each, in order. The first call needs `classes`, unless y is multi-label."""
+        self._doubt_l2_of_a_stream()
         return self._partial_fit(X, y, classes, sample_weight=sample_weight)
 
     def predict_proba(self, X: Inputs) -> np.ndarray:
@@ -106,11 +107,11 @@ class SparseLogisticRegression(TrainerClassifier):
 
     def _fit_greedily(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None) -> Self:
         X, y = self._validated(X, y, reset=True)
-        classes = at_least_two(y)
+        classes = classes_to_fit(y)
         targets = encoded(y, classes)
         weights = self._row_weights(targets, classes, sample_weight)
         loss = choose_loss(None, count_outputs(None, len(classes)), multilabel=y.ndim == 2).name
-        self._rule()  # which refuses one of another kind
+        self._own_rule(LogisticRule)  # which refuses one of another kind
         self.model_ = self._greedy_model(X, targets, weights, loss, self._balance())
         self.classes_, self._multilabel, self._indicator_type = classes, y.ndim == 2, y.dtype
         self.coef_, self.intercept_ = coefficients(self.model_), self.model_.bias.double().numpy()
@@ -121,7 +122,7 @@ class SparseLogisticRegression(TrainerClassifier):
         return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
 
     def _rule(self) -> Rule:
-        return self._own_rule(LogisticRule)
+        return self._online_rule(LogisticRule)
 
     def _learn_rows(self, trainer: Trainer, X: Inputs, targets: np.ndarray, classes: np.ndarray, **more: Any) -> None:
         weights = self._row_weights(targets, classes, more["sample_weight"])

@@ -9,11 +9,12 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ..common.checks import check_choice
+from ..common.modes import outside_compiler
 from ..data.arrays import Inputs, Targets
 from ..model import SparsePerceptron
 from ..rules import RegressionRule
 from ..trainer import Trainer
-from .base import SOLVERS, Seed, SparseEstimator, coefficients, validated
+from .base import SOLVERS, Seed, SparseEstimator, coefficients, is_empty, validated
 
 
 class SparseLinearRegression(MultiOutputMixin, RegressorMixin, SparseEstimator):
@@ -24,7 +25,8 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, SparseEstimator):
     Args:
         solver: "greedy" for `fit_path`; or "online" for the regression rule, which has `partial_fit` and suits wide
             sparse data.
-        l2: the penalty of the greedy solver on standardised columns, or "auto".
+        l2: the penalty of the greedy solver on standardised columns, or "auto". In an online `fit` it
+            multiplies the rule's `decay`.
         steps, rule: the examples of an online `fit`, and a `RegressionRule` with other rates.
         random_state: the seed.
 
@@ -94,17 +96,22 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, SparseEstimator):
         return self
 
     @available_if(lambda self: self.solver == "online")
+    @outside_compiler
     def partial_fit(self, X: Inputs, y: Targets, sample_weight: ArrayLike | None = None) -> Self:
         """Learn these rows once each, in order."""
+        self._doubt_l2_of_a_stream()
+        if is_empty(X, y):
+            return self
         is_first = not hasattr(self, "trainer_")
         X, values = validated(self, X, y, multi_output=True, y_numeric=True, reset=is_first)
         trainer = self._new_trainer(values) if is_first else self.trainer_
-        if (trainer.constraints, trainer.rule) != (self._constraints(), self.rule or RegressionRule()):
+        if (trainer.constraints, trainer.rule) != (self._constraints(), self._online_rule(RegressionRule)):
             raise ValueError("a parameter has changed since training began; set it back, or start anew with fit")
         self.trainer_, self._model = trainer.partial_fit(X, values, sample_weight=sample_weight), None
         self._is_flat = values.ndim == 1
         return self
 
+    @outside_compiler
     def predict(self, X: Inputs) -> np.ndarray:
         check_is_fitted(self)
         X = validated(self, X, reset=False)
@@ -118,4 +125,4 @@ class SparseLinearRegression(MultiOutputMixin, RegressorMixin, SparseEstimator):
 
     def _new_trainer(self, y: np.ndarray) -> Trainer:
         sizes = self.n_features_in_, 1 if y.ndim == 1 else y.shape[1]
-        return Trainer(*sizes, self._constraints(), self._own_rule(RegressionRule), self._seed(), "cpu")
+        return Trainer(*sizes, self._constraints(), self._online_rule(RegressionRule), self._seed(), "cpu")

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..common.checks import check_float
+from ..common.text import warn_the_caller
 from ..constraints import Constraints, as_constraints, budget, given
 from ..data import Batch
 from ..data.arrays import device_of
@@ -74,6 +76,10 @@ class Solver:
     def _online(self, rows: Batch, size: int) -> SparsePerceptron:
         options = self._options
         rule = RegressionRule() if options.loss == "squared" else LogisticRule()
+        if options.l2 == "auto":
+            warn_the_caller("these data need the online solver, which cannot choose l2 and takes 1")
+        else:
+            rule = rule.with_l2(check_float("l2", options.l2, "[0, inf)"))
         constraints: Constraints = replace(as_constraints(options.constraints), nonzeros=size, sparsity=None)
         device = options.device or device_of(rows.x)
         trainer = Trainer(self._n_inputs, self.n_outputs, constraints, rule, options.seed, device)

@@ -75,7 +75,6 @@ def test_the_short_way_gives_the_bits_of_the_long_way(rule, form, monkeypatch):
         (X[:1], [0.5], "label 0.5"),
         (X[:2], [0], "2 rows"),
         (X[:1, 1:], [0], "43 inputs"),
-        (X[:0], Y[:0], "empty"),
     ],
 )
 def test_a_bad_row_is_explained_and_changes_nothing(x, y, cause):

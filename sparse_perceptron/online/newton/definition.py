@@ -268,6 +268,7 @@ def _with_correlations(plan: Plan, state: State, x: Tensor, centres: Tensor, cur
         drawn = torch.searchsorted(rising, rising[:, -1:] * (words / (WORD + 1))[:, None])
         centres = centres.index_select(0, drawn[:, 0].clamp(max=len(centres) - 1))
     x.sub_(centres).mul_((rising[:, -1:] * rate).sqrt() * (2 * (words[:, None] & 1) - 1))
+    del centres
     if not plan.buckets:
         return replaced(state, sketch=(state.sketch * (1 - rate)).addmm_(x.T, x))
     turn = (state.blocks % (plan.buckets // n_rows))[None]
@@ -348,7 +349,7 @@ def solved(plan: Plan, state: State) -> State:
 def _products(plan: Plan, sketch: Tensor, pool: Tensor) -> Tensor:
     """[outputs, pool, pool]."""
     if not plan.buckets:
-        return sketch.take(pool[:, :, None] * len(sketch) + pool[:, None, :])
+        return sketch[pool[:, :, None], pool[:, None, :]]
     at_once = max(1, _CACHED_VALUES // (pool.shape[1] * plan.buckets)) if sketch.is_cpu else len(pool)
     gathered = (embedding(part, sketch) for part in pool.split(at_once))
     return torch.cat([rows @ rows.mT for rows in gathered])

@@ -11,11 +11,12 @@ from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map_only
 
 from ...common import storage
 from ...common.checks import FLOAT32_MAX
-from ...common.devices import CPU, plain_arithmetic, widest_type
+from ...common.devices import CPU, widest_type
+from ...common.modes import plain_arithmetic
 from ...common.sampling import Purpose, sequence_key
 from ...data import Batch, Facts
 from ...data.arrays import Rows, cast, dense_block, dense_blocks, device_of, values_of
-from ...data.batch import as_labels, as_probabilities, as_values, checksum, joined, targets
+from ...data.batch import as_labels, as_probabilities, as_values, checksum, doubt_regression, joined, targets
 from ...losses import Loss, choose_loss
 from ...model import SparsePerceptron
 from ...model.building import from_standardised
@@ -30,7 +31,7 @@ BLOCK_ROWS, WIDE_BLOCK_ROWS = 512, 256
 MOST_INPUTS, MOST_WEIGHTS, MOST_POOL_VALUES = 2**18, 2**26, 2**28
 _BLOCK_VALUES = 2**23  # beyond them, rows come in the smaller blocks
 _SKETCH_VALUES = 2**24
-_FINE_BUCKETS, _FINE_FROM = 2048, 12  # a larger budget needs finer correlations
+_FINE_BUCKETS, _FINE_FROM = 2048, 12  # a larger budget needs finer correlations, and a solve after every block
 _FIRST_BLOCKS = 4  # in which a stream may begin anew
 _SAMPLE_ROWS = 64
 _TO_DOTS = str.maketrans({"[": ".", "]": None, "'": None})
@@ -66,6 +67,7 @@ class NewtonLearner(Learner):
         if self.loss.is_coupled and setup.n_outputs == 1:
             raise ValueError("a softmax needs an output for each class; for one output, use the sigmoid loss")
         self._rule, self._allowed = setup.rule, setup.allowed()
+        self._is_fine = self._allowed.budget >= _FINE_FROM or self._rule.any_order
         self._rows = BLOCK_ROWS if BLOCK_ROWS * setup.n_inputs <= _BLOCK_VALUES else WIDE_BLOCK_ROWS
         self._plans: dict[tuple[Loss, torch.device], Plan] = {}
         self._finished: tuple[_Status, _Status] | None = None  # a status, and the same with its last rows learned
@@ -93,6 +95,8 @@ class NewtonLearner(Learner):
         if not batch.facts.n_rows:
             return batch
         loss, n_outputs = self._loss_for(batch.facts), self.setup.n_outputs
+        if self._now.loss is None and loss.is_regression:
+            doubt_regression(batch.facts)
         try:
             if loss.is_regression:
                 return batch._replace(y=as_values(batch, n_outputs, largest=FLOAT32_MAX))
@@ -254,7 +258,7 @@ class NewtonLearner(Learner):
 
     def _solves(self, steps: int) -> bool:
         """With many outputs a solve takes as long as a block's sums, so later on every other block goes without."""
-        saves_time = self.setup.n_outputs >= definition.MANY_OUTPUTS and not self._rule.any_order
+        saves_time = self.setup.n_outputs >= definition.MANY_OUTPUTS and not self._is_fine
         return not saves_time or steps <= _FIRST_BLOCKS * self._rows or steps % (2 * self._rows) != self._rows
 
     def _padded(self, now: _Status) -> Block:
@@ -308,7 +312,7 @@ class NewtonLearner(Learner):
     def _buckets(self, loss: Loss) -> int:
         """0 where the products of all pairs of inputs are no larger than a sketch."""
         n_inputs = self.setup.n_inputs
-        is_fine = self._allowed.budget >= _FINE_FROM or self._rule.any_order or loss.is_quadratic
+        is_fine = self._is_fine or loss.is_quadratic
         buckets = max(_FINE_BUCKETS, 4 * self._allowed.budget) if is_fine else BLOCK_ROWS
         affordable = max(1, min(buckets, _SKETCH_VALUES * (1 + is_fine) // n_inputs) // self._rows) * self._rows
         return 0 if n_inputs <= buckets else affordable
