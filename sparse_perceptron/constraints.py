@@ -29,6 +29,8 @@ _REFUSALS = {
     ("sample_weight",): "{solver} takes no sample_weight; the logistic rule does",
     ("balance",): "{solver} takes no balance; give the rarer classes a larger sample_weight",
     ("group",): "{solver} learns in one process; group needs rule='newton'",
+    ("start", "frozen"): "{solver} takes no {any}; the paper and the latent rule do",
+    ("mask",): "{solver} takes no mask, only keep; the newton, the paper and the latent rule do",
     ("pocket",): "only the paper rule keeps a pocket; {solver} settles without one",
     ("count", "batch_size"): "{solver} learns single examples, and counts them; leave out count and batch_size",
 }
@@ -148,7 +150,7 @@ class Allowed(NamedTuple):
     has_mask: bool
 
     @classmethod
-    def of(cls, constraints: Constraints, n_inputs: int, seed: int) -> "Allowed":
+    def of(cls, constraints: Constraints, n_inputs: int, seed: int, mask: np.ndarray | None = None) -> "Allowed":
         """What is the same for all inputs takes no memory."""
         for name, length in per_input_lengths(constraints).items():
             if length != n_inputs:
@@ -156,8 +158,13 @@ class Allowed(NamedTuple):
         connected, signs = _kept_inputs(constraints, n_inputs, seed), input_signs(constraints, n_inputs, seed)
         has_signs = bool(given(constraints).keys() & {"signs", "inhibitory"}) and bool(signs[connected].any())
         gap = np.broadcast_to(np.asarray(constraints.gap or 0.0), (1, n_inputs))
-        size, has_mask = budget(constraints, n_inputs), constraints.keep is not None
-        return cls(connected[None], signs[None], gap, size, constraints.shared_support, has_signs, has_mask)
+        size, has_mask = budget(constraints, n_inputs), constraints.keep is not None or mask is not None
+        if mask is not None and constraints.shared_support:
+            raise ValueError("shared_support gives all outputs the same inputs, so it takes keep, and no mask")
+        connected = connected[None] if mask is None else connected & mask
+        if not connected.any():
+            raise ValueError("the mask and keep have no connection in common, which leaves no weight to learn")
+        return cls(connected, signs[None], gap, size, constraints.shared_support, has_signs, has_mask)
 
     @property
     def positive(self) -> Any:

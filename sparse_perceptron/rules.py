@@ -73,6 +73,7 @@ class PerceptronRule(Rule):
 
     learner = "sparse_perceptron.online.perceptron.learner:PerceptronLearner"
     takes = frozenset({"gap", "threshold", "margin", "signs", "inhibitory", "keep", "count", "batch_size", "balance"})
+    takes |= {"mask", "start", "frozen"}
     format_version = 1
     fit_balance, stream_balance = "sample", "rate"
     takes_any_scale = False
@@ -236,7 +237,7 @@ class NewtonRule(Rule):
 
     name = "newton"
     learner = "sparse_perceptron.online.newton.learner:NewtonLearner"
-    takes = frozenset({"sparsity", "nonzeros", "signs", "inhibitory", "keep", "sample_weight", "group"})
+    takes = frozenset({"sparsity", "nonzeros", "signs", "inhibitory", "keep", "mask", "sample_weight", "group"})
     format_version = 4
     stream_nonzeros, most_validated = 30, 128
 

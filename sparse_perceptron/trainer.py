@@ -36,6 +36,7 @@ from .online.schedule import Request
 from .preprocessing.encoder import Encoder, align_targets, as_encoder, rescales, with_frame_names
 from .preprocessing.scaling import encode
 from .rules import Rule, as_rule
+from .wiring import Start, Wiring
 
 _MOST_WEIGHTLESS_ROWS = 64
 _FEWEST_PRODUCT_ROWS, _FEWEST_PRODUCT_TERMS = 32, 2**16
@@ -58,6 +59,10 @@ class Trainer:
         encoder: names and scaling for the raw columns. Without one, a data frame's names are recorded.
         group: a process group, for the newton rule. Its ranks make the same calls, each with rows of its own, and all
             learn one model.
+        mask: booleans [outputs, inputs], False where there is no connection. For the perceptron and newton rules.
+        start: for the perceptron rules, the first weights in units of their mean magnitude, or a model, which also
+            gives its bias, input scale and encoder. Those that break a constraint are moved into it.
+        frozen: booleans [outputs, inputs], True for the weights that keep their start.
 
     >>> trainer = Trainer(n_inputs=3, n_outputs=2, rule="latent")
     >>> trainer.fit([[1, 0, 1], [0, 1, 1]], [0, 1], steps=1000).model.predict([[0, 1, 1]]).tolist()
@@ -78,11 +83,19 @@ class Trainer:
         threads: int | None = None,
         encoder: Encoder | None = None,
         group: "distributed.ProcessGroup | None" = None,
+        mask: ArrayLike | None = None,
+        start: Start | None = None,
+        frozen: ArrayLike | None = None,
     ) -> None:
         guard_forks()
+        n_inputs, n_outputs = check_int("n_inputs", n_inputs), check_int("n_outputs", n_outputs)
+        wiring = Wiring.of((n_outputs, n_inputs), mask, start, frozen)
+        if isinstance(start, SparsePerceptron):
+            input_scale = float(start.input_scale) if input_scale is None else input_scale
+            encoder = start.encoder if encoder is None else encoder
         self._setup = Setup(
-            n_inputs=check_int("n_inputs", n_inputs),
-            n_outputs=check_int("n_outputs", n_outputs),
+            n_inputs=n_inputs,
+            n_outputs=n_outputs,
             constraints=as_constraints(constraints),
             rule=as_rule(rule),
             seed=check_int("seed", seed, 0, MAX_SEED),
@@ -91,12 +104,15 @@ class Trainer:
             input_scale=None if input_scale is None else check_float("input_scale", input_scale, "(1e-38, inf)"),
             threads=None if threads is None else check_int("threads", threads, 1, 4096),
             ranks=Ranks.of(group),
+            wiring=wiring,
         )
         self.rule.refuse_others([] if group is None else ["group"])
         self._encoder = as_encoder(encoder, self._setup.n_inputs)
         self._takes_raw_rows = not rescales(self._encoder)
         with ordinary_tensors():
             self._learner = self._setup.learner()
+        if isinstance(start, SparsePerceptron) and start.multilabel:
+            self._learner.expect_multilabel()
         self._weightless_rows: int | None = 0  # of a stream; None once a row has had a weight, or that has been said
         self._stream_balance = self._setup.rule.stream_balance
         self._class_order = ClassOrder(max(2, self._setup.n_outputs) if self.rule.forgets_classes else 0)
@@ -362,8 +378,9 @@ class Trainer:
             return checkpoint_contents(self._setup, self._learner, self.model)
 
     def _restore(self, contents: storage.Contents, setup: Setup) -> None:
-        *arguments, input_scale, threads, ranks = setup
+        *arguments, input_scale, threads, ranks, wiring = setup
         options = {"input_scale": input_scale, "threads": threads, "group": ranks.group}
+        options |= {name: getattr(wiring, name) for name in wiring.given()}
         Trainer.__init__(self, *arguments, **options, encoder=read_encoder(contents))  # type: ignore[arg-type]
         with ordinary_tensors():
             restore(self._learner, contents)

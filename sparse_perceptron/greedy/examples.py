@@ -17,6 +17,7 @@ from ..data import Batch, Facts
 from ..data.arrays import Inputs, Targets, as_tensor, cast, count_inputs, dense_block, device_of, is_sparse, narrowed
 from ..data.batch import as_classes, as_values, checked, doubt_regression
 from ..losses import LOSSES, Loss, choose_loss, count_outputs
+from ..wiring import Wiring
 from .design import Design, Scaling, column_scaling, widest_type
 from .gram_problem import GramProblem, Moments
 from .problem import Problem, effort_for
@@ -40,6 +41,7 @@ class PathOptions(NamedTuple):
     device: str | torch.device | None
     unscaled: np.ndarray | None = None
     exchanges_up_to: float = math.inf  # a larger budget gets forward selection alone
+    mask: ArrayLike | None = None
 
 
 def guessed_loss(y: Facts, name: str | None) -> tuple[Loss, int]:
@@ -150,6 +152,7 @@ class Examples:
         self.mean_weight = sum(totals) / self.n_rows
         of_all = Facts.joined(facts)
         self.loss, n_outputs = guessed_loss(of_all, loss)
+        self.wiring = Wiring.of((n_outputs, batch.x.shape[1]), options.mask)
         self.loss.check_balance(balance)
         self._are_soft = not (self.loss.is_regression or of_all.is_whole)
         if self._are_soft and balance != "none":

@@ -24,6 +24,7 @@ from ..model import SparsePerceptron
 from ..model.building import from_standardised
 from ..model.linear import on_device
 from ..preprocessing.encoder import Encoder, with_frame_names
+from ..wiring import Wiring
 from .examples import Examples, PathOptions, checked_dense
 from .penalty import choose_penalty
 from .problem import Point
@@ -96,6 +97,7 @@ def fit_path(
     device: str | torch.device | None = None,
     group: "distributed.ProcessGroup | None" = None,
     progress: bool = False,
+    mask: ArrayLike | None = None,
 ) -> ModelPath:
     """For each budget k, a linear model with k weights for each output, or fewer where no more would help.
 
@@ -112,13 +114,14 @@ def fit_path(
         seed: draws the held-out rows, and the signs and masks of `inhibitory` and `keep`.
         device: where to work; by default where x lies. The models come on it.
         group: a process group. Each of its ranks passes its own rows, and all get the same path.
+        mask: booleans [outputs, columns], False where an output may not use a column.
 
     >>> x = torch.randn(200, 10, generator=torch.Generator().manual_seed(0))
     >>> path = fit_path(x, 3 * x[:, 4] - x[:, 7], [1, 2])
     >>> path[2].weight.nonzero()[:, 1].tolist(), round(float(path[2].weight[0, 4]), 2)
     ([4, 7], 3.0)
     """
-    options = PathOptions(constraints, loss, l2, balance, seed, device)
+    options = PathOptions(constraints, loss, l2, balance, seed, device, mask=mask)
     models, objectives = {}, {}
     for step in path_steps(x, y, budgets, options, sample_weight, group=group, progress=progress):
         models[step.budget], objectives[step.budget] = step.model, step.objective
@@ -150,9 +153,11 @@ def path_steps(
         device = batch.x.device if options.device is None else resolve_device(options.device, "auto")
         names = with_frame_names(Encoder(), x, y)
         sizes, options = _checked_settings(batch.x.shape[1], budgets, options)
+        n_masked = 0 if options.mask is None else (np.shape(options.mask) or (0,))[0]  # the outputs are not known yet
+        mask = Wiring.of((n_masked, batch.x.shape[1]), options.mask).fingerprint()
     settings = {"n_columns": batch.x.shape[1], "budgets": sizes} | options._asdict()
     settings |= {"input_names": names.input_names, "class_names": names.class_names, "device": None, "unscaled": None}
-    require_agreement(ranks.exchanged(settings))
+    require_agreement(ranks.exchanged(settings | {"mask": mask}))
     with plain_arithmetic(device):
         examples = Examples(batch, options, sizes[-1], device, ranks)
     steps = _fit(examples, sizes, options, names, progress=progress and ranks.rank == 0)
@@ -192,7 +197,9 @@ def _fit(
     examples: Examples, budgets: list[int], options: PathOptions, names: Encoder, *, progress: bool
 ) -> Iterator[PathStep]:
     design = examples.design
-    allowed = design.allowed(Allowed.of(as_constraints(options.constraints), design.bias, options.seed))
+    allowed = design.allowed(
+        Allowed.of(as_constraints(options.constraints), design.bias, options.seed, examples.wiring.mask)
+    )
     with progress_bar(progress, budgets[-1], "weights", exact=True) as bar:
         # The solver sees weights whose mean is 1.
         if isinstance(l2 := options.l2, str):

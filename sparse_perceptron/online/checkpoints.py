@@ -3,6 +3,8 @@
 import pkgutil
 from typing import Any
 
+import numpy as np
+
 from ..common import storage
 from ..common.devices import first_device
 from ..common.files import PathLike
@@ -10,6 +12,7 @@ from ..constraints import Constraints, given
 from ..model import SparsePerceptron
 from ..model.files import model_contents
 from ..rules import RULES, rate_settings
+from ..wiring import Wiring
 from .learner import Fit, Learner, Setup
 from .schedule import Schedule, schedule_settings
 
@@ -20,7 +23,17 @@ def checkpoint_contents(setup: Setup, learner: Learner, model: SparsePerceptron)
     has_new_constraints = setup.constraints.nonzeros is not None or setup.constraints.shared_support
     has_pocket = learner.fit is not None and learner.fit.schedule.pocket
     version = max(of_model.version, setup.rule.format_version, 2 * has_new_constraints, 3 * has_pocket)
-    return storage.Contents(of_model.arrays | arrays, {**of_model.settings, "trainer": settings}, version)
+    if wiring := _stored_wiring(setup.wiring):
+        version = max(version, 4)
+    return storage.Contents(of_model.arrays | arrays | wiring, {**of_model.settings, "trainer": settings}, version)
+
+
+def _stored_wiring(wiring: Wiring) -> dict[str, np.ndarray]:
+    """Of the start, only the frozen values still matter."""
+    arrays = {} if wiring.mask is None else {"wiring.mask": wiring.mask}
+    if wiring.frozen is not None and wiring.start is not None:
+        arrays |= {"wiring.frozen": wiring.frozen, "wiring.start": np.where(wiring.frozen, wiring.start, np.float32(0))}
+    return arrays
 
 
 def restore(learner: Learner, contents: storage.Contents) -> None:
@@ -60,7 +73,8 @@ def read_setup(contents: storage.Contents, origin: PathLike, device: str | None,
     sizes, constraints = (model["n_inputs"], model["n_outputs"]), Constraints(**saved["constraints"])
     place = device or saved["device"], backend or saved["backend"]
     input_scale = saved["input_scale"] if saved["input_scale_given"] else None
-    return Setup(*sizes, constraints, rule, saved["seed"], *place, input_scale)
+    wiring = Wiring(*(contents.arrays.get(f"wiring.{name}") for name in ("mask", "start", "frozen")))
+    return Setup(*sizes, constraints, rule, saved["seed"], *place, input_scale, wiring=wiring)
 
 
 def fit_settings(fit: Fit | None) -> dict[str, Any]:

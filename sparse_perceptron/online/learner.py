@@ -22,6 +22,7 @@ from ..data.batch import for_kernels
 from ..losses import choose_loss
 from ..model import SparsePerceptron
 from ..rules import Rule
+from ..wiring import Wiring
 from .schedule import Schedule
 
 
@@ -38,11 +39,13 @@ class Setup(NamedTuple):
     input_scale: float | None = None
     threads: int | None = None
     ranks: Ranks = Ranks()
+    wiring: Wiring = Wiring()
 
     def allowed(self) -> Allowed:
-        return Allowed.of(self.constraints, self.n_inputs, self.seed)
+        return Allowed.of(self.constraints, self.n_inputs, self.seed, self.wiring.mask)
 
     def learner(self) -> "Learner":
+        self.rule.refuse_others(self.wiring.given())
         self.rule.check(self.constraints, self.n_inputs, self.n_outputs)
         return pkgutil.resolve_name(self.rule.learner)(self)
 

@@ -67,6 +67,7 @@ class NewtonLearner(Learner):
         if self.loss.is_coupled and setup.n_outputs == 1:
             raise ValueError("a softmax needs an output for each class; for one output, use the sigmoid loss")
         self._rule, self._allowed = setup.rule, setup.allowed()
+        self._wiring_fingerprint = setup.wiring.fingerprint()
         self._is_fine = self._allowed.budget >= _FINE_FROM or self._rule.any_order
         self._rows = BLOCK_ROWS if BLOCK_ROWS * setup.n_inputs <= _BLOCK_VALUES else WIDE_BLOCK_ROWS
         self._plans: dict[tuple[Loss, torch.device], Plan] = {}
@@ -91,7 +92,9 @@ class NewtonLearner(Learner):
         ranks = self.setup.ranks
         if ranks.size > 1:
             settings = self.setup._replace(device="", threads=None, ranks=None)._asdict()  # type: ignore[arg-type]
-            batch = joined(batch, ranks, self.device, settings | {"steps": self.steps()})
+            batch = joined(
+                batch, ranks, self.device, settings | {"steps": self.steps(), "wiring": self._wiring_fingerprint}
+            )
         if not batch.facts.n_rows:
             return batch
         loss, n_outputs = self._loss_for(batch.facts), self.setup.n_outputs

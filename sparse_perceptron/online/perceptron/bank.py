@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from ...data import Batch
 from ...losses import Loss
 from ...model.linear import SparsePerceptron
 from ...rules import Rule
+from ...wiring import Wiring
 from ..learner import FitRun
 from ..schedule import Schedule
 from . import PERCEPTRON_RULES, types
@@ -25,6 +26,7 @@ MAX_SCALED_INPUT = 1e15
 # A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.
 _TOY_INPUTS = 16
 _START_VALUES = 2**18
+_LEAST_FREE_SHARE = 0.01
 
 
 class Run(NamedTuple):
@@ -35,7 +37,15 @@ class Run(NamedTuple):
 class Bank:
     """Runs that share a rule and a size, and so can advance together."""
 
-    def __init__(self, rule: Rule, runs: Sequence[Run], n_inputs: int, n_outputs: int, device: torch.device) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        runs: Sequence[Run],
+        n_inputs: int,
+        n_outputs: int,
+        device: torch.device,
+        wiring: Wiring | None = None,
+    ) -> None:
         if n_inputs * n_outputs > MAX_WEIGHTS:
             raise ValueError(
                 f"{n_inputs:,} inputs by {n_outputs:,} outputs is beyond the limit of {MAX_WEIGHTS:,} weights; "
@@ -43,7 +53,7 @@ class Bank:
             )
         self.rule, self.runs, self.device = rule, runs, device
         self.n_inputs, self.n_outputs = n_inputs, n_outputs
-        self._definition = PERCEPTRON_RULES[rule.name]
+        self._definition, self._wiring = PERCEPTRON_RULES[rule.name], wiring or Wiring()
         each_run = [self._limits_of(run) for run in runs]
         self.limits = Limits(**{name: self._stacked(name, each_run) for name in Limits._fields})
 
@@ -51,7 +61,7 @@ class Bank:
         keys = self._keys(Purpose.START)
         # A few outputs at a time, whose temporaries stay in the cache.
         outputs = max(1, _START_VALUES // (self.n_inputs * len(self.runs)))
-        blocks = [self._definition.start(self.rule, self.limits, part) for part in keys.split(outputs, 1)]
+        blocks = [self._start(keys, slice(top, top + outputs)) for top in range(0, self.n_outputs, outputs)]
         weights = blocks[0]._make(torch.cat(parts, 1) for parts in zip(*blocks, strict=True))
         return State(weights, Counters._make(torch.zeros_like(keys) for _ in Counters._fields))
 
@@ -108,6 +118,15 @@ class Bank:
                     f"keep it well below {widest_margin:g}"
                 )
 
+    def _start(self, keys: Tensor, outputs: slice) -> Any:
+        limits = Limits._make(part if part.shape[1] == 1 else part[:, outputs] for part in self.limits)
+        _, start, _, bias = self._wiring
+        if start is None:
+            return self._definition.start(self.rule, limits, keys[:, outputs])
+        weight = torch.tensor(start[None, outputs], device=self.device).clamp(limits.low, limits.high)
+        own_bias = weight.new_zeros(weight.shape[:2]) if bias is None else weight.new_tensor(bias[None, outputs])
+        return self._definition.start_from(self.rule, limits, keys[:, outputs], weight, own_bias)
+
     def _keys(self, purpose: Purpose) -> Tensor:
         lanes = np.arange(self.n_outputs, dtype=np.int64) * (purpose != Purpose.SHARED_ORDER)
         keys = np.array([sequence_key(run.seed, purpose, lanes) for run in self.runs])
@@ -115,25 +134,31 @@ class Bank:
 
     def _limits_of(self, run: Run) -> dict[str, object]:
         constraints, n_inputs = run.constraints, self.n_inputs
-        allowed = Allowed.of(constraints, n_inputs, run.seed)
+        allowed = Allowed.of(constraints, n_inputs, run.seed, self._wiring.mask)
         _check_possible(constraints, allowed, n_inputs)
+        frozen, is_free = self._wiring.frozen_values(allowed), self._wiring.free(allowed)
+        frozen_share = abs(frozen).mean(1, dtype=np.float64)
+        free_share = np.maximum(1 - frozen_share, _LEAST_FREE_SHARE) * is_free.any(1)
+        n_frozen = np.count_nonzero(frozen, axis=1)
         return {
-            "gap": allowed.gap[0],
-            "low": np.where(allowed.negative[0], -np.inf, 0),
-            "high": np.where(allowed.positive[0], np.inf, 0),
+            "gap": allowed.gap,
+            "low": np.where(allowed.negative & is_free, -np.inf, frozen),
+            "high": np.where(allowed.positive & is_free, np.inf, frozen),
             "threshold": (constraints.threshold or 0.0) * n_inputs,
             "margin": (constraints.margin or 0.0) * math.sqrt(n_inputs),
             "has_threshold": constraints.threshold is not None,
             "has_margin": constraints.margin is not None,
-            "has_bounds": not (allowed.negative & allowed.positive).all(),
+            "has_bounds": not (allowed.negative & allowed.positive & is_free).all(),
             "mean_gap": allowed.gap.mean(),
-            "tolerance": self._definition.tolerance(allowed),
-            "quota": allowed.budget,
+            "tolerance": self._definition.tolerance(allowed) + abs(frozen_share + free_share - 1),
+            "quota": allowed.budget - n_frozen * (allowed.budget < n_inputs),
+            "frozen_share": frozen_share,
+            "free_share": free_share,
         }
 
     def _stacked(self, name: str, each_run: list[dict[str, object]]) -> Tensor:
         values = np.array([limits[name] for limits in each_run], np.int64 if name == "quota" else np.float32)
-        return torch.from_numpy(values[:, None]).to(self.device)
+        return torch.from_numpy(values[:, None] if values.ndim == 1 else values).to(self.device)
 
 
 class BankRun(FitRun):
@@ -203,7 +228,7 @@ def check_classes(batch: Batch, n_outputs: int, *, is_balanced: bool) -> None:
 
 
 def _check_possible(constraints: Constraints, allowed: Allowed, n_inputs: int) -> None:
-    smallest = allowed.gap[allowed.connected].min()
+    smallest = allowed.gap[0, allowed.connected.any(0)].min()
     if smallest > max(n_inputs, _TOY_INPUTS):
         raise ValueError(f"gap {smallest:g} is impossible: the sizes of all weights add up to {n_inputs}; lower it")
     if max(abs(constraints.threshold or 0), constraints.margin or 0) * n_inputs > FLOAT32_MAX:

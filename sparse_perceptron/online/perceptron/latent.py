@@ -2,8 +2,10 @@
 
 The hidden weights learn with a hinge loss at margin 1, and their size is free. `unit` follows the mean magnitude w
 of the live weights, and the constraints are scaled by it. The final weights are in units of w.
+A frozen weight has no hidden one: it is its value times `unit`.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -29,6 +31,7 @@ STREAM_MIN_RATE_FACTOR = 0.05  # a stream never stops adapting
 STREAM_RAMP_PER_INPUT = 2
 STREAM_MAX_RAMP = 20_000
 BISECTIONS = 40
+START_UNIT = 4  # over the root of the inputs; the margin is then about a quarter of the spread of the scores
 
 
 class LatentWeights(NamedTuple):
@@ -59,10 +62,10 @@ def learn(
     ).clamp(max=NORM_MEMORY)
     rate = rates.beta * _rate_factor(rates, info)
     hidden = weights.hidden + (rate / mean_square_norm.clamp(min=TINY))[..., None] * means.inputs
-    hidden = hidden.clamp(limits.low, limits.high)
+    hidden = hidden.clamp(limits.low, limits.high) - _frozen(limits)
     return replaced(
         weights,
-        weight=_nearest_allowed(hidden, weights.support, limits.gap, weights.strength * weights.unit),
+        weight=_live(hidden, weights.support, limits, weights.strength, weights.unit),
         bias=weights.bias + (1 - limits.has_threshold) * BIAS_RATE * rate * means.sign,
         hidden=hidden,
         mean_square_norm=mean_square_norm,
@@ -86,10 +89,10 @@ def project(
     support = _strongest(hidden.abs() * (1 + (HYSTERESIS / rate_factor)[..., None] * weights.support), allowed)
 
     # A wider gap changes the mean that it is measured by, so the unit follows with more damping.
-    mean = mean_size(_nearest_allowed(hidden, support, limits.gap, strength * weights.unit))
-    unit = weights.unit + (mean - weights.unit) / (1 + strength * limits.mean_gap / rate_factor)
+    mean = mean_size(_live(hidden, support, limits, strength, weights.unit))
+    unit = weights.unit + _drift(mean, weights.unit, limits) / (1 + strength * limits.mean_gap / rate_factor)
     return LatentWeights(
-        weight=_nearest_allowed(hidden, support, limits.gap, strength * unit),
+        weight=_live(hidden, support, limits, strength, unit),
         bias=torch.where(limits.has_threshold > 0, -limits.threshold * unit, weights.bias),
         margin=torch.where(limits.has_margin > 0, limits.margin * unit, 1),
         hidden=hidden,
@@ -102,7 +105,7 @@ def project(
 
 
 def settled(weights: LatentWeights, limits: Limits) -> Tensor:
-    drift = (mean_size(weights.weight) - weights.unit).abs()
+    drift = _drift(mean_size(weights.weight), weights.unit, limits).abs()
     return (weights.strength == 1) & (drift <= limits.tolerance * weights.unit)
 
 
@@ -122,16 +125,36 @@ def start(rule: LatentRule, limits: Limits, keys: Tensor) -> LatentWeights:
     )
 
 
+def start_from(rule: LatentRule, limits: Limits, keys: Tensor, weight: Tensor, bias: Tensor) -> LatentWeights:
+    """Weights within the gap and the budget need no ramp. The unit is a power of two, so they keep their bits."""
+    free = weight - _frozen(limits)
+    n_live, is_in_gap = (free != 0).sum(-1), (free != 0) & (free.abs() < limits.gap)
+    is_ready = (n_live <= limits.quota) & ~is_in_gap.any(-1) & weight.any(-1)
+    unit = torch.full_like(bias, 2.0 ** round(math.log2(START_UNIT / math.sqrt(weight.shape[-1]))))
+    hidden = free * unit[..., None]
+    return start(rule, limits, keys)._replace(
+        weight=weight * unit[..., None],
+        bias=torch.where(limits.has_threshold > 0, -limits.threshold, bias) * unit,
+        margin=torch.where(limits.has_margin > 0, limits.margin * unit, 1),
+        hidden=hidden,
+        support=_strongest(hidden.abs(), torch.where(is_ready, limits.quota, weight.shape[-1])),
+        unit=unit,
+        strength=is_ready.float(),
+    )
+
+
 def final_weights(weights: LatentWeights, limits: Limits) -> tuple[Tensor, Tensor]:
     """The live model if its constraints are at full strength, and else the hidden weights cut to fit them."""
-    support, unit, ready = weights.support, weights.unit, settled(weights, limits)
+    is_untouched = (weights.strength == 1) & (weights.mean_square_norm == 0)
+    support, unit, ready = weights.support, weights.unit, settled(weights, limits) | is_untouched
     if not ready.all():
         cut = _strongest(weights.hidden.abs() * support, limits.quota.expand_as(unit))
         support = torch.where(weights.strength[..., None] == 1, support, cut)
-        unit = torch.where(ready, unit, _consistent_unit(weights.hidden, support, limits.gap))
+        consistent = _consistent_unit(weights.hidden, support, limits)
+        unit = torch.where(ready | ~(consistent > 0), unit, consistent)
     live = _nearest_allowed(weights.hidden, support, limits.gap, unit)
     unit = torch.where(unit > TINY, unit, 1)
-    weight = live.sign() * torch.maximum(live.abs() / unit[..., None], limits.gap)
+    weight = live.sign() * torch.maximum(live.abs() / unit[..., None], limits.gap) + _frozen(limits)
     return weight, torch.where(limits.has_threshold > 0, -limits.threshold, weights.bias / unit)
 
 
@@ -168,6 +191,19 @@ def _in_fit_or_stream(rates: LatentRates, in_fit: Tensor, on_stream: Tensor) -> 
     return torch.where(torch.as_tensor(rates.horizon > 0), in_fit, on_stream)
 
 
+def _frozen(limits: Limits) -> Tensor:
+    """0 for all other weights."""
+    return limits.low.clamp(min=0) + limits.high.clamp(max=0)
+
+
+def _live(hidden: Tensor, support: Tensor, limits: Limits, strength: Tensor, unit: Tensor) -> Tensor:
+    return _nearest_allowed(hidden, support, limits.gap, strength * unit) + _frozen(limits) * unit[..., None]
+
+
+def _drift(mean: Tensor, unit: Tensor, limits: Limits) -> Tensor:
+    return mean - (limits.frozen_share + limits.free_share) * unit
+
+
 def _nearest_allowed(hidden: Tensor, support: Tensor, gap: Tensor, unit: Tensor) -> Tensor:
     size, edge = hidden.abs(), gap * unit[..., None]
     return torch.where(size > edge / 2, support * hidden.sign() * torch.maximum(size, edge), 0)
@@ -181,14 +217,14 @@ def _strongest(saliency: Tensor, count: Tensor) -> Tensor:
     return ((saliency > best_left_out) | (count >= n_inputs)[..., None]).float()
 
 
-def _consistent_unit(hidden: Tensor, support: Tensor, gap: Tensor) -> Tensor:
+def _consistent_unit(hidden: Tensor, support: Tensor, limits: Limits) -> Tensor:
     """The largest unit that is not above the mean magnitude that its gap leaves."""
-    gapless = mean_size(hidden * support)
+    gap, gapless = limits.gap, mean_size(hidden * support) / limits.free_share
     if not gap.any():
         return gapless
     low, high = torch.zeros_like(gapless), 2 * gapless  # the gap at most doubles a weight
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        fits = mean_size(_nearest_allowed(hidden, support, gap, middle)) >= middle
+        fits = mean_size(_nearest_allowed(hidden, support, gap, middle)) >= limits.free_share * middle
         low, high = torch.where(fits, middle, low), torch.where(fits, high, middle)
     return torch.where(gap.any(-1), low, gapless)

@@ -92,6 +92,9 @@ class PerceptronLearner(Learner):
             ),
         )
 
+    def expect_multilabel(self) -> None:
+        self._now = self._now._replace(loss=PerceptronLoss(multilabel=True))
+
     def fit_steps_done(self) -> int:
         return 0 if self.fit is None else steps_done(self._now.holder.counters, self.fit.schedule)
 
@@ -290,7 +293,9 @@ class PerceptronLearner(Learner):
 
     def _bank_on(self, device: torch.device) -> Bank:
         setup = self.setup
-        return Bank(setup.rule, [Run(setup.constraints, setup.seed)], setup.n_inputs, setup.n_outputs, device)
+        return Bank(
+            setup.rule, [Run(setup.constraints, setup.seed)], setup.n_inputs, setup.n_outputs, device, setup.wiring
+        )
 
 
 def _loss_after(loss: Loss, batch: Batch) -> Loss:

@@ -56,9 +56,13 @@ def start(rule: PaperRule, limits: Limits, keys: Tensor) -> PaperWeights:
     is_free = (limits.low < 0) & (limits.high > 0)
     fixed_sign = limits.low.sign() + limits.high.sign()
     j = (1 + limits.gap) * torch.where(is_free, uniform, fixed_sign)
-    j = _leave_gap(j, limits.gap, draw(keys, 1), _drop_below(rule))
-    zero = torch.zeros_like(j[..., 0])
-    return PaperWeights(weight=j, bias=zero - limits.threshold, margin=zero + limits.margin)
+    return start_from(rule, limits, keys, j, torch.zeros_like(j[..., 0]))
+
+
+def start_from(rule: PaperRule, limits: Limits, keys: Tensor, weight: Tensor, bias: Tensor) -> PaperWeights:
+    j = _leave_gap(weight, limits.gap, draw(keys, 1), _drop_below(rule))
+    zero = torch.zeros_like(bias)
+    return PaperWeights(j, torch.where(limits.has_threshold > 0, zero - limits.threshold, bias), zero + limits.margin)
 
 
 def final_weights(weights: PaperWeights, limits: Limits) -> tuple[Tensor, Tensor]:

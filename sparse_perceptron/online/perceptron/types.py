@@ -26,10 +26,13 @@ _LONGEST_SUM = 2**14
 
 
 class Limits(NamedTuple):
-    """`Allowed` and the other constraints, as the kernels read them: float32 [runs, 1, inputs], and then [runs, 1]."""
+    """`Allowed` and the other constraints, as the kernels read them: float32 [runs, 1, inputs], and then [runs, 1].
+
+    Under a mask or with frozen weights, the bounds and the last four have a row for each output.
+    """
 
     gap: Tensor
-    low: Tensor  # 0 or -inf
+    low: Tensor  # 0 or -inf; for a frozen weight, both bounds are its value
     high: Tensor
     threshold: Tensor  # h
     margin: Tensor  # kappa
@@ -38,7 +41,9 @@ class Limits(NamedTuple):
     has_bounds: Tensor
     mean_gap: Tensor
     tolerance: Tensor  # how far the mean magnitude may be from 1 at convergence
-    quota: Tensor  # int64: the most live weights
+    quota: Tensor  # int64: the most live weights beside the frozen ones
+    frozen_share: Tensor  # of the mean magnitude
+    free_share: Tensor  # what is left of it; never quite 0 while there are free weights
 
 
 class BatchMeans(NamedTuple):
@@ -60,6 +65,9 @@ class Definition(Protocol):
 
     def start(self, rule: Any, limits: Limits, keys: Tensor) -> Any:
         """The weights before any example. `keys` has the key of a random sequence for each lane."""
+
+    def start_from(self, rule: Any, limits: Limits, keys: Tensor, weight: Tensor, bias: Tensor) -> Any:
+        """The same from the user's weights, which keep signs and mask already. A threshold overrules the bias."""
 
     def rates(self, rule: Any, n_inputs: int, steps: int | None) -> Any:
         """The numbers that stay fixed over a fit of `steps` steps, or over a stream if that is None."""

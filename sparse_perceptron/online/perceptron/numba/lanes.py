@@ -25,7 +25,7 @@ KNOWN_STRIDE = 1088
 VECTOR_LIMITS = ("gap", "low", "high")
 _LIMITS = np.dtype([(name, "i8" if name in (*VECTOR_LIMITS, "quota") else "f4") for name in Limits._fields], align=True)
 _FIXED = {
-    "limits": _LIMITS,  # of its run
+    "limits": _LIMITS,
     "output": "i8",
     "order_key": "i8",
     "gap_key": "i8",

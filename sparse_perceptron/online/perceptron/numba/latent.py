@@ -57,12 +57,16 @@ def _begin_update(
 def _move(lane: Lane, rows: PieceRows, row: int, step: float32) -> None:
     """Adds the row to the hidden weights, clips those, and projects them."""
     unit, is_bounded = lane.strength * lane.unit, lane.limits.has_bounds > 0
+    has_frozen = lane.limits.frozen_share > 0
     for block in range(rows.spans[row, 0], rows.spans[row, 1], block_size(rows)):
         for ahead in range(block_size(rows)):
             x, column = piece_of(rows, block, ahead)
             hidden = load(lane.hidden, column, x) + step * x
             hidden = clipped(hidden, lane, column) if is_bounded else hidden
             projected = _nearest_allowed(hidden, load(lane.support, column, x), load(lane.limits.gap, column, x) * unit)
+            if has_frozen:
+                is_free = load(lane.limits.low, column, x) != load(lane.limits.high, column, x)
+                hidden, projected = where(is_free, hidden, 0.0), where(is_free, projected, hidden * lane.unit)
             store(lane.hidden, column, hidden)
             store(lane.weight, column, projected)
 
@@ -78,10 +82,10 @@ def _project(rates: LatentRates, lane: Lane, info: StepInfo, settling: bool) -> 
         _keep_strongest(lane, float32(definition.HYSTERESIS) / rate_factor, allowed)
 
     unit = lane.unit
-    _refresh_weights(lane, strength * unit)
-    unit += (mean_size(lane) - unit) / (_ONE + strength * limits.mean_gap / rate_factor)
-    if limits.mean_gap > 0:
-        _refresh_weights(lane, strength * unit)
+    _refresh_weights(lane, strength, unit)
+    unit += _drift(lane) / (_ONE + strength * limits.mean_gap / rate_factor)
+    if limits.mean_gap > 0 or limits.frozen_share > 0:
+        _refresh_weights(lane, strength, unit)
     if limits.has_threshold:
         lane.bias = -limits.threshold * unit
     if limits.has_margin:
@@ -91,7 +95,12 @@ def _project(rates: LatentRates, lane: Lane, info: StepInfo, settling: bool) -> 
 
 @implements(lanes.settled, LatentRates)
 def _settled(rates: LatentRates, lane: Lane) -> bool:
-    return lane.strength == 1 and abs(mean_size(lane) - lane.unit) <= lane.limits.tolerance * lane.unit
+    return lane.strength == 1 and abs(_drift(lane)) <= lane.limits.tolerance * lane.unit
+
+
+@inlined
+def _drift(lane: Lane) -> float32:
+    return mean_size(lane) - (lane.limits.frozen_share + lane.limits.free_share) * lane.unit
 
 
 @inlined
@@ -120,12 +129,14 @@ def _nearest_allowed(hidden: Floats, support: Floats, edge: Floats) -> Floats:
 
 
 @inlined
-def _refresh_weights(lane: Lane, unit: float32) -> None:
+def _refresh_weights(lane: Lane, strength: float32, unit: float32) -> None:
     weight, hidden, support, gaps, zero = lane.weight, lane.hidden, lane.support, lane.limits.gap, zeros()
     for at in range(0, lane.length, WIDTH):
-        store(
-            weight, at, _nearest_allowed(load(hidden, at, zero), load(support, at, zero), load(gaps, at, zero) * unit)
-        )
+        edge = load(gaps, at, zero) * (strength * unit)
+        store(weight, at, _nearest_allowed(load(hidden, at, zero), load(support, at, zero), edge))
+    if lane.limits.frozen_share > 0:
+        for at in range(0, lane.length, WIDTH):
+            store(weight, at, load(weight, at, zero) + clipped(zero, lane, at) * unit)
 
 
 @inlined
@@ -184,7 +195,7 @@ def _mark_best(saliencies: Address, length: int, allowed: int) -> float32:
 @implements(lanes.prepare_final, LatentRates)
 def _prepare_final(rates: LatentRates, lane: Lane, scratch: Address) -> None:
     lane.final_threshold, lane.final_unit = -1, lane.unit
-    if lanes.settled(rates, lane):
+    if lanes.settled(rates, lane) or (lane.strength == 1 and lane.mean_square_norm == 0):
         return
     is_cut = lane.strength != 1 and lane.limits.quota < lane.n_inputs
     zero, inputs = zeros(), simd.positions()
@@ -195,12 +206,13 @@ def _prepare_final(rates: LatentRates, lane: Lane, scratch: Address) -> None:
         inputs = inputs + WIDTH
     if is_cut:
         lane.final_threshold = _mark_best(scratch, lane.length, lane.limits.quota)
-    lane.final_unit = _consistent_unit(lane, scratch)
+    unit = _consistent_unit(lane, scratch) if lane.limits.free_share else float32(0)
+    lane.final_unit = unit if unit > 0 else lane.unit
 
 
 @inlined
 def _consistent_unit(lane: Lane, support: Address) -> float32:
-    gapless = _projected_mean(lane, support, float32(0))
+    gapless = _projected_mean(lane, support, float32(0)) / lane.limits.free_share
     if not lane.limits.mean_gap:
         return gapless
     low, high = float32(0), float32(2) * gapless
@@ -208,7 +220,7 @@ def _consistent_unit(lane: Lane, support: Address) -> float32:
         middle = (low + high) / float32(2)
         if middle in (low, high):
             break
-        if _projected_mean(lane, support, middle) >= middle:
+        if _projected_mean(lane, support, middle) >= lane.limits.free_share * middle:
             low = middle
         else:
             high = middle
@@ -233,7 +245,8 @@ def _final_weight(rates: LatentRates, lane: Lane, column: int) -> float32:
         (simd.value_at(lane.support, column) != 0) & (saliency > lane.final_threshold) & (abs(hidden) > edge * _HALF)
     )
     weight = max(max(abs(hidden), edge) / (unit if unit > definition.TINY else _ONE), gap)
-    return np.copysign(weight, hidden) * float32(is_live)
+    frozen = min(max(float32(0), simd.value_at(lane.limits.low, column)), simd.value_at(lane.limits.high, column))
+    return np.copysign(weight, hidden) * float32(is_live) + frozen
 
 
 @implements(lanes.final_bias, LatentRates)

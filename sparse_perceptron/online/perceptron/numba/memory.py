@@ -52,7 +52,7 @@ class LaneMemory:
         self._arena = _Arena.of(lane, shape)
         self._backup = _Arena.of(lane, shape)  # its pages exist only once they are written
         _, self.lanes, self.vectors = self._arena
-        self._limit_vectors = aligned_zeros((len(job.limits.gap), len(VECTOR_LIMITS), shape[2]), np.float32)
+        self._limit_vectors: dict[str, np.ndarray] = {}
         self._describe_lanes(job, order)
         for name, given in (state.weights._asdict() | state.counters._asdict()).items():
             self._field(name)[self._places] = by_lane(given)
@@ -114,12 +114,12 @@ class LaneMemory:
         for field, name in enumerate(self._vector_names):
             lanes[name] = addresses(self.vectors[:, field])
         for name, limit in job.limits._asdict().items():
-            by_run = by_lane(limit)
+            rows = by_lane(limit)
             if name in VECTOR_LIMITS:
-                padded = self._limit_vectors[:, VECTOR_LIMITS.index(name)]
-                padded[:, : self._n_inputs] = by_run
-                by_run = addresses(padded)
-            lanes["limits"][name] = by_run[run]
+                padded = self._limit_vectors[name] = aligned_zeros((len(rows), self.vectors.shape[2]), np.float32)
+                padded[:, : self._n_inputs] = rows
+                rows = addresses(padded)
+            lanes["limits"][name] = rows[run if limit.shape[1] == 1 else order]
 
     def _field(self, name: str) -> np.ndarray:
         if name in self._vector_names:

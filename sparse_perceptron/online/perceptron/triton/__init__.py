@@ -94,6 +94,7 @@ class TritonBackend(TensorState, Backend):
             "lanes_per_program": self._program_lanes.shape[1],
             "packed": packed,
             "is_bounded": self._is_bounded,
+            "is_wired": job.limits.low.shape[1] > 1,
             "is_periodic": job.plan.period > 0,
             "order": job.plan.order,
             "weighted": job.plan.weighted,

@@ -18,6 +18,7 @@ _CHANCE_SHIFT = tl.constexpr(32 - sampling.CHANCE_BITS)
 class Lane(NamedTuple):
     index: Any
     run: Any
+    own: Any  # its row in those limits that may differ between outputs
     inputs: Any  # 0, 1, ... up to a power of two
     exists: Any  # which of those are inputs
     n_inputs: Any
@@ -39,13 +40,16 @@ def open_lane(
     n_inputs: tl.constexpr,
     block: tl.constexpr,
     is_bounded: tl.constexpr,
+    is_wired: tl.constexpr,
 ) -> Lane:
     run, inputs = index // n_outputs, tl.arange(0, block)
     exists, limit = inputs < n_inputs, run * n_inputs + inputs
     gap, gap_key = tl.load(limits.gap + limit, exists, 0.0), tl.load(keys.gap + index).to(tl.uint32)
-    low, high = tl.load(limits.low + limit, exists, 0.0), tl.load(limits.high + limit, exists, 0.0)
+    own = index if is_wired else run
+    bounds = own * n_inputs + inputs
+    low, high = tl.load(limits.low + bounds, exists, 0.0), tl.load(limits.high + bounds, exists, 0.0)
     width = tl.full((), n_inputs, tl.int32)
-    return Lane(index, run, inputs, exists, width, gap, low, high, is_bounded, gap_key, weight_buffer)
+    return Lane(index, run, own, inputs, exists, width, gap, low, high, is_bounded, gap_key, weight_buffer)
 
 
 @triton.jit

@@ -65,7 +65,9 @@ def learn(
     mean_square_norm = weights.mean_square_norm + (tl.sum(x * x) - weights.mean_square_norm) / memory
     rate = rates.beta * _rate_factor(rates, info) * signed_gain
     hidden = clip(weights.hidden + rate / tl.maximum(mean_square_norm, _TINY) * x, lane)
-    weight = _nearest_allowed(hidden, weights.support, lane.gap * (weights.strength * weights.unit))
+    if lane.is_bounded:
+        hidden = tl.where(lane.low == lane.high, 0.0, hidden)
+    weight = _live(hidden, weights.support, lane, weights.strength, weights.unit)
     bias = weights.bias + (1 - tl.load(limits.has_threshold + lane.run)) * _BIAS_RATE * rate
     return LatentWeights(
         weight,
@@ -94,18 +96,19 @@ def project(
     hidden = weights.hidden * tl.where(weights.weight != 0, live, silent)
     hidden = tl.where(tl.abs(hidden) < _TINY, 0.0, hidden)
 
-    support, quota = weights.support, tl.load(limits.quota + lane.run).to(tl.int32)
+    support, quota = weights.support, tl.load(limits.quota + lane.own).to(tl.int32)
     allowed = quota + ((lane.n_inputs - quota).to(tl.float32) * (1 - strength)).to(tl.int32)
     if allowed < lane.n_inputs:
         support = _strongest(tl.abs(hidden) * (1 + _HYSTERESIS / rate_factor * support), allowed, lane)
 
-    mean = mean_size(_nearest_allowed(hidden, support, lane.gap * (strength * weights.unit)), lane)
-    unit = weights.unit + (mean - weights.unit) / (1 + strength * tl.load(limits.mean_gap + lane.run) / rate_factor)
+    mean = mean_size(_live(hidden, support, lane, strength, weights.unit), lane)
+    drift = _drift(mean, weights.unit, limits, lane)
+    unit = weights.unit + drift / (1 + strength * tl.load(limits.mean_gap + lane.run) / rate_factor)
     bias = tl.where(
         tl.load(limits.has_threshold + lane.run) > 0, -tl.load(limits.threshold + lane.run) * unit, weights.bias
     )
     margin = tl.where(tl.load(limits.has_margin + lane.run) > 0, tl.load(limits.margin + lane.run) * unit, 1.0)
-    weight = _nearest_allowed(hidden, support, lane.gap * (strength * unit))
+    weight = _live(hidden, support, lane, strength, unit)
     return LatentWeights(
         weight, bias, margin, hidden, support, unit, strength, weights.mean_square_norm, tl.zeros_like(unit)
     )
@@ -113,8 +116,8 @@ def project(
 
 @triton.jit
 def settled(weights: LatentWeights, limits: Limits, lane: Lane) -> tl.tensor:
-    drift = tl.abs(mean_size(weights.weight, lane) - weights.unit)
-    return (weights.strength == 1) & (drift <= tl.load(limits.tolerance + lane.run) * weights.unit)
+    drift = tl.abs(_drift(mean_size(weights.weight, lane), weights.unit, limits, lane))
+    return (weights.strength == 1) & (drift <= tl.load(limits.tolerance + lane.own) * weights.unit)
 
 
 @triton.jit
@@ -122,6 +125,19 @@ def _rate_factor(rates: LatentRates, info: StepInfo) -> tl.tensor:
     on_stream = tl.maximum(1 / tl.sqrt(1 + info.examples.to(tl.float32) / _STREAM_MEMORY), _STREAM_MIN_RATE_FACTOR)
     in_fit = (rates.horizon - info.done).to(tl.float32) / tl.maximum(rates.horizon, 1).to(tl.float32)
     return tl.where(rates.horizon > 0, in_fit, on_stream)
+
+
+@triton.jit
+def _live(hidden: tl.tensor, support: tl.tensor, lane: Lane, strength: tl.tensor, unit: tl.tensor) -> tl.tensor:
+    weight = _nearest_allowed(hidden, support, lane.gap * (strength * unit))
+    if lane.is_bounded:
+        weight = tl.where(lane.low == lane.high, lane.low * unit, weight)
+    return weight
+
+
+@triton.jit
+def _drift(mean: tl.tensor, unit: tl.tensor, limits: Limits, lane: Lane) -> tl.tensor:
+    return mean - (tl.load(limits.frozen_share + lane.own) + tl.load(limits.free_share + lane.own)) * unit
 
 
 @triton.jit

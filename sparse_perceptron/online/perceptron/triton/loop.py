@@ -46,6 +46,7 @@ def advance(
     lanes_per_program: tl.constexpr,
     packed: tl.constexpr,
     is_bounded: tl.constexpr,
+    is_wired: tl.constexpr,
     is_periodic: tl.constexpr,
     order: tl.constexpr,
     weighted: tl.constexpr,
@@ -67,6 +68,7 @@ def advance(
         n_inputs,
         block,
         is_bounded,
+        is_wired,
     )
     weights, rates = load(stored, stored_rates, lane)
     counters = _load_counters(stored_counters, lane)
@@ -82,6 +84,7 @@ def advance(
             n_inputs,
             block,
             is_bounded,
+            is_wired,
         )
         second_weights, rates = load(stored, stored_rates, second)
         second_counters = _load_counters(stored_counters, second)

@@ -50,4 +50,4 @@ def project(
 
 @triton.jit
 def settled(weights: PaperWeights, limits: Limits, lane: Lane) -> tl.tensor:
-    return tl.abs(mean_size(weights.weight, lane) - 1) <= tl.load(limits.tolerance + lane.run)
+    return tl.abs(mean_size(weights.weight, lane) - 1) <= tl.load(limits.tolerance + lane.own)

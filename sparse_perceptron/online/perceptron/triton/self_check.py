@@ -25,6 +25,7 @@ def require_agreement(job: Job, state: State, dtype: torch.dtype) -> None:
         job.plan,
         job.limits.gap.shape[-1],
         bool(job.limits.has_bounds.any()),
+        job.limits.low.shape[1] > 1,
         programs.shape[1],
         dtype,
         job.keys.order.device,
@@ -51,7 +52,7 @@ def _failure(job: Job, state: State, dtype: torch.dtype, runs: list[int]) -> Exc
         rates=PERCEPTRON_RULES[job.rule].rates(RULES[job.rule](), n_inputs, steps),
         plan=job.plan._replace(period=min(job.plan.period, _PERIOD)),
         keys=keys,
-        limits=map_tensors(lambda part: part[runs], job.limits),
+        limits=map_tensors(lambda part: part[runs, :_LANES], job.limits),
         scale=1 / 255,
     )
     programs = torch.arange(keys.order.numel(), device="cpu").view(keys.order.shape).T.contiguous()
