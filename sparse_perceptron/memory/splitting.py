@@ -6,12 +6,12 @@ The restarts and the choice of step follow K. Chen, D. Sun, Y. Yuan, G. Zhang an
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .problem import Patterns, Tasks
+from .problem import Patterns, Tasks, taken
 
 MOST_STEPS = 6000
 CHECK_EVERY = 25
@@ -20,9 +20,11 @@ SPARE = 1e-3  # the sums aim this far above their floor, so that they pass it af
 MARGIN_TOLERANCE = 0.004  # of the widest margin, against its dual bound
 RESIDUAL_TOLERANCE = 3e-4
 FIRST_LIFT = 2.0  # for each pattern
-FIRST_PRICE, HIGHEST_PRICE = 8.0, 1e4  # of a clean pattern's shortfall, against half the squared norm
-NOISY_PRICE = 8.0
+FIRST_PRICE, HIGHEST_PRICE = 8.0, 1e4  # of a pattern's shortfall, against half the squared norm
+NOISY_PRICE = 32.0  # for a mean under noise. It does not rise: to store those at any cost gives large, brittle weights.
 _TINY = 1e-30
+
+Goal = Literal["robust", "widest", "stored"]  # the last is the second, until it is known whether all can be stored
 
 
 class Point(NamedTuple):
@@ -57,7 +59,7 @@ def solve(
     tasks: Tasks,
     start: Tensor,
     *,
-    is_widest: bool,
+    goal: Goal,
     may_flip: Tensor | None = None,
     report: Callable[[int], object],
 ) -> Tensor:
@@ -68,10 +70,10 @@ def solve(
     """
     best, one = start.clone(), torch.ones_like(tasks.room)
     point = Point(start, start @ patterns.x.T)
-    multipliers = Multipliers(one * (FIRST_LIFT if is_widest else 1), one * FIRST_PRICE, 0 * one, 0 * one)
+    multipliers = Multipliers(one * (1 if goal == "robust" else FIRST_LIFT), one * FIRST_PRICE, 0 * one, 0 * one)
     rows = torch.arange(len(start), device=start.device)
     run = _Run(rows, tasks, multipliers, point, point, point, -torch.inf * one, torch.inf * one)
-    method = _Method(patterns, is_widest, has_free_signs=bool((tasks.signs == 0).any()))
+    method = _Method(patterns, goal, has_free_signs=bool((tasks.signs == 0).any()))
     age = 0
     for steps in range(CHECK_EVERY, MOST_STEPS + 1, CHECK_EVERY):
         run = method.advanced(run, age)
@@ -87,14 +89,18 @@ def solve(
         if not len(still_open):
             break
         if len(still_open) < len(run.rows):
-            run = _Run._make(part[still_open] if isinstance(part, Tensor) else _take(part, still_open) for part in run)
+            run = taken(run, still_open)
     return best
 
 
 class _Method(NamedTuple):
     patterns: Patterns
-    is_widest: bool
+    goal: Goal
     has_free_signs: bool
+
+    @property
+    def is_widest(self) -> bool:
+        return self.goal != "robust"
 
     def advanced(self, run: _Run, age: int) -> _Run:
         point, multipliers = run.point, run.multipliers
@@ -111,15 +117,17 @@ class _Method(NamedTuple):
         step, price, shift, level = old
         signs = point.weights.sign().add_(tasks.signs, alpha=2).sign_() if self.has_free_signs else tasks.signs
         wanted, slack = point.weights * signs, (point.sums * tasks.sides).sub_(tasks.floor)
+        slopes = self.patterns.softness
         if not self.is_widest:
-            wanted /= 1 + step
-        sizes = torch.empty_like(wanted)
+            shrink = (step * slopes).add_(1).reciprocal_()
+            wanted, slopes = wanted.mul_(shrink), shrink.mul_(slopes)
+        sizes, least_slope = torch.empty_like(wanted), slopes.amin(1, keepdim=True)
         for _ in range(newton_steps):
-            torch.add(wanted, shift, out=sizes).clamp_(tasks.smallest, tasks.largest)
+            torch.addcmul(wanted, shift, slopes, out=sizes).clamp_(tasks.smallest, tasks.largest)
             lacking = tasks.room - _total(sizes)
-            shift = shift + lacking / _total(sizes.sub_(tasks.smallest).sign_()).clamp_(min=1)
+            shift = shift + lacking / _total(sizes.sub_(tasks.smallest).sign_().mul_(slopes)).clamp_(min=least_slope)
             shift = shift.clamp_(max=0) if self.has_free_signs else shift
-        weights = wanted.add_(shift).clamp_(tasks.smallest, tasks.largest).mul_(signs)
+        weights = wanted.addcmul_(shift, slopes).clamp_(tasks.smallest, tasks.largest).mul_(signs)
 
         if self.is_widest:
             for _ in range(newton_steps):
@@ -145,27 +153,41 @@ class _Method(NamedTuple):
         run = run._replace(merit=run.merit.fmax(merit))
         if self.is_widest:
             margin = run.merit + patterns.margin
-            return run, ~(run.bound - run.merit > MARGIN_TOLERANCE * margin.abs() + 1e-5)
+            is_done = ~(run.bound - run.merit > MARGIN_TOLERANCE * margin.abs() + 1e-5)
+            if self.goal == "stored":
+                is_done |= (run.merit > SPARE + 2 * patterns.tolerance) | (run.bound < SPARE)
+            return run, is_done | ((run.bound < SPARE / 10) & self.has_free_signs)  # where 0 is the best weight
         reflected = (near.lerp(far, -1) for near, far in zip(allowed, run.point, strict=True))
-        residual = _distance(Point(*patterns.nearest(*reflected)), allowed)
-        is_settled = ~(residual > RESIDUAL_TOLERANCE * _total(weights.square()).sqrt() + 1e-5)
-        return run, is_settled & ((merit == 0) | (run.multipliers.price >= HIGHEST_PRICE))
+        residual = self._distance(Point(*patterns.nearest(*reflected)), allowed)
+        is_settled = ~(residual > RESIDUAL_TOLERANCE * _total(weights.square() / patterns.softness).sqrt() + 1e-5)
+        is_met = (merit == 0) & ~self._pays_full_price(run, allowed)
+        return run, is_settled & (is_met | (run.multipliers.price >= HIGHEST_PRICE))
 
     def restarted(self, run: _Run, allowed: Point) -> _Run:
         """The step is scaled so that the allowed point and the multipliers move about equally far."""
         step, price, shift, level = run.multipliers
         dual, last_dual = _minus(run.point, allowed), _minus(run.anchor, run.last_allowed)
         factor = (
-            (_distance(allowed, run.last_allowed) / _distance(dual, last_dual)).nan_to_num(1).sqrt().clamp(1 / 4, 4)
+            (self._distance(allowed, run.last_allowed) / self._distance(dual, last_dual))
+            .nan_to_num(1)
+            .sqrt()
+            .clamp(1 / 4, 4)
         )
         factor = (step * factor).clamp(1e-7, 1e4) / step
         point = Point._make(near + factor * away for near, away in zip(allowed, dual, strict=True))
         if not self.is_widest:
-            lift = dual.sums[:, : self.patterns.n_clean].abs().amax(1, keepdim=True)
-            price = torch.where(lift > 0.99 * step * price, 4 * price, price).clamp(max=HIGHEST_PRICE)
-            shift = shift * (1 + step) / (1 + step * factor)
+            price = torch.where(self._pays_full_price(run, allowed), 4 * price, price).clamp(max=HIGHEST_PRICE)
         multipliers = Multipliers(step * factor, price, shift * factor, level)
         return run._replace(multipliers=multipliers, point=point, anchor=point, last_allowed=allowed)
+
+    def _distance(self, first: Point, second: Point) -> Tensor:
+        weights, sums = _minus(first, second)
+        return (_total(weights.square_().div_(self.patterns.softness)) + _total(sums.square_())).sqrt()
+
+    def _pays_full_price(self, run: _Run, allowed: Point) -> Tensor:
+        """Whether some pattern is left short because that is cheaper than storing it."""
+        lift = (allowed.sums - run.point.sums)[:, : self.patterns.n_clean].abs_()
+        return lift.amax(1, keepdim=True) > 0.99 * run.multipliers.step * run.multipliers.price
 
     def _dual_bound(self, run: _Run, allowed: Point) -> Tensor:
         """No weights have more slack than the most that they can have on a mixture of the patterns."""
@@ -182,9 +204,12 @@ class _Method(NamedTuple):
 
 def fill_room(tasks: Tasks, weights: Tensor, *, only_shrink: bool = False) -> Tensor:
     """Scales what the sizes have beyond their least, so that they add up exactly."""
-    beyond = weights.abs() - tasks.smallest
+    beyond, signs = weights.abs() - tasks.smallest, weights.sign()
+    if not only_shrink:  # where there is nothing to scale, all grow alike
+        is_even = (_total(beyond) == 0) & (tasks.largest > 0)
+        beyond, signs = beyond + is_even, torch.where(is_even, torch.where(tasks.signs < 0, -1, 1), signs)
     factor = (tasks.room - _total(tasks.smallest)).clamp(min=0) / _total(beyond).clamp(min=_TINY)
-    return weights.sign() * tasks.smallest.addcmul(beyond, factor.clamp(max=1) if only_shrink else factor)
+    return signs * tasks.smallest.addcmul(beyond, factor.clamp(max=1) if only_shrink else factor)
 
 
 def _flipped(run: _Run, may_flip: Tensor) -> _Run:
@@ -199,12 +224,3 @@ def _total(values: Tensor) -> Tensor:
 
 def _minus(first: Point, second: Point) -> Point:
     return Point(first.weights - second.weights, first.sums - second.sums)
-
-
-def _distance(first: Point, second: Point) -> Tensor:
-    weights, sums = _minus(first, second)
-    return (_total(weights.square_()) + _total(sums.square_())).sqrt()
-
-
-def _take(parts: Tasks | Multipliers | Point, rows: Tensor) -> Tasks | Multipliers | Point:
-    return parts._make(part[rows] for part in parts)

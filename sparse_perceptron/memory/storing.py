@@ -38,10 +38,12 @@ from ..preprocessing.scaling import encode
 from ..wiring import Start, Wiring
 from .problem import Patterns, Tasks
 from .search import Search
+from .splitting import Goal
 
 _TAKES = ("threshold", "margin", "gap", "signs", "inhibitory", "keep", "sparsity", "nonzeros")
 _ROUNDING = 2**-22  # of a float32 score, over the sum of the sizes of its terms
 _SPREAD = 1.5  # of the scaled sums; the splitting is fastest near this
+_NOISE_ALLOWANCE = 1.25  # since single cues scatter about their mean
 _MOST_OFFSET = 30  # of the largest input over the typical deviation, in float32
 
 
@@ -96,19 +98,19 @@ def store(
     """
     guard_forks()
     constraints, seed = as_constraints(constraints), check_int("seed", seed, 0, MAX_SEED)
-    is_widest = check_choice("goal", goal, ("robust", "widest")) == "widest"
+    aim: Goal = "widest" if check_choice("goal", goal, ("robust", "widest")) == "widest" else "robust"
     noise = check_float("noise", noise, "[0, 1)")
     refuse_others("store", _TAKES, given(constraints))
     place = device_of(x) if device is None else resolve_device(device, "auto")
     with plain_arithmetic(place), progress_bar(progress, None, "outputs", exact=True) as bar:
-        from_model = isinstance(start, SparsePerceptron)
-        encoder = with_frame_names(start.encoder if from_model else Encoder(), x, y)
-        scale = float(start.input_scale) if from_model else 1.0
-        patterns = scale * _patterns(x, encoder, start.n_inputs if from_model else None, place)
+        earlier = start if isinstance(start, SparsePerceptron) else None
+        encoder = with_frame_names(earlier.encoder if earlier else Encoder(), x, y)
+        scale = float(earlier.input_scale) if earlier else 1.0
+        patterns = scale * _patterns(x, encoder, earlier.n_inputs if earlier else None, place)
         sides = _sides(y, len(patterns)).to(patterns.device)
         wiring = Wiring.of((len(sides), patterns.shape[1]), mask, start, frozen)
         network = _Network(patterns, sides, constraints, wiring, seed, place)
-        weights = network.solved(is_widest, noise, bar)
+        weights = network.solved(aim, noise, bar)
         margins, stored = network.verdict(weights)
         with CPU:
             model = SparsePerceptron(patterns.shape[1], len(sides))
@@ -147,23 +149,23 @@ class _Network:
         dtype = widest_type(place) if peak > _MOST_OFFSET * deviation else torch.float32
         self._like = torch.empty(0, dtype=dtype, device=place)
 
-    def solved(self, is_widest: bool, noise: float, bar: Any) -> Tensor:
+    def solved(self, goal: Goal, noise: float, bar: Any) -> Tensor:
         """float32, beside x."""
         rows = torch.arange(len(self._sides), device=self._x.device)
-        weights = self._solved(rows, is_widest, noise, bar)
+        weights = self._solved(rows, goal, noise, bar)
         if noise and len(rows := rows[~self.verdict(weights)[1]]):  # the clean patterns come first
-            weights[rows] = self._solved(rows, is_widest, 0.0, bar)
+            weights[rows] = self._solved(rows, goal, 0.0, bar)
         return weights
 
     def verdict(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The margins, and which outputs store all. A score that float32 could round to the wrong side does not count."""
+        """The margins, and which outputs store all. A score that float32 could round across 0 does not count."""
         worst = (self._sides * (weights.double() @ self._x.T - self.threshold)).amin(1)
         return worst / math.sqrt(self._x.shape[1]), worst > max(self._margin, self._rounding)
 
-    def _solved(self, rows: Tensor, is_widest: bool, noise: float, bar: Any) -> Tensor:
+    def _solved(self, rows: Tensor, goal: Goal, noise: float, bar: Any) -> Tensor:
         x, sides, frozen = self._x, self._sides[rows], self._frozen[rows]
         if noise:
-            x, sides = torch.cat([x, _noisy_means(x, noise)]), sides.repeat(1, 2)
+            x, sides = torch.cat([x, _noisy_means(x, _NOISE_ALLOWANCE * noise)]), sides.repeat(1, 2)
         allowed, n_inputs = self._allowed, x.shape[1]
 
         def of_rows(array: np.ndarray) -> Tensor:
@@ -182,7 +184,7 @@ class _Network:
         patterns = Patterns.of(
             x / self._unit, len(self._x), self._rounding / self._unit, self._margin / self._unit, self._like
         )
-        search = Search(patterns, is_widest, self._seed, bar)
+        search = Search(patterns, goal, self._seed, bar)
         if allowed.gap.any() or allowed.budget < n_inputs:
             gap = self._own(x.new_tensor(_rounded_up(allowed.gap[0])))
             weights = search.sparse(tasks, gap, self._own(allowed.budget - (frozen != 0).sum(1, keepdim=True)), start)

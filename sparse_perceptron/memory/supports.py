@@ -12,10 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..constraints import Constraints
+from ..theory import critical_capacity
 from .problem import Patterns, Tasks
 
 REINFORCEMENT = 1.2  # at the last step
-DAMPING = 0.5
+DAMPING = 0.7
 _FAR_TAIL = -5.0
 _NEVER = -1e4  # a log chance
 
@@ -46,10 +48,10 @@ def propagate(
     cost, decay, odds = 0 * one, 0.3 * one, torch.zeros_like(barred)
     for step in range(steps):
         # The weights, given their prior. The odds are those of each sign against zero.
-        variance = 1 / heard_weights.precision
+        variance = patterns.softness / heard_weights.precision
         centres = signs * heard_weights.mean - decay * variance
         log_masses, sizes, spreads = _beyond(centres, variance, gap)
-        evidence = log_masses + ((2 * math.pi * variance).log() / 2 - cost) + barred
+        evidence = log_masses + barred - cost
         odds = evidence.add_(odds, alpha=REINFORCEMENT * step / steps).clamp_(_NEVER, -_NEVER)
         logs = torch.cat([torch.zeros_like(odds[:1]), odds]).log_softmax(0).clamp_(min=-60)
         odds, chances = logs[1:] - logs[0], logs[1:].exp()
@@ -58,7 +60,9 @@ def propagate(
         square = spreads.addcmul_(sizes, sizes).mul_(chances).sum(0)
         cost = (cost + _newton_step(live - n_live / n_inputs, live * (1 - live))).clamp(min=-2)
         decay = decay + _newton_step(size - tasks.room / n_inputs, square - size.square())
-        told_weights = Belief(mean, 1 / _mean(square - mean.square()).clamp(min=1e-7)).without(heard_weights)
+        told_weights = Belief(mean, 1 / _mean((square - mean.square()) / patterns.softness).clamp(min=1e-7)).without(
+            heard_weights
+        )
 
         # The sums, given their sides.
         _, sums, spreads = _beyond(heard_sums.mean * tasks.sides, 1 / heard_sums.precision, tasks.floor)
@@ -77,7 +81,7 @@ def propagate(
 
 
 def _beyond(mean: Tensor, variance: Tensor, edge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Of a Gaussian cut off below `edge`: its log mass over its density at 0, up to a constant; its mean; its variance."""
+    """Of a Gaussian cut off below `edge`: the log of its mass over its density at 0, and its mean and variance."""
     deviation = variance.sqrt()
     z = (mean - edge) / deviation
     near, far = z.clamp(_FAR_TAIL, 8), z.clamp(max=_FAR_TAIL).square_()
@@ -89,7 +93,8 @@ def _beyond(mean: Tensor, variance: Tensor, edge: Tensor) -> tuple[Tensor, Tenso
     log_tail = -(far / 2 + (tail - z).abs_().log_() + math.log(2 * math.pi) / 2)
     log_mass = torch.where(is_far, log_tail, mass.log_())
     spread = torch.where(is_far, tail.square(), 1 - hazard * excess)
-    return log_mass + mean.square() / (2 * variance), edge + deviation * excess, variance * spread
+    log_peak = (2 * math.pi * variance).log() / 2
+    return log_mass + mean.square() / (2 * variance) + log_peak, edge + deviation * excess, variance * spread
 
 
 def _newton_step(excess: Tensor, slope: Tensor) -> Tensor:
@@ -109,3 +114,20 @@ def on_support(tasks: Tasks, gap: Tensor, weights: Tensor, rank: Tensor, n_live:
     is_live = torch.zeros_like(is_open).scatter_(1, order, fits) & is_open
     signs = torch.where((tasks.signs == 0) & (gap > 0), torch.where(weights < 0, -1, 1), tasks.signs)
     return tasks._replace(signs=signs, smallest=gap * is_live, largest=tasks.largest.masked_fill(~is_live, 0))
+
+
+def nearest_support(tasks: Tasks, gap: Tensor, budget: Tensor, weights: Tensor) -> Tasks:
+    rank = torch.where(weights * tasks.signs < 0, 0, weights.abs()) - gap / 2
+    n_live = ((rank >= 0) & (tasks.largest > 0)).sum(1, keepdim=True).clamp(min=1)
+    return on_support(tasks, gap, weights, rank, torch.minimum(budget, n_live))
+
+
+def natural_count(tasks: Tasks, gap: Tensor) -> Tensor:
+    """About how many weights of each output live under this gap at the capacity, by the theory."""
+    if not gap.any():
+        return torch.full_like(tasks.room, torch.inf)
+    n_open = (tasks.largest > 0).sum(1, keepdim=True).clamp(min=1)
+    widths = (gap * (tasks.largest > 0)).sum(1, keepdim=True) / tasks.room.clamp(min=1e-3)
+    typical = min(max(float(widths.median()), 1e-3), 50)
+    share = 1 - critical_capacity(Constraints(gap=typical)).sparsity
+    return n_open * (share * (1 + typical) / (1 + widths)).clamp(max=1)

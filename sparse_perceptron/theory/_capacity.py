@@ -1,5 +1,6 @@
 """Critical capacity under any combination of constraints, and the distribution of the weights there."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +45,26 @@ class WeightDistribution:
         return f"WeightDistribution(atoms={self.atoms})"
 
 
+@dataclass(frozen=True)
+class Population:
+    """The weights of one sign. A figure is NaN where there are none to count.
+
+    Attributes:
+        connected: the chance that an input which may have such a weight has one.
+        mean, deviation: of those weights, without the zeros. The mean has their sign.
+
+    >>> round(critical_capacity().inhibitory.mean, 4)
+    -1.0
+    """
+
+    connected: float
+    mean: float
+    deviation: float
+
+
+_NO_WEIGHTS = Population(math.nan, math.nan, math.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class Capacity:
     """The state of a perceptron with infinitely many inputs at its critical load.
@@ -53,6 +74,7 @@ class Capacity:
         sparsity: the fraction of weights that are zero there.
         gap: no weight lies strictly between 0 and this size. One per input if it differs between inputs.
         distribution: the weights, over all inputs.
+        excitatory, inhibitory: the positive and the negative weights apart.
 
     >>> round(critical_capacity().capacity, 4)
     2.0
@@ -62,6 +84,8 @@ class Capacity:
     sparsity: float
     gap: float | np.ndarray
     distribution: WeightDistribution
+    excitatory: Population = _NO_WEIGHTS
+    inhibitory: Population = _NO_WEIGHTS
 
 
 def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 0.5, f_out: float = 0.5) -> Capacity:
@@ -69,6 +93,7 @@ def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 
 
     `f_in` is the chance that an input is 1 (one number, or one per input), and `f_out` the chance that the output
     should fire. With a gap or a sparsity, replica symmetry is an assumption, and the capacity may be too high.
+    `inhibitory` takes its share of the inputs of every rate alike. To pair signs with rates, give `signs`.
 
     >>> round(critical_capacity(Constraints(gap=2.5)).sparsity, 4)
     0.6364
@@ -87,7 +112,10 @@ def critical_capacity(constraints: Constraints | None = None, f_in: ArrayLike = 
     distribution = WeightDistribution(branches, solution)
     gap = np.maximum(constraints.gap or 0.0, solution.cut / (solution.q * np.sqrt(rates * (1 - rates))))
     uniform = np.ptp(gap) == 0
-    return Capacity(solution.capacity, distribution.atoms[0.0], float(gap[0]) if uniform else gap, distribution)
+    populations = (_population(constraints, branches, solution, sign) for sign in (1, -1))
+    return Capacity(
+        solution.capacity, distribution.atoms[0.0], float(gap[0]) if uniform else gap, distribution, *populations
+    )
 
 
 def gap_for_sparsity(
@@ -132,6 +160,19 @@ def _branches(constraints: Constraints, rates: np.ndarray) -> Branches:
     table = np.column_stack([np.tile(rates, 2), np.repeat([1.0, -1.0], len(rates)), np.tile(gaps, 2)])
     kinds, kind = np.unique(table[shares > 0], axis=0, return_inverse=True)
     return Branches(kinds[:, 0], kinds[:, 1], kinds[:, 2], np.bincount(kind.ravel(), shares[shares > 0]))
+
+
+def _population(constraints: Constraints, branches: Branches, solution: SaddlePoint, sign: int) -> Population:
+    if constraints.inhibitory is None:
+        inputs = float(np.mean(sign * np.asarray(constraints.signs or 0) >= 0))
+    else:
+        inputs = constraints.inhibitory if sign < 0 else 1 - constraints.inhibitory
+    shares, moments, scale = branches.share * (branches.sign == sign), solution.moments, solution.sigma * solution.q
+    live = float(shares @ moments.live)
+    if not live:
+        return replace(_NO_WEIGHTS, connected=0.0) if inputs else _NO_WEIGHTS
+    size, square = float(shares @ (moments.first / scale)) / live, float(shares @ (moments.second / scale**2)) / live
+    return Population(live / inputs, sign * size, math.sqrt(max(square - size**2, 0)))
 
 
 def _check_threshold(branches: Branches, threshold: float) -> None:

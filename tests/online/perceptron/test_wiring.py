@@ -80,7 +80,7 @@ def test_a_lesion_is_the_old_model_with_a_new_mask_and_heals(rule):
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("size", [0.5, 3])
 def test_whole_outputs_may_be_frozen_or_cut(rule, size):
-    frozen, mask = np.zeros((2, OUTPUTS, N), bool) + [[[0]], [[1]]]
+    frozen, mask = np.zeros((OUTPUTS, N)), np.ones((OUTPUTS, N))
     frozen[0], frozen[1, 1:], mask[2] = 1, 1, 0
     trainer = Trainer(N, OUTPUTS, rule=rule, start=size * START, frozen=frozen, mask=mask).fit(X, Y, 300_000)
     weight = trainer.model.weight.numpy()
