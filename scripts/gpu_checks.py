@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from sparse_perceptron import Constraints, Trainer, evaluate, fit_path, load_dataset, sweep
 from sparse_perceptron.common.devices import resolve_device
 from sparse_perceptron.deep import Sparsifier
+from sparse_perceptron.memory import store
 
 _GAP = 2.5
 _EXACT_STEPS = 100  # the rule is chaotic, so longer runs agree only in their statistics
@@ -117,6 +118,21 @@ def greedy_path(device: str, quick: bool) -> str:
     return f"objective {found.objectives[3]:.4f}, on the CPU {expected.objectives[3]:.4f}"
 
 
+def stored_patterns(device: str, quick: bool) -> str:
+    """The convex solver, message passing under a gap, and a trainer that goes on with a mask for each output."""
+    size = 60 if quick else 400
+    x = torch.randint(2, (size, size), generator=torch.Generator().manual_seed(0))
+    mask, gapped = ~torch.eye(size, dtype=torch.bool), Constraints(gap=2.5)
+    found, expected = (store(x.to(place), x.to(place), goal="widest", mask=mask) for place in (device, "cpu"))
+    torch.testing.assert_close(found.margins.cpu().double(), expected.margins, rtol=0.01, atol=0)
+    memory = store(x.to(device), x.to(device), gapped, mask=mask)
+    share = float(memory.stored.float().mean())
+    _require(share > 0.5, f"only {share:.0%} of the neurons store their patterns under a gap")
+    trainer = Trainer(size, size, gapped, device=device, mask=mask, start=memory.model).fit(x, 1 - x, 20)
+    _require(not trainer.model.weight.diagonal().any(), "a neuron has connected to itself")
+    return f"the CPU's widest margins; {share:.0%} of {size} neurons store all under a gap"
+
+
 def predictions(device: str, quick: bool) -> str:
     x, y = _classes(2000, 40, 4)
     model = fit_path(x, y, 3, l2=1.0)[3]
@@ -157,6 +173,8 @@ CHECKS: dict[str, Callable[[str, bool], str]] = {
     "10000_perceptrons": many_perceptrons,
     "newton": newton_rule,
     "fit_path": greedy_path,
+    "store": stored_patterns,
+    "store": stored_patterns,
     "predictions": predictions,
     "sparsifier": sparsifier_steps,
     "main_job_torch": partial(main_job, "torch"),  # last, since its compiler may take long

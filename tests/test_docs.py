@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import sparse_perceptron
-from sparse_perceptron import deep, sklearn, theory
+from sparse_perceptron import deep, memory, sklearn, theory
 from sparse_perceptron.deep import huggingface, lightning
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,7 +41,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
-MODULES = [sparse_perceptron, deep, huggingface, lightning, sklearn, theory]
+MODULES = [sparse_perceptron, deep, huggingface, lightning, memory, sklearn, theory]
 PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 
 

@@ -22,6 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from sparse_perceptron import Constraints, Encoder, SparsePerceptron, Trainer, evaluate, fit_path
 from sparse_perceptron.common.devices import is_out_of_memory
 from sparse_perceptron.common.ranks import Ranks
+from sparse_perceptron.memory import store
 from sparse_perceptron.model.export import as_onnx
 from sparse_perceptron.sklearn import SparseLinearRegression, SparseLogisticRegression, SparsePerceptronClassifier
 
@@ -274,6 +275,9 @@ def test_mps_has_a_kernel_for_each_operator():
             evaluate(fit_path(X, y, [1, 2], constraints=signed)[2], X, y)
             Trainer(640, 3, signed, "newton").partial_fit(x, y).predict(x)
         new("newton").partial_fit(X, Y.where(Y != 1, -100)).predict(X)
+        store(X[:20], X[:20, :2] > 0, Constraints(gap=2, threshold=0.1), goal="widest")
+        store(X[:40], X[:40, :2] * X[:40, 2:4] > 0, noise=0.1)
+    used -= {"_linalg_svd", "linalg_svd"}  # which takes float64, and so runs on the host
     used = {name for name in used & entries.keys() if "embedding_bag" not in name}  # MPS is spared those
     assert len(used) > 80
     assert [name for name in used if "MPS" not in kernels(name) and "Composite" not in kernels(name)] == []

@@ -40,6 +40,10 @@ _SECTIONS = {
     "newton_speed": "newton",
     "newton_accuracy": "newton",
     "newton_tradeoff": "newton",
+    "storing_speed": "memories",
+    "storing_capacity": "memories",
+    "storing_cortex": "memories",
+    "storing_pictures": "memories",
     "deep_step": "networks",
     "deep": "networks",
     "pretrained_cost": "pretrained",
@@ -55,10 +59,13 @@ _SLOW = (
     "greedy_tradeoff",
     "newton_accuracy",
     "newton_tradeoff",
+    "storing_capacity",
+    "storing_cortex",
+    "storing_pictures",
     "deep",
     "pretrained",
 )
-_ON_ANY_DEVICE = ("backends", "greedy_device", "newton_speed")
+_ON_ANY_DEVICE = ("backends", "greedy_device", "newton_speed", "storing_speed")
 
 
 def main(arguments: list[str] | None = None) -> None:
