@@ -174,7 +174,6 @@ CHECKS: dict[str, Callable[[str, bool], str]] = {
     "newton": newton_rule,
     "fit_path": greedy_path,
     "store": stored_patterns,
-    "store": stored_patterns,
     "predictions": predictions,
     "sparsifier": sparsifier_steps,
     "main_job_torch": partial(main_job, "torch"),  # last, since its compiler may take long

@@ -19,7 +19,7 @@ from .common.progress import progress_bar
 from .common.ranks import Ranks
 from .common.sampling import MAX_SEED
 from .common.text import warn_the_caller
-from .common.threads import guard_forks
+from .common.threads import Locks, guard_forks, let_forks_pass
 from .compat import trainer_1
 from .constraints import Constraints, as_constraints, budget
 from .data import Batch, Facts
@@ -116,9 +116,7 @@ class Trainer:
         self._weightless_rows: int | None = 0  # of a stream; None once a row has had a weight, or that has been said
         self._stream_balance = self._setup.rule.stream_balance
         self._class_order = ClassOrder(max(2, self._setup.n_outputs) if self.rule.forgets_classes else 0)
-        self._turn = threading.RLock()  # held for the whole of a call that trains
-        self._lock = threading.RLock()  # held while the state is read or changed
-        self._is_fitting = False
+        self._locks = Locks()
         self._scored_rows = 0, 0  # the steps at that time, and the rows
         self._cached_model: SparsePerceptron | None = None
 
@@ -187,13 +185,14 @@ class Trainer:
         perceptron rules. If interrupted, the call has no effect.
         """
         balance = self._stream_balance if balance is None else balance
-        with self._lock:
+        let_forks_pass()
+        with self._locks.state:
             self._cached_model = None
-            is_usual = not self._is_fitting and (sample_weight is None or self._weightless_rows is None)
+            is_usual = not self._locks.fitting_thread and (sample_weight is None or self._weightless_rows is None)
             if is_usual and self._takes_raw_rows and self._learner.learn_raw(x, y, sample_weight, balance):
                 self._class_order.add(y)
                 return self
-        with self._turn, self._lock, plain_arithmetic(self._working_device(x)):
+        with self._locks.call, self._locks.state, plain_arithmetic(self._working_device(x)):
             self._require_no_fit()
             with self._setup.ranks.sharing_faults():
                 if check_choice("the balance of a stream", balance, STREAM_BALANCES) != "none":
@@ -202,7 +201,8 @@ class Trainer:
             learner, self._cached_model = self._learner, None
             batch, labels = learner.prepared(batch), batch.y
             if batch.facts.n_rows:
-                learner.learn(batch, balance)
+                with self._setup.ranks.sharing_faults():
+                    learner.learn(batch, balance)
                 self._encoder, learner.fit = encoder, None
                 self._note_weights(batch.facts)
                 are_classes = batch.facts.is_whole and not learner.loss.is_regression
@@ -238,7 +238,7 @@ class Trainer:
     @outside_compiler
     def predict(self, x: Inputs) -> Tensor:
         """What `model.predict(x)` would say. For a few rows it makes no model."""
-        with self._lock:
+        with self._locks.state:
             learner, loss = self._learner, self._learner.loss
             needs_scores = loss.multilabel or loss.is_regression
             if self._suits_a_product(x):
@@ -254,7 +254,7 @@ class Trainer:
     @outside_compiler
     def model(self) -> SparsePerceptron:
         """A copy of the model as it stands, on the trainer's device. Further training leaves it alone."""
-        with self._lock, plain_arithmetic(self.device):
+        with self._locks.state, plain_arithmetic(self.device):
             return on_device(self._learner.model(), self.device, self._encoder)
 
     @property
@@ -281,7 +281,7 @@ class Trainer:
     @property
     def steps(self) -> int:
         """The steps of all calls so far."""
-        with self._lock:
+        with self._locks.state:
             return self._learner.steps()
 
     @property
@@ -354,9 +354,9 @@ class Trainer:
             loaded._restore(contents, setup._replace(threads=own.threads, ranks=own.ranks))
         if setup[:2] != own[:2]:
             raise ValueError(f"the state_dict is for {setup[:2]} inputs and outputs, but this trainer has {own[:2]}")
-        with self._turn, self._lock:
+        with self._locks.call, self._locks.state:
             self._require_no_fit()
-            vars(self).update(vars(loaded), _turn=self._turn, _lock=self._lock)
+            vars(self).update(vars(loaded), _locks=self._locks)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds a checkpoint, so that it opens on any device and in any later release."""
@@ -374,7 +374,7 @@ class Trainer:
         vars(self).update(state["own"])
 
     def _contents(self) -> storage.Contents:
-        with self._lock:
+        with self._locks.state:
             return checkpoint_contents(self._setup, self._learner, self.model)
 
     def _restore(self, contents: storage.Contents, setup: Setup) -> None:
@@ -386,7 +386,7 @@ class Trainer:
             restore(self._learner, contents)
 
     def _progress(self) -> Progress:
-        with self._lock:
+        with self._locks.state:
             return self._learner.progress()
 
     def _checked(self, x: Inputs, y: Targets, sample_weight: object, *, is_whole_set: bool) -> tuple[Batch, Encoder]:
@@ -428,14 +428,14 @@ class Trainer:
         self, x: Inputs, y: Targets, sample_weight: object, request: Request | None, observers: FitObservers
     ) -> Self:
         """Without a request, the last fit goes on."""
-        with self._turn:
+        with self._locks.call:
             self._require_no_fit()
             last = self._learner.fit
             if request is None and last is None:
                 raise ValueError("there is no fit to resume; call fit")
             try:
-                with self._lock, plain_arithmetic(self._working_device(x)):
-                    self._is_fitting, self._cached_model = True, None
+                with self._locks.state, plain_arithmetic(self._working_device(x)):
+                    self._locks.fitting_thread, self._cached_model = threading.get_ident(), None
                     with self._setup.ranks.sharing_faults():
                         batch, encoder = self._checked(x, y, sample_weight, is_whole_set=True)
                     batch = self._learner.prepared(batch)
@@ -446,13 +446,13 @@ class Trainer:
                     schedule = None if request is None else request.schedule(self.rule, batch.y, size)
                     run = self._learner.open_fit(batch, schedule)
                     self._encoder = encoder
-                run_fit(self._learner, run, batch, observers, self._lock)
+                run_fit(self._learner, run, batch, observers, self._locks.state)
             finally:
-                self._is_fitting = False
+                self._locks.fitting_thread = None
         return self
 
     def _require_no_fit(self) -> None:
-        if self._is_fitting:
+        if self._locks.fitting_thread:
             raise ValueError("a callback cannot train the trainer whose fit is under way; train a copy")
 
     def _suits_a_product(self, x: Inputs) -> bool:
@@ -476,7 +476,7 @@ class Trainer:
 
     def _prediction_by_model(self, x: Inputs) -> Tensor:
         model = self._cached_model or self.model
-        self._cached_model = None if self._is_fitting else model
+        self._cached_model = None if self._locks.fitting_thread else model
         return model.predict(x)
 
     def _on_own_device(self, x: Inputs, predictions: Tensor) -> Tensor:
@@ -489,7 +489,7 @@ class Trainer:
 
     def _fast_scores(self, x: Inputs) -> np.ndarray | None:
         """float64 scores straight from the state, if x needs no conversion and the back end allows it."""
-        with self._lock:
+        with self._locks.state:
             fast = self._learner.fast_scores(x, all_scores=True)
         return None if fast is None else fast.scores
 

@@ -86,7 +86,7 @@ def _reason(error: Exception) -> str | None:
 
         if not is_out_of_memory(error):
             return None
-        if "DefaultCPUAllocator" in str(error):
+        if "DefaultCPUAllocator" in str(error) or "bad_alloc" in str(error):
             return "out of memory; use less data or fewer perceptrons"
         return "the GPU is out of memory; use less data or fewer perceptrons, or --device cpu"
     return _flags.spelled(str(error))

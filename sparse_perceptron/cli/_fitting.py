@@ -140,4 +140,9 @@ def _train(
         if options.checkpoint is not None:
             interrupt.add_note("run the same command with --resume to go on")
         raise
+    except OSError as error:  # of the last checkpoint
+        if options.out is not None and trainer._last_fit()[1]:
+            trainer.model.save(options.out)
+            error.add_note(f"the model is saved in {options.out}")
+        raise
     return curves, watch.times()

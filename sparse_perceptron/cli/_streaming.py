@@ -172,10 +172,12 @@ class _Run:
 
     def _save(self) -> list[str]:
         options, model = self._options, self._model()
-        if options.checkpoint is not None:
-            self._trainer.save(options.checkpoint)
-        if options.out is not None:
-            model.save(options.out)
+        try:  # the model is the smaller, and comes first
+            if options.out is not None:
+                model.save(options.out)
+        finally:
+            if options.checkpoint is not None:
+                self._trainer.save(options.checkpoint)
         if options.plot is not None:
             from .. import plots
 

@@ -1,15 +1,27 @@
 """Which device a name stands for."""
 
 import functools
+import math
+import mmap
 import os
 import warnings
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 
 from .checks import BACKENDS, check_choice
 
 CPU = torch.device("cpu")
-_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "invalid buffer size")
+_ALWAYS_THERE_BYTES = 2**27
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "can't allocate memory",
+    "not enough memory",
+    "alloc_failed",
+    "bad_alloc",
+    "invalid buffer size",
+)
 
 
 def resolve_device(device: str | torch.device, backend: str) -> torch.device:
@@ -51,6 +63,29 @@ def is_out_of_memory(error: BaseException) -> bool:
     """CUDA, its drivers, MPS and the CPU's allocator each have their own class or words for it."""
     has_words = any(words in str(error).lower() for words in _OUT_OF_MEMORY)
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or has_words
+
+
+def free_bytes(device: torch.device) -> float:
+    """What this process could still get, at most. Unlimited where that cannot be told."""
+    with suppress(RuntimeError, AssertionError, AttributeError, TypeError, ValueError, ImportError):
+        if device.type == "cuda":
+            return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+        import resource
+
+        limits = [os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE]
+        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        with suppress(OSError, ValueError):  # a container's
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        return min(limit for limit in limits if limit > 0)
+    return math.inf
+
+
+def require_memory(n_bytes: float, device: torch.device, what: str, remedy: str) -> None:
+    """Before asking for it: untouched pages are granted freely, and the system would kill the process only later."""
+    if n_bytes > _ALWAYS_THERE_BYTES and n_bytes > (free := free_bytes(device)):
+        raise ValueError(
+            f"{what} need about {n_bytes / 1e9:,.1f} GB of memory, and {device} has {free / 1e9:,.1f}; {remedy}"
+        )
 
 
 def _runs_triton_on_cpu() -> bool:

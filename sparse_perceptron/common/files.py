@@ -1,6 +1,7 @@
 """Writing files so that a crash leaves the old one or the new one, never a mixture."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,12 +23,13 @@ def replacing(path: PathLike) -> Iterator[Callable[[bytes], None]]:
 
     def write(content: bytes) -> None:
         with _explained(path):
-            file.write(content)
-            file.flush()
+            rest = memoryview(content)
+            while rest:
+                rest = rest[file.write(rest) :]
 
     try:
         with _explained(path):
-            file = draft.open("wb")
+            file = draft.open("wb", buffering=0)  # or closing it would fail once more, without its name
         with file:
             yield write
             if not is_stream:
@@ -61,7 +63,7 @@ def _is_stream(path: PathLike) -> bool:
 
 
 def _draft(target: Path) -> Path:
-    return target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
+    return target.with_name(f".{target.name[:100]}.{os.getpid()}.{threading.get_native_id()}.tmp")
 
 
 @contextmanager

@@ -22,6 +22,7 @@ class Ranks(NamedTuple):
     rank: int = 0
     size: int = 1
     group: "distributed.ProcessGroup | None" = None
+    watch: torch.device | None = None  # where they tell each other before each exchange that all is well
 
     @classmethod
     def of(cls, group: "distributed.ProcessGroup | None") -> "Ranks":
@@ -31,17 +32,22 @@ class Ranks(NamedTuple):
             raise ValueError(f"group must be a torch.distributed process group with this process in it, not {group!r}")
         return cls(group.rank(), group.size(), group)
 
+    def watching(self, device: torch.device) -> "Ranks":
+        return self._replace(watch=device) if self.size > 1 else self
+
     @contextmanager
     def sharing_faults(self) -> Iterator[None]:
-        """An error on one rank is raised on all, so that none is left waiting. The block must exchange nothing."""
+        """An error on one rank is raised on all, so that none is left waiting.
+
+        Unless they are `watching`, the block must exchange nothing.
+        """
         try:
             yield
         except Exception as error:
-            self.exchanged(error)
+            if self.watch is None or not hasattr(error, "is_shared"):
+                self._share(error)
             raise
-        for fault in self.exchanged(None):
-            if fault is not None:
-                raise fault
+        self._share(None)
 
     def gather(self, work: Callable[[], _Result]) -> list[_Result]:
         """The result of `work` on every rank."""
@@ -72,6 +78,7 @@ class Ranks(NamedTuple):
     def of_first(self, values: Tensor) -> Tensor:
         """Machines round differently, and a choice that differed between them would leave some waiting."""
         if self.size > 1:
+            self._look_for_faults()
             values = values.contiguous()
             distributed.broadcast(values, distributed.get_process_group_ranks(self.group)[0], self.group)
         return values
@@ -79,6 +86,7 @@ class Ranks(NamedTuple):
     def exchanged(self, value: _Result) -> list[_Result]:
         values = [value] * self.size
         if self.size > 1:
+            self._look_for_faults()
             try:
                 distributed.all_gather_object(values, value, self.group)
             except RuntimeError as error:
@@ -88,8 +96,26 @@ class Ranks(NamedTuple):
                 raise ConnectionError("lost contact with another rank; run the same again") from error
         return values
 
+    def _look_for_faults(self) -> None:
+        if self.watch is not None:
+            self._share(None)
+
+    def _share(self, error: Exception | None) -> None:
+        """A rank without an error of its own raises the first of the others."""
+        if self.watch is not None:
+            has_failed = torch.full((), error is not None, dtype=torch.int32, device=self.watch)
+            distributed.all_reduce(has_failed, distributed.ReduceOp.MAX, self.group)
+            if not has_failed:
+                return
+        faults = [fault for fault in self._replace(watch=None).exchanged(error) if fault is not None]
+        if faults and self.watch is not None:
+            vars(error or faults[0])["is_shared"] = True  # so that an outer block does not share it again
+        if faults and error is None:
+            raise faults[0]
+
     def _reduced(self, values: Tensor, operation: str) -> Tensor:
         if self.size > 1:
+            self._look_for_faults()
             values = values.contiguous()
             distributed.all_reduce(values, getattr(distributed.ReduceOp, operation), self.group)
         return values

@@ -5,6 +5,7 @@ import functools
 import os
 import queue
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -12,7 +13,11 @@ import torch
 
 Item = TypeVar("Item")
 _SOFT_PAUSE = 1  # which keeps all settings
+_FORK_PATIENCE = 30  # seconds
 _inherited_threads: int | None = None
+_forking = threading.RLock()
+_all_locks: "weakref.WeakSet[Locks]" = weakref.WeakSet()
+_held: "dict[Locks, bool]" = {}  # during a fork
 
 
 def run_all(tasks: Sequence[Callable[[], object]], threads: int) -> None:
@@ -81,6 +86,63 @@ def prefetched(items: Iterator[Item]) -> Iterator[Item]:
         raise outcome
 
 
+class Locks:
+    """Those of a trainer. A fork waits for `state`, so that the child gets whole weights, and locks that are free.
+
+    Attributes:
+        call: held for the whole of a call that trains.
+        state: held while the state is read or changed.
+    """
+
+    def __init__(self) -> None:
+        self.call, self.state = threading.RLock(), threading.RLock()
+        self.fitting_thread: int | None = None
+        _all_locks.add(self)
+
+
+def let_forks_pass() -> None:
+    """For a thread that takes a lock again and again, and would never leave it to a fork."""
+    if _held and _forking.acquire(timeout=1):
+        _forking.release()
+
+
+def _hold_all() -> None:
+    _forking.acquire()
+    for locks in _all_locks.copy():
+        _held[locks] = False
+        _held[locks] = locks.state.acquire(timeout=_FORK_PATIENCE)
+
+
+def _let_all_go() -> None:
+    while _held:
+        locks, is_held = _held.popitem()
+        if is_held:
+            locks.state.release()
+    _forking.release()
+
+
+def _let_all_go_in_child() -> None:
+    """The other threads are gone, and with them their fits."""
+    for locks, is_held in _held.items():
+        if locks.fitting_thread != threading.get_ident():
+            locks.call, locks.fitting_thread = threading.RLock(), None
+        if not is_held:
+            locks.state = _Torn()  # type: ignore[assignment]
+    _let_all_go()
+
+
+class _Torn:
+    """In place of a lock that a fork could not wait for."""
+
+    def acquire(self, timeout: float = -1) -> bool:
+        return False
+
+    def __enter__(self) -> None:
+        raise RuntimeError("this process was forked in the middle of a long call of this trainer; fork between calls")
+
+    def __exit__(self, *_: object) -> None: ...
+
+
 @functools.cache
 def guard_forks() -> None:
     """Keeps a forked child from hanging in torch.
@@ -91,6 +153,7 @@ def guard_forks() -> None:
     """
     if not hasattr(os, "register_at_fork"):
         return
+    os.register_at_fork(before=_hold_all, after_in_parent=_let_all_go, after_in_child=_let_all_go_in_child)
     release_pool = getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
     if release_pool is None:
         os.register_at_fork(after_in_child=_leave_thread_pool)

@@ -1,8 +1,6 @@
 """The design matrix: this rank's rows of x, standardised a block at a time on the device that works."""
 
 import copy
-import mmap
-import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,12 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.devices import is_out_of_memory, widest_type
-from ..common.ranks import Ranks
+from ..common.devices import free_bytes, is_out_of_memory
 from ..constraints import Allowed
 
 BLOCK_VALUES = 2**22
-_WIDENING = 8  # blocks in float64 are kept small, since several passes go over each
+_LEAST_SINGLE_SCALE = 1e-30  # the inverse of a smaller one may overflow float32
 _ALWAYS_CACHED_BYTES = 2**29
 _CACHED_SHARE = 0.25  # of the free memory
 
@@ -41,29 +38,6 @@ def row_blocks(n_rows: int, values_per_row: int) -> Iterator[slice]:
     return (slice(top, min(top + size, n_rows)) for top in range(0, n_rows, size))
 
 
-def column_scaling(x: Tensor, weights: Tensor, ranks: Ranks, device: torch.device) -> Scaling:
-    """Means and deviations over the rows of all ranks, of which those without weight do not count."""
-    dtype, n_columns = widest_type(device), x.shape[1]
-    weights = weights.to(device, dtype)
-    weights = weights / ranks.total(weights.sum())
-    ends = torch.full((2, n_columns), -torch.inf, dtype=dtype, device=device)  # the largest of x, and of -x
-    centres, variances = torch.zeros_like(ends)
-    for rows in row_blocks(len(x), _WIDENING * n_columns):
-        block, barred = x[rows].to(device).to(dtype), weights[rows, None].sign().log()  # -inf without weight
-        centres += weights[rows] @ block
-        highest = (block + barred).amax(0)
-        lowest = (block - barred).amin(0)
-        ends = torch.maximum(ends, torch.stack([highest, -lowest]))
-    centres, spans = ranks.total(centres), ranks.largest(ends).sum(0)
-    varies = spans > torch.finfo(dtype).tiny ** 0.9  # of smaller ones, the weights would overflow
-    spans = torch.where(varies, spans, 1)
-    for rows in row_blocks(len(x), _WIDENING * n_columns):  # in units of the span, no square overflows
-        block = (x[rows].to(device).to(dtype) - centres).div_(spans)
-        variances += weights[rows] @ block.clamp_(-1, 1).square_()
-    scales = ranks.total(variances).sqrt() * spans
-    return Scaling(centres, torch.where(varies, scales, 1), varies)
-
-
 class Design:
     """Two more columns follow those of x: `bias` holds ones, and `vacant` zeros, for a place without an input.
 
@@ -75,7 +49,8 @@ class Design:
         self._x, self.dtype, self.device = x, dtype, device
         self.n_rows, self.bias = x.shape
         self.vacant, self.width = self.bias + 1, self.bias + 2
-        exact_type = scaling.centres.dtype if x.element_size() == 8 or dtype == torch.float64 else dtype
+        is_wide = x.element_size() == 8 or dtype == torch.float64 or bool(scaling.scales.min() < _LEAST_SINGLE_SCALE)
+        exact_type = scaling.centres.dtype if is_wide else dtype
         self._centres = scaling.centres.to(exact_type)
         self._factors = (scaling.varies / scaling.scales).to(exact_type)
         self.scaling = scaling._replace(centres=self._centres.to(scaling.centres.dtype))  # as they are rounded
@@ -83,7 +58,7 @@ class Design:
 
     def cached(self, *, is_mostly_used: bool) -> "Design":
         """With a standardised copy of x on the device, unless that would be large and little used, or not fit."""
-        size, free = self.width * self.n_rows * self.dtype.itemsize, _free_bytes(self.device)
+        size, free = self.width * self.n_rows * self.dtype.itemsize, free_bytes(self.device)
         if size > _CACHED_SHARE * free or (size > _ALWAYS_CACHED_BYTES and not is_mostly_used):
             return self
         try:
@@ -131,13 +106,3 @@ class Design:
         values = raw.to(centres.device).to(centres.dtype, copy=True).sub_(centres).mul_(factors)
         # Only a row without weight can lie so far out, and times its weight it must give 0.
         return values.clamp_(-1e12, 1e12).to(self.dtype).to(self.device)
-
-
-def _free_bytes(device: torch.device) -> float:
-    """Unlimited where that cannot be told."""
-    try:
-        if device.type == "cuda":
-            return torch.cuda.mem_get_info(device)[0]
-        return os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
-    except (RuntimeError, AssertionError, AttributeError, TypeError, ValueError):
-        return torch.inf

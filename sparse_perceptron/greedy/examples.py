@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.checks import FLOAT32_MAX
+from ..common.devices import require_memory, widest_type
 from ..common.ranks import Ranks
 from ..common.text import warn_the_caller
 from ..constraints import Constraints
@@ -18,15 +19,19 @@ from ..data.arrays import Inputs, Targets, as_tensor, cast, count_inputs, dense_
 from ..data.batch import as_classes, as_values, checked, doubt_regression
 from ..losses import LOSSES, Loss, choose_loss, count_outputs
 from ..wiring import Wiring
-from .design import Design, Scaling, column_scaling, widest_type
+from .design import Design, Scaling
 from .gram_problem import GramProblem, Moments
 from .problem import Problem, effort_for
 from .row_problem import RowProblem
+from .scaling import column_scaling, without_spikes
 
-MAX_CLASSES = 2**17
+MAX_CLASSES, MAX_BUDGET = 2**17, 10_000
 _FEWEST_COUNTS = 8
 _MOST_EXPANDED_VALUES = 2**27
 _MOST_GRAM_VALUES = 2**25
+_MOST_COLUMNS_PER_ROW = 4  # beyond that, the covariance would be far larger than x
+_LIGHTEST = 1e-300
+_ROW_ARRAYS, _HESSIAN_ARRAYS = 12, 6
 _GATHER_COST = 60  # of one value, in multiplications
 
 
@@ -42,6 +47,7 @@ class PathOptions(NamedTuple):
     unscaled: np.ndarray | None = None
     exchanges_up_to: float = math.inf  # a larger budget gets forward selection alone
     mask: ArrayLike | None = None
+    warns_of_spikes: bool = True
 
 
 def guessed_loss(y: Facts, name: str | None) -> tuple[Loss, int]:
@@ -150,9 +156,12 @@ class Examples:
         if not self.n_rows:
             raise ValueError("there is nothing to learn from: x has no rows, or sample_weight is 0 for all")
         self.mean_weight = sum(totals) / self.n_rows
+        if not _LIGHTEST < self.mean_weight < math.inf:
+            raise ValueError(f"the mean of sample_weight is {self.mean_weight:g}; scale it to about 1")
         of_all = Facts.joined(facts)
         self.loss, n_outputs = guessed_loss(of_all, loss)
         self.wiring = Wiring.of((n_outputs, batch.x.shape[1]), options.mask)
+        _require_room(n_outputs, len(y), size, device)
         self.loss.check_balance(balance)
         self._are_soft = not (self.loss.is_regression or of_all.is_whole)
         if self._are_soft and balance != "none":
@@ -170,12 +179,15 @@ class Examples:
             targets = class_targets(y, n_outputs, weights, ranks, is_guessed=loss is None)
         self._targets = targets.to(dtype).to(device).contiguous()
         scaling = column_scaling(batch.x, weights, ranks, home)
+        scaling, self.spikes = without_spikes(batch.x, weights, scaling, ranks)
         if unscaled is not None:
             scaling = scaling._replace(scales=scaling.scales.masked_fill(torch.from_numpy(unscaled).to(home), 1))
         design = Design(batch.x, scaling, dtype, device)
         self.design = design.cached(is_mostly_used=4 * n_outputs * size >= design.width)
         self.effort = effort_for(n_outputs, self.n_rows, is_quadratic=self.loss.is_quadratic)
-        self._uses_gram = _is_gram_cheaper(self.loss, design.width, n_outputs, size, self.effort.shortlist)
+        self._uses_gram = design.width <= _MOST_COLUMNS_PER_ROW * self.n_rows and _is_gram_cheaper(
+            self.loss, design.width, n_outputs, size, self.effort.shortlist
+        )
         self._row_weights = None if batch.weights is None else weights.to(dtype).to(device)
         self._weights = None if self._row_weights is None else self._row_weights[None]
         if balance != "none":
@@ -191,6 +203,12 @@ class Examples:
             rows = held_out.nonzero()[:, 0]
             moments = moments.without(Moments.of(self.design, self._targets, self._row_weights, self.ranks, rows))
         return GramProblem(self.design, moments, self.ranks)
+
+    def problem_without_spikes(self) -> Problem:
+        assert self.spikes is not None
+        if self._uses_gram and self.loss.is_quadratic:
+            return GramProblem(self.design, self._moments_without_spikes(self._targets), self.ranks)
+        return self.problem(held_out=self.spikes.rows)
 
     def row_problem(self, is_used: Tensor | None, covariance: Tensor | None = None) -> RowProblem:
         weights = self._weights
@@ -208,7 +226,18 @@ class Examples:
 
     @cached_property
     def _covariance(self) -> Tensor:
-        return self._moments.gram / self.n_rows
+        moments = self._moments if self.spikes is None else self._moments_without_spikes(self._targets[:0])
+        return moments.gram / self.n_rows
+
+    def _moments_without_spikes(self, targets: Tensor) -> Moments:
+        assert self.spikes is not None
+        return Moments.of(self.design, targets, self._row_weights, self.ranks, (~self.spikes.rows).nonzero()[:, 0])
+
+
+def _require_room(n_outputs: int, n_rows: int, size: int, device: torch.device) -> None:
+    needed = n_outputs * (4 * _ROW_ARRAYS * n_rows + 8 * _HESSIAN_ARRAYS * size**2)
+    what = f"{n_outputs:,} outputs with {size:,} weights each, on {n_rows:,} rows,"
+    require_memory(needed, device, what, "take fewer, or a Trainer with the newton or the logistic rule")
 
 
 def _is_gram_cheaper(loss: Loss, width: int, n_outputs: int, size: int, shortlist: int) -> bool:

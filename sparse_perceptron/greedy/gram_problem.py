@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from ..common.devices import widest_type
 from ..common.ranks import Ranks
-from .design import Design, row_blocks, widest_type
+from .design import Design, row_blocks
 from .problem import Hessian, Point, covariance_hessian
 from .refit import times
 

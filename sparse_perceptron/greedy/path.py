@@ -25,11 +25,12 @@ from ..model.building import from_standardised
 from ..model.linear import on_device
 from ..preprocessing.encoder import Encoder, with_frame_names
 from ..wiring import Wiring
-from .examples import Examples, PathOptions, checked_dense
+from .examples import MAX_BUDGET, Examples, PathOptions, checked_dense
 from .penalty import choose_penalty
 from .problem import Point
 from .refit import Objective
 from .search import search
+from .spikes import past_spikes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -158,11 +159,15 @@ def path_steps(
     settings = {"n_columns": batch.x.shape[1], "budgets": sizes} | options._asdict()
     settings |= {"input_names": names.input_names, "class_names": names.class_names, "device": None, "unscaled": None}
     require_agreement(ranks.exchanged(settings | {"mask": mask}))
-    with plain_arithmetic(device):
+    ranks = ranks.watching(device)
+    with plain_arithmetic(device), ranks.sharing_faults():
         examples = Examples(batch, options, sizes[-1], device, ranks)
     steps = _fit(examples, sizes, options, names, progress=progress and ranks.rank == 0)
     while True:
-        with plain_arithmetic(device):  # not around the yield, where it would reach the caller's code
+        with (
+            plain_arithmetic(device),
+            ranks.sharing_faults(),
+        ):  # not around the yield, where it would reach the caller's code
             step = next(steps, None)
         if step is None:
             return
@@ -178,6 +183,8 @@ def _checked_settings(
         raise ValueError("budgets is empty; give the numbers of weights to fit, such as [1, 2, 5]")
     if sizes[-1] > n_columns:
         raise ValueError(f"the budget {sizes[-1]:,} is above the {n_columns:,} columns of x")
+    if sizes[-1] > MAX_BUDGET:
+        raise ValueError(f"the budget {sizes[-1]:,} is beyond the limit of {MAX_BUDGET:,}; the logistic rule has none")
     constraints = as_constraints(options.constraints)
     wording = "{solver} takes no {any}; for that, use a Trainer with the latent rule"
     refuse_others("fit_path", _TAKES, given(constraints), wording)
@@ -207,7 +214,10 @@ def _fit(
             l2 = choose_penalty(examples, allowed, budgets, options.seed) * examples.mean_weight
             bar.set_description()
         objective = Objective(examples.problem(), allowed, examples.effort, l2 / examples.mean_weight)
-        for size, point in search(objective, budgets, exchanges_up_to=options.exchanges_up_to):
+        points = search(objective, budgets, exchanges_up_to=options.exchanges_up_to)
+        for size, point in (
+            points if examples.spikes is None else past_spikes(points, objective, examples, budgets, options)
+        ):
             bar.update(size - bar.n)
             if size in budgets:
                 value = objective.read(objective.of_outputs(point).clamp(min=0).sum()) / examples.n_rows

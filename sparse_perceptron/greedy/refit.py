@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.devices import widest_type
 from ..constraints import Allowed
-from .design import widest_type
 from .problem import Effort, Point, Problem
 
 _FIRST_RADIUS = 6.0  # of the trust region: how far one step may move a row's logit toward the wrong answer

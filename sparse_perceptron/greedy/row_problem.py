@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from ..common.devices import widest_type
 from ..common.ranks import Ranks
 from ..losses import Loss, SigmoidLoss, SoftmaxLoss
-from .design import Columns, Design, row_blocks, widest_type
+from .design import Columns, Design, row_blocks
 from .problem import Hessian, Point, covariance_hessian
 
 _FEWEST_SHARP_ROWS, _MOST_SHARP_ROWS = 128, 2048

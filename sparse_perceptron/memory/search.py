@@ -69,13 +69,17 @@ class Search:
             own = nearest_support(tasks.take(rows), gap, budget[rows], start[rows])
             best.take_better(rows, self._tried(own, start[rows], "stored"))
         natural = natural_count(tasks, gap)
-        for number, (steps, share) in enumerate(TRIES):
-            rows = _rows((best.slack <= enough) & ((reach > enough) | (number == 0)))
-            if len(rows):
+        usual_count = torch.minimum(budget, (TRIES[0][1] * natural).ceil())
+        if len(rows := _rows(reach <= enough)):  # these cannot store all, so their supports are compared in full
+            best.take_better(rows, self._tried(best.tasks.take(rows), best.weights[rows], "widest"))
+            guess = self._guess(tasks.take(rows), gap, usual_count[rows], TRIES[0][0])
+            best.take_better(rows, self._tried(*guess, "widest"))
+        for steps, share in TRIES:
+            if len(rows := _rows((best.slack <= enough) & (reach > enough))):
                 n_live = torch.minimum(budget, (share * natural).ceil())[rows]
                 best.take_better(rows, self._tried(*self._guess(tasks.take(rows), gap, n_live, steps), "stored"))
         if self._goal == "widest":
-            best = self._widened(tasks, gap, torch.minimum(budget, (TRIES[0][1] * natural).ceil()), best, reach)
+            best = self._widened(tasks, gap, usual_count, best, reach)
 
         # Too little slack for the solver's spare must not cost a stored output its patterns.
         polished, found = self.gapless(best.tasks, best.weights), splitting.fill_room(best.tasks, best.weights)

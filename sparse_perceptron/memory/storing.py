@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..common.checks import check_choice, check_float, check_int
-from ..common.devices import CPU, resolve_device, widest_type
+from ..common.devices import CPU, require_memory, resolve_device, widest_type
 from ..common.modes import outside_compiler, plain_arithmetic
 from ..common.progress import progress_bar
 from ..common.sampling import MAX_SEED
@@ -42,6 +42,7 @@ from .splitting import Goal
 
 _TAKES = ("threshold", "margin", "gap", "signs", "inhibitory", "keep", "sparsity", "nonzeros")
 _ROUNDING = 2**-22  # of a float32 score, over the sum of the sizes of its terms
+_BYTES_PER_VALUE = 100  # of the weights and the sums
 _SPREAD = 1.5  # of the scaled sums; the splitting is fastest near this
 _NOISE_ALLOWANCE = 1.25  # since single cues scatter about their mean
 _MOST_OFFSET = 30  # of the largest input over the typical deviation, in float32
@@ -108,6 +109,9 @@ def store(
         scale = float(earlier.input_scale) if earlier else 1.0
         patterns = scale * _patterns(x, encoder, earlier.n_inputs if earlier else None, place)
         sides = _sides(y, len(patterns)).to(patterns.device)
+        (n_patterns, n_inputs), n_outputs = patterns.shape, len(sides)
+        needed = _BYTES_PER_VALUE * (n_outputs * (n_inputs + n_patterns) + n_inputs * n_patterns // 3)
+        require_memory(needed, place, f"{n_outputs:,} outputs of {n_inputs:,} inputs", "store some of them at a time")
         wiring = Wiring.of((len(sides), patterns.shape[1]), mask, start, frozen)
         network = _Network(patterns, sides, constraints, wiring, seed, place)
         weights = network.solved(aim, noise, bar)

@@ -9,6 +9,8 @@ import torch
 
 from ..common.modes import plain_arithmetic
 from ..common.progress import progress_bar
+from ..common.text import warn_the_caller
+from ..common.threads import let_forks_pass
 from ..data import Batch
 from .learner import FitRun, Learner
 from .schedule import Schedule
@@ -50,14 +52,22 @@ class FitObservers(NamedTuple):
 
 
 class SaveTimer:
-    """About once a second, or less often if saving would take more than a small share of the time."""
+    """About once a second, or less often if saving would take more than a small share of the time.
+
+    A save that fails is warned of, and the work goes on. The caller's last one may still succeed.
+    """
 
     def __init__(self) -> None:
-        self._next_save = 0.0
+        self._next_save, self._has_failed = 0.0, False
 
     def save_if_due(self, save: Callable[[], None]) -> None:
         if (started := time.monotonic()) >= self._next_save:
-            save()
+            try:
+                save()
+            except OSError as error:
+                if not self._has_failed:
+                    warn_the_caller(f"{error}. Training goes on without a checkpoint")
+                self._has_failed = True
             taken = time.monotonic() - started
             self._next_save = started + max(_CHECKPOINT_SECONDS, taken / _CHECKPOINT_TIME_SHARE)
 
@@ -92,6 +102,7 @@ def _observed_chunks(
     remaining = chunks(run, schedule, every)
     with progress_bar(observers.progress, schedule.steps, schedule.count, reported) as bar:
         while True:
+            let_forks_pass()
             with lock, plain_arithmetic(device):
                 done = next(remaining, None)
             if done is None:

@@ -44,7 +44,11 @@ def test_a_stream_goes_on_like_an_unbroken_one(name, y):
     saved = Trainer.load(FOLDER / name, device="cpu")
     assert_scores(saved.model(X[:8]), name)
     unbroken = Trainer(12, saved.model.n_outputs, saved.constraints, saved.rule, saved.seed, "cpu").partial_fit(X, y)
-    torch.testing.assert_close(*(each.partial_fit(X, y).model(X) for each in (saved, unbroken)), atol=1e-3, rtol=1e-3)
+    found, expected = (each.partial_fit(X, y).model for each in (saved, unbroken))
+    if y is VALUE:
+        torch.testing.assert_close(found(X), expected(X), atol=1e-3, rtol=1e-3)
+    else:  # release 3 gave weights to the classes that had not yet come, so its first rows went otherwise
+        assert (found.predict(X) == expected.predict(X)).double().mean() > 0.9
     assert saved.steps == 2 * len(X) and saved.rule.half_life
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
 from unittest import mock
@@ -10,7 +11,8 @@ import numpy as np
 from problems import problem
 from torch import distributed
 
-from sparse_perceptron import Constraints, fit_path
+from sparse_perceptron import Constraints, fit, fit_path
+from sparse_perceptron.greedy.row_problem import RowProblem
 
 
 def sorted_by_class(x, y):
@@ -43,6 +45,15 @@ def traffic(repeats):
     return sum(call.args[0].nbytes for call in all_reduce.call_args_list)
 
 
+def fault_in_mid_solve(rank):
+    failing = mock.patch.object(RowProblem, "largest_harm", side_effect=MemoryError("on one rank"))
+    try:
+        with failing if rank == 1 else nullcontext():
+            fit_path(X, Y, [2], group=distributed.group.WORLD)
+    except MemoryError as error:
+        return str(error)
+
+
 def main(rank, folder):
     store = distributed.FileStore(str(folder / "store"), 3)
     distributed.init_process_group("gloo", store=store, rank=rank, world_size=3, timeout=timedelta(seconds=120))
@@ -58,6 +69,11 @@ def main(rank, folder):
             rows = np.split(np.arange(len(x)), cuts)[place]
             own = {key: value[rows] if key == "sample_weight" else value for key, value in options.items()}
             outcomes[name] = fit_path(x[rows], y[rows], [1, 4], **own, group=groups[size])
+    outcomes["in mid-solve"] = fault_in_mid_solve(rank)
+    try:
+        fit(X, Y, nonzeros=1 + (rank == 1), group=groups[3])
+    except ValueError as error:
+        outcomes["fit"] = str(error)
     outcomes["traffic"] = traffic(1), traffic(20)
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(outcomes))
     distributed.destroy_process_group()

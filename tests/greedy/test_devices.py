@@ -55,7 +55,7 @@ def test_an_x_that_is_too_large_for_the_device_goes_through_in_blocks(kind, devi
     expected = fit_path(x, y, 3, l2=1)
     monkeypatch.setattr(design, "BLOCK_VALUES", 20_000)
     monkeypatch.setattr(row_problem, "_SHARP_VALUES", 20_000)
-    monkeypatch.setattr(design, "_free_bytes", lambda device: 100_000)
+    monkeypatch.setattr(design, "free_bytes", lambda device: 100_000)
     with pretend_gpu() as counts:
         path = fit_path(x, y, 3, l2=1, device=device)
     assert 0 < counts["largest"] < x.size
@@ -104,5 +104,6 @@ def test_ranks_get_the_path_of_one_process_share_their_faults_and_send_no_rows(o
         assert all(torch.equal(path[4].weight, paths[0][4].weight) for path in paths)
     for name, (_, cause) in FAULTS.items():
         assert all(cause in outcome[name] for outcome in outcomes), name
+    assert all(each["in mid-solve"] == "on one rank" and "rank 1 has nonzeros" in each["fit"] for each in outcomes)
     few, many = outcomes[0]["traffic"]
     assert 0 < many <= 1.5 * few

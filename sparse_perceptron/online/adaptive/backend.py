@@ -15,7 +15,7 @@ from .scaling import BAD_ROWS, Mode, RowBlock
 from .slots import Slots
 
 _ROWS = 2048
-_FIRST_ENTRIES = 2**15
+_FIRST_ENTRIES, _FEWEST_ENTRIES = 2**15, 2**9
 NO_WEIGHTS = np.zeros(0)
 _OWN_ORDER = np.zeros(0, np.int64)
 
@@ -35,6 +35,7 @@ class AdaptiveBackend:
         self._is_stream = mode.observes and mode.emits
         self._n_targets = settings.n_outputs if settings.is_regression else 0
         self._labels = np.zeros((_ROWS, 0 if settings.is_regression else label_columns), np.int32)
+        self._enough = 2**62  # entries in a block; rows beyond the next eviction would be gathered again
         self._grow(_FIRST_ENTRIES)
 
     def stream(self, rows: RawRows, targets: np.ndarray, weights: np.ndarray) -> bool:
@@ -49,6 +50,7 @@ class AdaptiveBackend:
                     self._learn(self._scaled, count)
                 elif slots.clock["is_full"]:
                     slots.make_room(int(self._block.starts[1]))
+                    self._enough = max(_FEWEST_ENTRIES, int(slots.clock["free"]))
                 else:
                     self._grow()
                 first += count
@@ -93,7 +95,7 @@ class AdaptiveBackend:
             has_stray=np.zeros(n_rows, bool),
             labels=np.zeros((n_rows, 0), np.int32) if n_targets else labels,
             targets=np.zeros((n_rows, n_targets), np.float32),
-            raw_targets=np.zeros((0, 2, n_targets)),
+            raw_targets=np.zeros((0, 3, n_targets)),
             picks=_OWN_ORDER,
             gains=np.zeros((0, 1), np.float32),
             shares=(1 / counts).astype(np.float32),
@@ -116,7 +118,9 @@ class AdaptiveBackend:
     def _gather(self, rows: RawRows, targets: np.ndarray, weights: np.ndarray, order: np.ndarray, first: int) -> int:
         """At least one row, with room for its slots; or BAD_ROWS."""
         kind, arrays, n_rows = rows
-        while not (count := self._gather_block((kind, targets.dtype), arrays, targets, weights, order, first)):
+        while not (
+            count := self._gather_block((kind, targets.dtype), arrays, targets, weights, order, first, self._enough)
+        ):
             self._grow()
         if count != BAD_ROWS:
             entries = self._block.starts.item(count)
@@ -144,7 +148,7 @@ class AdaptiveBackend:
             has_stray=np.zeros(_ROWS, bool),
             labels=self._labels,
             targets=np.zeros((_ROWS, self._n_targets), np.float32),
-            raw_targets=np.zeros((_ROWS, 2, self._n_targets)),
+            raw_targets=np.zeros((_ROWS, 3, self._n_targets)),
             picks=np.arange(_ROWS),
             gains=np.zeros(
                 (_ROWS, 1 if settings.is_softmax or settings.is_regression else settings.n_outputs), np.float32
@@ -171,9 +175,9 @@ class AdaptiveBackend:
 
 
 def _scratch(slots: Slots) -> Scratch:
-    scores, gradient, curvature, damping, reach = aligned_zeros((5, slots.width), np.float32)
+    scores, gradient, curvature, damping, reach, averaged_rows = aligned_zeros((6, slots.width), np.float32)
     damping[:] = 1
     zero = np.zeros(1 if slots.width == 1 else (1, WIDTH), np.float32)
     capacity, vectors = len(slots.arrays.inputs), -(-slots.width // WIDTH)
     keys, passing = np.empty(capacity, np.int64), np.empty(capacity * vectors, np.int64)
-    return Scratch(zero, scores, gradient, curvature, damping, reach, keys, passing)
+    return Scratch(zero, scores, gradient, curvature, damping, reach, averaged_rows, keys, passing)

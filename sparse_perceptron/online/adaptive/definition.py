@@ -21,6 +21,7 @@ from ..schedule import StepInfo
 
 SILENT, CANDIDATE, LIVE = 0, 1, 2
 SKIP_BELOW = 0.2  # a smaller gradient of a log loss is rounded at random to this or to nothing, which spares updates
+LEAST_PROBABILITY = 2e-9  # where the kernel's exponential ends
 NORM_MEMORY = 1000  # rows
 HYSTERESIS = 0.1  # favours a live weight; it grows as the rate falls, which freezes the support
 SMALL_BUDGET = 20
@@ -32,8 +33,10 @@ SPARE_CANDIDATES = 32  # beyond as many as there are live weights; more bring a 
 STRAY = 10.0  # scales; a value or an error beyond this has no more leverage
 HEAVY_GAIN = 50.0  # above it, the step of a log loss is importance-aware; that of the squared loss always is
 EPOCHS_PER_HALF_LIFE = 8
+LARGE_WEIGHT = 2.0  # with a half-life, a logit beyond this takes steps in proportion, so that it can be unlearned
 RARE_SHARE = 0.02  # of a single output's rarer side, below which its bias keeps the mean probability right
 RARE_BIAS_STEP = 2.0  # in Newton steps
+AVERAGED_SHARE = 1 / 3  # of the rows so far; the earlier ones had another scale
 RARE_SLOWING = 0.25  # of an input's squares, which then join their root; noisy weights would raise that mean
 SKETCH_SIZE = 8  # random projections of each input, over some of the updates
 MASS, CURVATURE_SUM, EPOCH, TRACES = range(SKETCH_SIZE, SKETCH_SIZE + 4)  # what follows the sketch in `traces`
@@ -42,7 +45,8 @@ COPY_MASS, COPY_DISTANCE, COPY_SQUARES = 8.0, 0.05, 0.05  # the least mass, and 
 
 class AdaptiveWeights(NamedTuple):
     """`traces` is [inputs seen, TRACES]: a sketch of each input and the sum of the squares that went into it, its sum
-    times the curvature while one side is rare, and the epoch up to which it has been aged.
+    times the curvature while one side is rare (or the sum of its squares, while a target is seldom large), and the
+    epoch up to which it has been aged.
     """
 
     hidden: Tensor
@@ -50,9 +54,10 @@ class AdaptiveWeights(NamedTuple):
     status: Tensor  # SILENT, CANDIDATE or LIVE
     traces: Tensor
     signs: Tensor  # [inputs seen]: those that are allowed
-    bias: Tensor  # [outputs], as are the next two
+    bias: Tensor  # [outputs], as are the next three
     bias_squares: Tensor
     entry_threshold: Tensor  # the saliency that makes a candidate
+    has_come: Tensor  # whether its class has; until then only its bias learns
     mean_square_norm: float  # the running mean of |x|^2
     rows: int  # that went into it
     updates: int
@@ -92,6 +97,7 @@ class Example(NamedTuple):
     gain: Tensor  # [1 or outputs]
     loss: Loss
     sketch_key: int
+    averaged_rows: Tensor  # [outputs]: over at least so many, where a stream's target is seldom large
 
 
 def epoch_at(rows: int, half_life: float) -> int:
@@ -122,7 +128,9 @@ def learn(
     is_live = _is_live(weights.status[row.inputs], limits)
     if limits.size == 1 and info.done < rates.ramp < rates.horizon and not isinstance(row.loss, SoftmaxLoss):
         is_live &= limits.is_unbounded  # a lone weight is chosen by what each input does alone
+    weights = weights._replace(has_come=weights.has_come | (row.targets > 0) & (not row.loss.is_regression))
     expected = row.loss.expected(row.values @ (weights.hidden[row.inputs] * is_live) + weights.bias)
+    expected = expected if row.loss.is_regression else expected.clamp(min=LEAST_PROBABILITY)
     error = -row.loss.gradient(expected, row.targets).clamp(-STRAY, STRAY)  # downhill
     chance = 1.0 if row.loss.is_regression else min(float((row.gain * error).abs().max()) / SKIP_BELOW, 1)
     if draw(info.key, info.examples) >= chance * (WORD + 1):
@@ -138,15 +146,24 @@ def learn(
         gain, damping = _importance_aware(row, gain, error, reach)
     gradient, curvature = gain * error, gain * row.loss.curvature(expected)
 
-    squares = weights.squares[row.inputs] + (gradient * leverage).square()
-    step = rate / ((1 + squares).sqrt() + RARE_SLOWING * _is_rare(weights, rates) * squares)
+    traces = weights.traces.clone()
+    if row.averaged_rows.any():
+        traces[row.inputs, CURVATURE_SUM] += AVERAGED_SHARE * gain[0] * leverage[:, 0].square()
+        weights = weights._replace(curvature=weights.curvature + AVERAGED_SHARE * float(gain[0]))
+    push = gradient * (weights.has_come | row.loss.is_regression) * leverage
+    squares = weights.squares[row.inputs] + push.square()
+    inertia = (1 + squares).sqrt() + RARE_SLOWING * _is_rare(weights, rates) * squares
+    if rates.half_life and not row.loss.is_regression:
+        inertia = inertia / (weights.hidden[row.inputs].abs() / LARGE_WEIGHT).clamp(min=1)
+    if row.averaged_rows.any():
+        inertia = inertia.maximum(rate * traces[row.inputs, CURVATURE_SUM, None].minimum(row.averaged_rows))
+    step = rate / inertia
     held_back = rates.silent_decay * ~is_live * damping * curvature * x * leverage + rates.decay * row.shares[:, None]
-    hidden = (weights.hidden[row.inputs] + step * damping * gradient * leverage) / (1 + step * held_back)
+    hidden = (weights.hidden[row.inputs] + step * damping * push) / (1 + step * held_back)
     hidden = torch.where(hidden * weights.signs[row.inputs, None] < 0, 0, hidden)
 
     bias_squares = weights.bias_squares + gradient.square()
-    bias_step = rate_factor / (1 + bias_squares).sqrt()
-    traces = weights.traces.clone()
+    bias_step = rate_factor / (1 + bias_squares).sqrt().maximum(row.averaged_rows.clamp(max=weights.curvature))
     if _is_rare(weights, rates):
         bias_step = bias_step.clamp(max=RARE_BIAS_STEP / (1 + weights.curvature))
     if not limits.is_unbounded and is_sketched(weights.updates):

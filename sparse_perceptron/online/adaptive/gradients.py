@@ -60,6 +60,7 @@ def tally_classes(state: Arrays, scores: np.ndarray, settings: KernelSettings, l
         is_wanted = labels[min(output, len(labels) - 1)] == output
         fires = output == best if settings.is_softmax else scores[output] > 0
         state.tallies[layout.TRUE_POSITIVES if is_wanted else layout.TRUE_NEGATIVES, output] += fires == is_wanted
+        state.tallies[layout.HAS_COME, output] |= is_wanted
         is_right &= fires == is_wanted
         if settings.is_softmax:
             all_powers += math.exp(scores[output] - scores[best])

@@ -17,7 +17,16 @@ from .definition import Budget, is_sketched
 from .layout import Arrays, KernelSettings, ScaledRows, Scratch, place_of, prefetch_column, slot_at
 from .moments import centre_and_scale
 from .support import admit, is_reselection_due, reselect_support, saliency_of
-from .traces import age_row, count_stream_row, is_rare, leverage_of, mean_score, note_curvature, sketch_row
+from .traces import (
+    age_row,
+    count_stream_row,
+    is_rare,
+    leverage_of,
+    mean_score,
+    note_curvature,
+    note_squares,
+    sketch_row,
+)
 
 _ONE = float32(1)
 _is_sketched = inlined(is_sketched)
@@ -62,6 +71,8 @@ def _differentiate(
         gradients.differentiate_squared_loss(scratch, settings, scaled.targets[row], gains[0])
         if is_stream:
             gradients.tally_values(state, scratch.scores, settings, scaled.raw_targets[row])
+            for output in range(settings.n_outputs):
+                scratch.averaged_rows[output] = scaled.raw_targets[row, layout.AVERAGED_ROWS, output]
         return 1.0
     largest = gradients.differentiate_log_loss(scratch, settings, scaled.labels[row], gains, zero)
     if is_stream:
@@ -103,10 +114,15 @@ def _update(
         mean_before = mean_score(state, slots, limits.is_unbounded)
     if not limits.is_unbounded and _is_sketched(clock.updates):
         sketch_row(state, settings, scaled, row)
+    is_averaged = False
+    for output in range(settings.n_outputs * settings.is_regression):
+        is_averaged |= scratch.averaged_rows[output] > 0
+    if is_averaged:
+        note_squares(state, scaled, row, float32(definition.AVERAGED_SHARE) * scratch.curvature[0])
     _update_biases(
         state, scratch, settings, rate_factor, definition.RARE_BIAS_STEP / (1 + clock.curvature) if keeps_mean else 1.0
     )
-    n_passing = _update_weights(state, scratch, settings, scaled, row, rate, zero)
+    n_passing = _update_weights(state, scratch, settings, scaled, row, rate, is_averaged, zero)
     if limits.is_shared:
         _admit_shared(state, limits, scaled, row, zero)
     elif not limits.is_unbounded:
@@ -214,8 +230,12 @@ def _update_biases(
     for output in range(settings.n_outputs):
         gradient = scratch.gradient[output]
         state.outputs[layout.BIAS_SQUARES, output] += gradient * gradient
-        step = min(rate_factor / np.sqrt(_ONE + state.outputs[layout.BIAS_SQUARES, output]), float32(largest_step))
+        averaged = min(scratch.averaged_rows[output], float32(state.clock[0].curvature))
+        inertia = max(np.sqrt(_ONE + state.outputs[layout.BIAS_SQUARES, output]), averaged)
+        step = min(rate_factor / inertia, float32(largest_step))
         state.outputs[layout.BIAS, output] += step * scratch.damping[output] * gradient
+        if not (settings.is_regression or state.tallies[layout.HAS_COME, output]):
+            scratch.gradient[output] = 0  # for the weights
 
 
 @inlined
@@ -226,6 +246,7 @@ def _update_weights(
     scaled: ScaledRows,
     row: int,
     rate: float32,
+    is_averaged: bool,
     zero: Any,
 ) -> int:
     """Notes each vector with a silent weight above the threshold in `scratch.passing`, and returns their number."""
@@ -233,9 +254,12 @@ def _update_weights(
     decay, silent_decay = rate * float32(settings.rates.decay), rate * float32(settings.rates.silent_decay)
     has_stray = scaled.has_stray[row]
     slowing = float32(definition.RARE_SLOWING if is_rare(state.clock[0], settings.rates) else 0)
+    is_proportionate = settings.rates.half_life > 0 and not settings.is_regression
     state.clock[0].work += scaled.starts[row + 1] - scaled.starts[row]
     for first in range(0, width, simd.width_of(zero)):
         gradient, damping = load(scratch.gradient, first, zero), load(scratch.damping, first, zero)
+        if not (decay or simd.bits_of(gradient != zero)):  # as for classes that have not come
+            continue
         stepping, holding = damping * rate, load(scratch.curvature, first, zero) * damping * silent_decay
         entry_threshold = load(state.outputs, layout.ENTRY_THRESHOLD * width + first, zero)
         for entry in range(np.uint64(scaled.starts[row]), np.uint64(scaled.starts[row + 1])):
@@ -249,6 +273,13 @@ def _update_weights(
             if decay:
                 held_back = held_back + decay * scaled.shares[np.uint64(slot)]
             inertia = size + squares * slowing if slowing else size
+            if is_proportionate:
+                inertia = inertia / simd.maximum(
+                    simd.size(load(state.cells, at, zero)) * (1 / definition.LARGE_WEIGHT), 1.0
+                )
+            if is_averaged:
+                seen = zero + state.traces[slot, definition.CURVATURE_SUM]
+                inertia = simd.maximum(inertia, simd.minimum(seen, load(scratch.averaged_rows, first, zero)) * rate)
             hidden = (load(state.cells, at, zero) * inertia + push * stepping) / (inertia + held_back)
             if settings.has_signs:
                 hidden = where(hidden * float32(state.inputs[np.uint64(slot)].sign) < zero, zero, hidden)

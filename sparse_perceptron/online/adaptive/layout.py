@@ -60,9 +60,9 @@ _DERIVED_INPUT = {"is_centred": "u1", "sign": "i1", "last_row": "u4", "call": "i
 INPUT = np.dtype([*STORED_INPUT.items(), *_DERIVED_INPUT.items()], True)  # one cache line
 
 BIAS, BIAS_SQUARES, ENTRY_THRESHOLD = range(3)
-POSITIVES, NEGATIVES, TRUE_POSITIVES, TRUE_NEGATIVES, LISTED, LIVE_COUNT = range(6)
+POSITIVES, NEGATIVES, TRUE_POSITIVES, TRUE_NEGATIVES, LISTED, LIVE_COUNT, HAS_COME = range(7)
 POSITIVE_WEIGHT, NEGATIVE_WEIGHT, SQUARED_ERROR, BASELINE_ERROR = range(4)
-OFF_CENTRE, SCALE = range(2)
+OFF_CENTRE, SCALE, AVERAGED_ROWS = range(3)
 NO_SLOT = -1
 
 
@@ -71,7 +71,7 @@ class Arrays(NamedTuple):
 
     clock: np.ndarray  # one CLOCK
     outputs: np.ndarray  # float32 [BIAS ... ENTRY_THRESHOLD, width]
-    tallies: np.ndarray  # int64 [POSITIVES ... LIVE_COUNT, width]
+    tallies: np.ndarray  # int64 [POSITIVES ... HAS_COME, width]
     sums: np.ndarray  # float64 [POSITIVE_WEIGHT ... BASELINE_ERROR, width]
     targets: np.ndarray  # INPUT [outputs] in a regression, and else empty
     target_windows: np.ndarray  # as `windows`
@@ -94,7 +94,7 @@ class ScaledRows(NamedTuple):
     has_stray: np.ndarray  # bool [rows]: whether a value is beyond STRAY
     labels: np.ndarray  # as from `as_labels`; in a regression it has no columns, and otherwise `targets` has none
     targets: np.ndarray  # float32 [rows, outputs], standardised
-    raw_targets: np.ndarray  # float64 [rows, OFF_CENTRE and SCALE, outputs] on a stream: by the moments before the row
+    raw_targets: np.ndarray  # float64 [rows, 3, outputs] on a stream; the first two by the moments before the row
     picks: np.ndarray  # a row for each step
     gains: np.ndarray  # float32 [steps, 1 or outputs]; 0 skips a row
     shares: np.ndarray  # in a fit, for each slot: the part of the penalty that one of its rows bears
@@ -203,10 +203,11 @@ class KernelSettings(NamedTuple):
 
 class Scratch(NamedTuple):
     zero: np.ndarray  # one piece of zeros, whose type fixes the width of the vectors: 1 for a single output
-    scores: np.ndarray  # float32 [width], as are the next four
+    scores: np.ndarray  # float32 [width], as are the next five
     gradient: np.ndarray
     curvature: np.ndarray
     damping: np.ndarray  # the share of its step that an output takes
     reach: np.ndarray  # how far a unit of gradient would move each score
+    averaged_rows: np.ndarray
     keys: np.ndarray  # int64 [slots]
     passing: np.ndarray  # int64 [vectors of all slots]

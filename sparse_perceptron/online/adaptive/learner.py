@@ -12,6 +12,7 @@ from ...common.checks import MAX_LOGISTIC_INPUTS, STREAM_BALANCES
 from ...common.devices import CPU
 from ...common.jit import DirectCalls
 from ...common.sampling import Purpose, draw, sequence_key
+from ...common.text import warn_the_caller
 from ...data import Batch
 from ...data.arrays import SparseRows, device_of
 from ...data.batch import for_kernels, targets
@@ -25,7 +26,8 @@ from ..schedule import Schedule
 from . import definition, kernel
 from .backend import NO_WEIGHTS, AdaptiveBackend
 from .definition import RAMP_START, Budget
-from .layout import BASELINE_ERROR, LISTED, SQUARED_ERROR, KernelSettings, ScaledRows
+from .layout import BASELINE_ERROR, HAS_COME, LISTED, SQUARED_ERROR, KernelSettings, ScaledRows
+from .moments import FEWEST_RECURRING, SPIKE
 from .sampler import EpochSampler, shuffled_epochs
 from .scaling import UNCONNECTED, Mode
 from .slots import Slots, restore, stored_views
@@ -49,6 +51,7 @@ class AdaptiveLearner(Learner):
         self._slots = Slots(setup.n_inputs, setup.n_outputs, self._limits, setup.rule)
         self._streams: dict[tuple[str, bool, int], AdaptiveBackend] = {}
         self._scorer: tuple[int, DirectCalls] | None = None  # with the version of the slots that it is bound to
+        self._has_warned = False
         self._scratch = np.empty((1, setup.n_outputs))
 
     def progress(self) -> Progress:
@@ -93,6 +96,7 @@ class AdaptiveLearner(Learner):
             with emitting.all_or_nothing():
                 if schedule is not None:
                     self._begin_fit(settings, rows, wanted, weights)
+                    self._note_classes(batch)
                 scaled = emitting.scaled(rows, wanted, weights, labels)
                 self.loss, self.fit = loss, fit._replace(backend=self.backend)
         except BaseException:
@@ -143,6 +147,8 @@ class AdaptiveLearner(Learner):
     def model(self) -> SparsePerceptron:
         slots = self._slots.live_slots(self._limits)
         weights, bias = definition.final_weights(self._slots.weights(slots), self._limits)
+        if not self._has_warned:
+            self._warn_of_spikes(slots[weights.any(1).numpy()])
         if is_double := self.loss.is_regression:
             centres, scales = map(torch.from_numpy, self._slots.target_scaling())
             weights, bias = weights * scales, bias * scales + centres
@@ -209,6 +215,24 @@ class AdaptiveLearner(Learner):
             if not is_learned:
                 self.loss, self.fit = before
         return is_learned
+
+    def _note_classes(self, batch: Batch) -> None:
+        """In a fit, all that it holds have come."""
+        if not self.loss.is_regression:
+            y, n_outputs = batch.y if batch.weights is None else batch.y[batch.weights > 0], self.setup.n_outputs
+            self._slots.arrays.tallies[HAS_COME, :n_outputs] |= np.isin(np.arange(n_outputs), y.numpy())
+
+    def _warn_of_spikes(self, used: np.ndarray) -> None:
+        """Once. `used` are the slots that have a weight."""
+        inputs = self._slots.arrays.inputs[: self._slots.size]
+        spiked = np.setdiff1d(np.flatnonzero(inputs["far_count"] >= FEWEST_RECURRING), used)
+        spiked = spiked[inputs["nearest_far"][spiked] > SPIKE * self._slots.scaling(spiked)[1]]
+        if len(spiked):
+            self._has_warned, (column, size) = True, inputs[["column", "nearest_far"]][spiked[0]]
+            warn_the_caller(
+                f"input {column} is seldom {size:.3g} or more from its usual values, and this rule learns from the "
+                "usual ones alone; if the rare ones matter, give them a 0/1 input, or use fit_path"
+            )
 
     def _begin_fit(self, settings: KernelSettings, rows: RawRows, labels: np.ndarray, weights: np.ndarray) -> None:
         """Observe all rows, shuffled, since a sorted column would look like one that drifts."""

@@ -8,7 +8,15 @@ from ...losses import SigmoidLoss, SoftmaxLoss, SquaredLoss
 from ..schedule import StepInfo
 from . import definition
 from .definition import Example
-from .layout import BASELINE_ERROR, SQUARED_ERROR, TRUE_NEGATIVES, TRUE_POSITIVES, KernelSettings, ScaledRows
+from .layout import (
+    AVERAGED_ROWS,
+    BASELINE_ERROR,
+    SQUARED_ERROR,
+    TRUE_NEGATIVES,
+    TRUE_POSITIVES,
+    KernelSettings,
+    ScaledRows,
+)
 from .slots import Slots
 
 
@@ -40,6 +48,8 @@ def _row(settings: KernelSettings, scaled: ScaledRows, step: int) -> Example:
     entries = slice(scaled.starts[row], scaled.starts[row + 1])
     inputs = scaled.slots[entries]
     targets = scaled.targets[row] if settings.is_regression else scaled.labels[row] == np.arange(settings.n_outputs)
+    is_averaged = settings.is_regression and not settings.rates.horizon
+    averaged_rows = scaled.raw_targets[row, AVERAGED_ROWS] if is_averaged else np.zeros(settings.n_outputs)
     return Example(
         inputs=torch.from_numpy(inputs).long(),
         values=torch.from_numpy(scaled.values[entries]),
@@ -48,13 +58,14 @@ def _row(settings: KernelSettings, scaled: ScaledRows, step: int) -> Example:
         gain=torch.from_numpy(scaled.gains[step]),
         loss=SquaredLoss() if settings.is_regression else SoftmaxLoss() if settings.is_softmax else SigmoidLoss(),
         sketch_key=settings.sketch_key,
+        averaged_rows=torch.from_numpy(averaged_rows).float(),
     )
 
 
 def _tally(slots: Slots, scores: Tensor, row: Example, raw_targets: np.ndarray) -> None:
     outputs, arrays = slice(len(scores)), slots.arrays
     if row.loss.is_regression:
-        off_centre, scale = raw_targets
+        off_centre, scale, _ = raw_targets
         is_judged = scale > 0
         arrays.sums[SQUARED_ERROR, outputs] += is_judged * (off_centre - scale * scores.numpy()) ** 2
         arrays.sums[BASELINE_ERROR, outputs] += is_judged * off_centre**2

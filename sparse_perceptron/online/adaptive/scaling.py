@@ -49,8 +49,9 @@ def gather(
     weights: np.ndarray,
     order: np.ndarray,
     first: int,
+    enough: int,
 ) -> int:
-    """Fill the block with rows `order[first:]`, and return how many fit, or BAD_ROWS.
+    """Fill the block with rows `order[first:]`, until it has `enough` entries. Return how many fit, or BAD_ROWS.
 
     An empty `order` is that of x, empty `weights` are all 1, and empty `signs` are all free.
     """
@@ -61,7 +62,7 @@ def gather(
         weight = weights[row] if len(weights) else 1.0
         if end < begin or not 0 <= weight <= FLOAT32_MAX or not _pack_answer(block, place, y, row, n_outputs):
             return BAD_ROWS
-        if filled + end - begin > len(block.values):
+        if filled + end - begin > len(block.values) or filled > enough:
             return place
         previous = -1
         for entry in range(begin, end):
@@ -106,6 +107,8 @@ def scale(
             _observe_row(state, journal, block, begin, end, epoch)
             _observe_targets(state, block.targets[row], epoch)
         if has_weight and mode.emits:
+            for output in range(len(state.targets) * is_stream):
+                scaled.raw_targets[row, layout.AVERAGED_ROWS, output] = moments.rows_to_average(state.targets[output])
             first, filled = filled, _emit_row(state, block, begin, end, scaled, filled)
             scaled.has_stray[row] = _has_stray(scaled.values[first:filled])
             for output in range(len(state.targets)):
@@ -222,7 +225,7 @@ def _observe_row(state: Arrays, journal: Arrays, block: RowBlock, begin: int, en
             if record.epoch != epoch:
                 moments.age_moments(record, state.windows[slot], epoch)
             moments.note_in_window(record, state.windows[slot], value)
-        moments.observe(record, rows_before, value)
+        moments.observe(record, rows_before, value, False)
         if (
             not record.is_centred
             and record.count >= moments.FIRST_VALUES
@@ -255,7 +258,7 @@ def _observe_targets(state: Arrays, values: np.ndarray, epoch: int) -> None:
             if record.epoch != epoch:
                 moments.age_moments(record, window, epoch)
             moments.note_in_window(record, window, values[output])
-        moments.observe(record, record.count, values[output])
+        moments.observe(record, record.count, values[output], True)
 
 
 @inlined

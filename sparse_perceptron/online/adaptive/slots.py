@@ -1,32 +1,33 @@
 """An adaptive rule's state: its memory, which grows with the inputs seen, and the ways in and out of it."""
 
-import mmap
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy import float32
 
-from ...common.jit import kernel
+from ...common.devices import CPU, free_bytes
+from ...common.jit import DirectCalls, inlined, kernel
 from ...common.jit.simd import WIDTH, aligned_zeros
+from ...common.sampling import WORD
 from ...common.storage import DamagedError, stored_like
 from ...rules import AdaptiveRule
 from ..checkpoints import stored_name
 from . import layout
 from .definition import LIVE, SCALARS, SILENT, TRACES, AdaptiveWeights, Budget
-from .layout import Arrays, save_to_journal, table_of
+from .layout import Arrays, enter, place_of, save_to_journal, table_of
 from .moments import WINDOW_SQUARES
 from .scaling import centres_and_scales
+from .support import partition
 from .traces import fading
 
 _FIRST_SLOTS = 1024
 _RESERVED_BYTES = 2**29  # address space costs nothing until it is written, and spares the copies of growing
 _DEFAULT_BYTES, _DEFAULT_SLOTS = 330e6, 2**20  # the bounds of a stream without `max_inputs`
 _TABLE_BYTES = 32  # for each slot, at most
+_EVICTED_SHARE = 0.25  # each time, so that the visit to all slots costs little for each new one
 _LEAST_FREED_SHARE = 0.02
 _WHOLE = ("clock", "outputs", "tallies", "sums", "targets", "target_windows")  # the arrays that have no slots
-_EVICTED_SHARE = 0.25  # each time, so that the visit to all slots costs little for each new one
 
 
 class BySlot(NamedTuple):
@@ -43,8 +44,7 @@ class Slots:
     """A slot for each input that has been seen, and not evicted since.
 
     Attributes:
-        arrays, journal, table: what the kernels work on. `reserve`, `undo` and `make_room` replace them, and count in
-            `version`.
+        arrays, journal, table: what the kernels work on. `reserve` and `undo` replace them, and count in `version`.
     """
 
     def __init__(self, n_inputs: int, n_outputs: int, limits: Budget, rule: AdaptiveRule) -> None:
@@ -54,6 +54,7 @@ class Slots:
         self._window_size = 0 if rule.half_life is None else WINDOW_SQUARES + 1
         self.width = 1 if n_outputs == 1 else -(-n_outputs // WIDTH) * WIDTH
         self.version = 0
+        self._evicting: tuple[int, DirectCalls] | None = None  # with the version that it is bound to
         capacity = min(n_inputs, _FIRST_SLOTS)
         self._adopt(self._blank(capacity, self._n_lists), self._blank(capacity, 1), capacity)
         self.clock["allowed"] = limits.size
@@ -90,8 +91,10 @@ class Slots:
     def make_room(self, entries: int) -> None:
         """For a stream's row of so many entries, once all slots are taken."""
         clock = self.clock
-        evict(self.arrays, self.journal, entries)
-        self._adopt(self.arrays, self.journal, self._table_capacity)
+        if self._evicting is None or self._evicting[0] != self.version:
+            room = np.empty(len(self.arrays.inputs), np.int64), np.zeros(1, layout.INPUT)
+            self._evicting = self.version, DirectCalls(evict, self.arrays, self.journal, self.table, *room)
+        self._evicting[1](None, entries)
         in_use, most = self.size - int(clock["free"]), int(clock["most_slots"])
         if most - in_use >= max(entries, _LEAST_FREED_SHARE * most):
             return
@@ -173,6 +176,7 @@ class Slots:
             bias=bias,
             bias_squares=bias_squares,
             entry_threshold=entry_threshold[: self._n_lists].expand(self.n_outputs),
+            has_come=torch.from_numpy(self.arrays.tallies[layout.HAS_COME, outputs] > 0),
             **{name: self.clock[name].item() for name in SCALARS},
         )
 
@@ -184,6 +188,7 @@ class Slots:
         own.status[slots, outputs], own.traces[slots] = weights.status, weights.traces
         values[layout.BIAS, outputs], values[layout.BIAS_SQUARES, outputs] = weights.bias, weights.bias_squares
         values[layout.ENTRY_THRESHOLD, : self._n_lists] = weights.entry_threshold[: self._n_lists]
+        self.arrays.tallies[layout.HAS_COME, outputs] = weights.has_come
         for name in SCALARS:
             self.clock[name] = getattr(weights, name)
         self._relist()
@@ -223,7 +228,7 @@ class Slots:
         return Arrays(
             clock=np.zeros(1, layout.CLOCK),
             outputs=aligned_zeros((layout.ENTRY_THRESHOLD + 1, self.width), np.float32),
-            tallies=np.zeros((layout.LIVE_COUNT + 1, self.width), np.int64),
+            tallies=np.zeros((layout.HAS_COME + 1, self.width), np.int64),
             sums=np.zeros((layout.BASELINE_ERROR + 1, self.width)),
             targets=targets,
             target_windows=np.zeros((self._n_targets, self._window_size)),
@@ -250,23 +255,34 @@ class Slots:
 
     def _require_memory(self, n_slots: int) -> None:
         """Untouched pages are granted freely, and the system would kill the process only later."""
-        if hasattr(os, "sysconf") and self.size * self._slot_bytes() > os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE / 2:
+        if self.size * self._slot_bytes() > free_bytes(CPU) / 2:
             raise MemoryError(f"{n_slots:,} inputs in use by {self.n_outputs:,} outputs need more than there is")
 
 
-def evict(state: Arrays, journal: Arrays, at_least: int) -> None:
-    """It stops short if too many slots are live, candidates or centred."""
-    clock = state.clock[0]
-    keys = np.empty(clock["slots"], np.int64)
-    keys = keys[: _rank_silent(state, keys)]
-    most = int(clock["most_slots"])
-    count = int(clock["slots"] - clock["free"]) - most + max(at_least, round(_EVICTED_SHARE * most))
-    if count < len(keys):
-        keys.partition(count)
-    _release(state, journal, np.sort(keys[:count].astype(np.int32)), np.zeros(1, state.inputs.dtype))
-
-
 @kernel
+def evict(
+    state: Arrays, journal: Arrays, table: np.ndarray, keys: np.ndarray, blank: np.ndarray, at_least: int
+) -> None:
+    """It stops short if too many slots are live, candidates or centred. `keys` and `blank` are room to work."""
+    clock, n_silent = state.clock[0], _rank_silent(state, keys)
+    wanted = clock.slots - clock.free - clock.most_slots + max(at_least, round(_EVICTED_SHARE * clock.most_slots))
+    staying = max(0, n_silent - wanted)
+    if 0 < staying < n_silent:
+        partition(keys, n_silent, staying)
+    _release(state, journal, keys[staying:n_silent], blank)
+    for place in range(len(table)):
+        table[place] = 0
+    clock.free = 0
+    for slot in range(clock.slots - 1, -1, -1):
+        column = np.int64(state.inputs[slot].column)
+        if column == layout.FREE:
+            state.free[clock.free] = slot
+            clock.free += 1
+        else:
+            enter(table, place_of(table, column), column, slot)
+
+
+@inlined
 def _rank_silent(state: Arrays, keys: np.ndarray) -> int:
     """Keys that order by the saliency over all outputs, and then by slot. Returns their number."""
     width, count = state.outputs.shape[1], 0
@@ -282,11 +298,11 @@ def _rank_silent(state: Arrays, keys: np.ndarray) -> int:
     return count
 
 
-@kernel
-def _release(state: Arrays, journal: Arrays, slots: np.ndarray, blank: np.ndarray) -> None:
+@inlined
+def _release(state: Arrays, journal: Arrays, keys: np.ndarray, blank: np.ndarray) -> None:
     width = state.outputs.shape[1]
-    for place in range(len(slots)):
-        slot = np.int64(slots[place])
+    for place in range(len(keys)):
+        slot = keys[place] & WORD
         save_to_journal(state, journal, slot)
         blank[0].column, blank[0].call = layout.FREE, state.inputs[slot].call
         state.inputs[slot] = blank[0]
@@ -315,6 +331,7 @@ def stored_views(slots: Slots) -> dict[str, np.ndarray]:
         "weights.traces": traces,
         "weights.outputs": arrays.outputs[:, outputs],
         "counters.tallies": arrays.tallies[: layout.LISTED, outputs],
+        "counters.has_come": arrays.tallies[layout.HAS_COME, outputs],
         "counters.sums": arrays.sums[:, outputs],
     }
 
@@ -334,6 +351,7 @@ def restore(slots: Slots, stored: dict[str, np.ndarray], signs: np.ndarray, vers
     clock = slots.clock
     clock["slots"], clock["centred"] = len(columns), len(centred)
     views = stored_views(slots)
+    stored = {"counters.has_come": np.ones_like(views["counters.has_come"])} | stored  # as releases 2 and 3 went on
     if version < 3:
         stored = views | stored | _of_version_2(stored, views)
     for name, own in views.items():

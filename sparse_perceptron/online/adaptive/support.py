@@ -68,7 +68,7 @@ def reselect_support(
         n_salient = _rank(state, limits, output, live_bonus, keys)
         n_kept = min(n_salient, clock.allowed)
         if n_kept < count:
-            _partition(keys, count, n_kept)
+            partition(keys, count, n_kept)
         if n_salient == clock.allowed:
             state.outputs[ENTRY_THRESHOLD, output] *= float32(definition.THRESHOLD_DECAY)
         else:
@@ -112,7 +112,7 @@ def _set_status(state: Arrays, limits: Budget, slot: int, output: int, status: i
 
 
 @inlined
-def _partition(keys: np.ndarray, count: int, rank: int) -> None:
+def partition(keys: np.ndarray, count: int, rank: int) -> None:
     """Quickselect, largest first: afterwards `keys[rank]` is in its place. Numba's own would allocate."""
     low, high = 0, count - 1
     while low < high:

@@ -82,6 +82,13 @@ def note_curvature(state: Arrays, scaled: ScaledRows, row: int, curvature: float
 
 
 @inlined
+def note_squares(state: Arrays, scaled: ScaledRows, row: int, gain: float32) -> None:
+    state.clock[0].curvature += gain
+    for entry in range(scaled.starts[row], scaled.starts[row + 1]):
+        state.traces[scaled.slots[entry], definition.CURVATURE_SUM] += gain * leverage_of(scaled.values[entry]) ** 2
+
+
+@inlined
 def mean_score(state: Arrays, slots: np.ndarray, is_unbounded: bool) -> float:
     """Of a single output: what the live weights among these slots add to the logarithm of the mean probability."""
     total = 0.0

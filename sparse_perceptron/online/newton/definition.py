@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, embedding_bag, softshrink
+from torch.nn.functional import embedding, embedding_bag
 from torch.utils._pytree import tree_map
 
 from ...common.sampling import WORD, draw
@@ -28,7 +28,6 @@ CANDIDATES = 16  # in a pool at the least, beside the budget
 LIVE_BONUS, EXACT_LIVE_BONUS = 1.5, 1.1  # of the gain of a live input; an exact model has less noise to resist
 WILD_ROW = 0.2  # the share of its varying cells that must be wild
 WILD_TARGET = 32  # units. Rare large targets must count in full, or the mean would be wrong.
-ABSURD = 1000  # units
 LONGEST_MEMORY = 2**16  # blocks
 RESTART_SHRINKAGE = math.log(16)
 _FARTHEST = 1e15  # units
@@ -88,18 +87,18 @@ def step(plan: Plan, state: State, block: Block, solves: bool = True) -> tuple[S
 def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     offsets = _offsets(state.inputs, block.x)
     target_offsets = _offsets(state.targets, block.y[:, : len(state.targets.unit)])
-    is_counted, state = _without_wild_rows(state, offsets, target_offsets, block.weights > 0)
+    is_usual, is_counted, state = _without_wild_rows(state, offsets, target_offsets, block.weights > 0)
     x = offsets.mul_(inverse(state.inputs.unit)).float().clamp_(-_FARTHEST, _FARTHEST)
     scores = _scores(state, x)
     judged = raw_scores(plan, state, scores)
     weights = (block.weights * is_counted).to(state.totals.dtype)
     totals, rate, scales_rate = _faded_totals(plan, state, weights, block.most_rows)
     shares = (weights * inverse(weights.sum())).float()[:, None]
-    # A wild value scores in full, but steers like one at the limit. One that is absurd steers like a missing one.
-    absurdity = softshrink(x, ABSURD).clamp_(-1, 1)
-    inputs = _updated_scales(state.inputs, block.x, x.clamp_(-1, 1), is_counted, scales_rate)
-    x -= absurdity
-    del absurdity
+    # A wild value scores in full, but the farther it is, the more it steers like a missing one.
+    held = x.clamp(-1, 1)
+    x = held.div(x.square_().clamp_(min=1))
+    inputs = _updated_scales(state.inputs, block.x, held, x, is_counted, scales_rate)
+    del held
     if plan.loss.is_regression:
         y = (target_offsets * inverse(state.targets.unit)).float().clamp(-WILD_TARGET, WILD_TARGET)
         scores = _scores(state, x)  # whose residuals have no bound of their own
@@ -111,7 +110,11 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     state = _with_correlations(plan, state, x, centres, curvatures * shares, rate)
     targets, is_wild = state.targets, 2 * is_counted.sum() < (block.weights > 0).sum()
     if plan.loss.is_regression:
-        targets = scales.widened(_updated_scales(targets, block.y, y.clamp(-1, 1), is_counted, scales_rate), is_wild)
+        # Large targets that keep coming are part of the mean, so each makes more room for the next.
+        is_beyond = ((target_offsets.abs() > WILD_TARGET * targets.unit) & is_usual[:, None]).any(0) & (
+            targets.unit > 0
+        )
+        targets = scales.widened(_updated_scales(targets, block.y, y, y, is_counted, scales_rate), is_wild | is_beyond)
     else:
         state = replaced(state, has_come=state.has_come | ((y * shares).sum(0) > 0))
     state = _in_units(plan, state, scales.widened(inputs, is_wild), targets)
@@ -188,8 +191,10 @@ def _offsets(own: Scales, values: Tensor) -> Tensor:
     return (values - own.centre).nan_to_num_()  # which may overflow
 
 
-def _without_wild_rows(state: State, offsets: Tensor, target_offsets: Tensor, is_there: Tensor) -> tuple[Tensor, State]:
-    """Which rows count, and the state with a unit for each column that they are the first to vary."""
+def _without_wild_rows(
+    state: State, offsets: Tensor, target_offsets: Tensor, is_there: Tensor
+) -> tuple[Tensor, Tensor, State]:
+    """Which rows have no wild input, which count, and the state with a unit for each column that is new."""
     distances, target_distances = offsets.abs(), target_offsets.abs()
     wild = scales.wild_cells(state.inputs, distances)
     is_counted = is_there & (wild < (WILD_ROW * state.inputs.changes.sum()).clamp(min=2))
@@ -198,8 +203,10 @@ def _without_wild_rows(state: State, offsets: Tensor, target_offsets: Tensor, is
         scales.wild_cells(state.targets, target_distances / torch.where(wild > 0, 1, WILD_TARGET)[:, None]) == 0
     )
     inputs = scales.with_new_columns(state.inputs, distances, is_counted)
-    return is_counted, replaced(
-        state, inputs=inputs, targets=scales.with_new_columns(state.targets, target_distances, is_counted)
+    return (
+        is_there & (wild == 0),
+        is_counted,
+        replaced(state, inputs=inputs, targets=scales.with_new_columns(state.targets, target_distances, is_counted)),
     )
 
 
@@ -226,9 +233,10 @@ def _derivatives(plan: Plan, scores: Tensor, y: Tensor) -> tuple[Tensor, Tensor]
     return residuals, curvatures * (n_outputs / max(1, n_outputs - 1) if plan.loss.is_coupled else 1)
 
 
-def _updated_scales(own: Scales, raw: Tensor, x: Tensor, is_counted: Tensor, rate: Tensor) -> Scales:
+def _updated_scales(own: Scales, raw: Tensor, held: Tensor, x: Tensor, is_counted: Tensor, rate: Tensor) -> Scales:
+    """The centre follows values that are `held` at the limit, so that it can reach a column that has jumped."""
     shares = is_counted / is_counted.sum().clamp(min=1)
-    mean = shares @ x
+    mean = shares @ held
     return scales.updated(own, raw, mean, (shares @ x.square() - mean.square()).clamp(min=0), is_counted, rate)
 
 

@@ -16,6 +16,7 @@ from ...common.checks import FLOAT32_MAX
 WILD_STEPS = 64  # some 50 deviations of a normal column
 WILD_DEVIATIONS = 6  # for a column that moves smoothly, and so in small steps
 WIDEST_STEPS, NARROWEST_STEPS = 4, 0.01  # the scale of the penalty is the deviation, within these bounds
+FEWEST_CHANGES = 1e-9
 WIDENING = 4  # of all steps, after a block that was wild as a whole: the stream may have changed for good
 
 
@@ -79,6 +80,7 @@ def updated(scales: Scales, raw: Tensor, mean: Tensor, variance: Tensor, is_coun
     new_changes = pairs @ is_change
     logs = pairs @ differences.add_(is_change.neg_().add_(1)).log_()  # of 1 where nothing changes
     changes = (1 - rate) * scales.changes + new_changes
+    changes = changes.maximum(scales.changes.sign() * FEWEST_CHANGES)  # a column that is stuck keeps its unit
     log_unit = scales.unit.where(scales.unit > 0, 1).log().float()
     log_step = scales.log_step + (logs + new_changes * (log_unit - scales.log_step)) * inverse(changes)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...common.checks import FLOAT32_MAX, MAX_WEIGHTS
+from ...common.devices import require_memory
 from ...common.sampling import Purpose, sequence_key
 from ...constraints import Allowed, Constraints
 from ...data import Batch
@@ -26,6 +27,7 @@ MAX_SCALED_INPUT = 1e15
 # A mean magnitude of 1 limits gap and margin. That norm is soft, so fewer inputs than this get the same room.
 _TOY_INPUTS = 16
 _START_VALUES = 2**18
+_BYTES_PER_WEIGHT = 16  # at least: the state, its copy in a back end, and a model
 _LEAST_FREE_SHARE = 0.01
 
 
@@ -51,6 +53,8 @@ class Bank:
                 f"{n_inputs:,} inputs by {n_outputs:,} outputs is beyond the limit of {MAX_WEIGHTS:,} weights; "
                 "rule='logistic' has no such limit"
             )
+        what = f"{len(runs) * n_outputs:,} perceptrons of {n_inputs:,} inputs"
+        require_memory(_BYTES_PER_WEIGHT * len(runs) * n_inputs * n_outputs, device, what, "rule='logistic' needs less")
         self.rule, self.runs, self.device = rule, runs, device
         self.n_inputs, self.n_outputs = n_inputs, n_outputs
         self._definition, self._wiring = PERCEPTRON_RULES[rule.name], wiring or Wiring()

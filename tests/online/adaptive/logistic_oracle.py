@@ -26,7 +26,7 @@ class LogisticOracle:
         self.allowed, self.row_weights, self.losses = budget, [], []
         self.examples = self.rows = self.work = self.norm = self.epoch = self.curvature = 0
         self.updates = self.reselections = self.merged = self.heavy_rows = self.rare_rows = 0
-        self.in_fit = False
+        self.in_fit, self.has_come = False, np.full(outputs, self.regression)
 
     def wanted(self, y):
         if self.regression:
@@ -42,6 +42,7 @@ class LogisticOracle:
                 self.forget(int(8 * len(self.row_weights) / self.rule.half_life))
             self.columns.observe(x, y, self.epoch)
             wanted, gain = self.wanted(y), weight / np.mean(self.row_weights)
+            self.has_come |= wanted > 0
             self.class_weights += weight * np.array([1 - wanted, wanted])
             negative, positive = self.class_weights
             if balance == "rate" and self.softmax:
@@ -66,6 +67,7 @@ class LogisticOracle:
         for row in shuffle(draw(key(self.seed, START), 0), len(x)):
             if weights[row]:
                 self.columns.observe(x[row], y[row], self.epoch)
+                self.has_come |= self.regression or self.wanted(y[row]) > 0
         sides = np.ones((2, self.outputs))
         if balance != "none" and np.ndim(y) == 1:
             weights = weights / [weights[y == label].sum() for label in y]
@@ -125,7 +127,7 @@ class LogisticOracle:
         bias_step = rate_factor / np.sqrt(1 + self.bias_squares)
         self.bias += damping * g * (np.minimum(bias_step, 2 / (1 + self.curvature)) if self.is_rare() else bias_step)
         for j in z:
-            self.update(j, z[j], lever[j], g, curvature, damping, rate, decay, alone)
+            self.update(j, z[j], lever[j], g * self.has_come, curvature, damping, rate, decay, alone)
         self.keep_mean_score(before)
         if self.is_rare():
             self.rare_rows += 1
@@ -140,6 +142,8 @@ class LogisticOracle:
         for c in range(self.outputs):
             self.squares[c, j] += (g[c] * lever) ** 2
             step = rate / (math.sqrt(1 + self.squares[c, j]) + self.is_rare() * self.squares[c, j] / 4)
+            if self.rule.half_life and not (self.regression or self.in_fit):
+                step *= max(1, abs(self.hidden[c, j]) / 2)
             is_silent = alone or j not in self.live[c]
             hold = decay / rows + is_silent * self.rule.silent_decay * damping[c] * curvature[c] * value * lever
             hidden = (self.hidden[c, j] + step * damping[c] * g[c] * lever) / (1 + step * hold)

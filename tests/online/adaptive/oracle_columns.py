@@ -13,7 +13,7 @@ class Column:
     def __init__(self):
         self.first, self.far, self.window = [], [], []
         self.count = self.mean = self.squares = self.sizes = self.epoch = 0
-        self.centred = self.zeros_recur = False
+        self.centred = self.zeros_recur = self.is_target = False
 
     def observe(self, value, rows_before, epoch, forgets):
         if forgets:
@@ -41,7 +41,10 @@ class Column:
         reach = 10 * max(usual, self.centre_and_scale(rows)[1] if self.centred else 0)
         if abs(deviation) > reach:
             self.far.append(abs(deviation))
-            if recur(len(self.far), self.count):
+            is_spike = abs(deviation) > 40 * max(usual, self.centre_and_scale(rows)[1]) and not self.is_target
+            if is_spike and self.count >= 20 and self.squares and len(self.far) < max(8, self.count / 20):
+                return np.sign(deviation) * usual
+            if recur(len(self.far), 0 if self.is_target else self.count):
                 nearest = max(min(self.far), reach)
                 self.squares += len(self.far) * (nearest**2 - reach**2)
                 self.sizes += len(self.far) * (nearest - reach)
@@ -51,8 +54,13 @@ class Column:
     def age(self, epoch):
         if epoch != self.epoch and self.count > 3:
             factor = min(1, max(0.5 ** ((epoch - self.epoch) / 8), 4 / self.count))
-            self.count, self.squares, self.sizes = factor * self.count, factor * self.squares, factor * self.sizes
-            if len(self.window) >= 30:
+            self.count *= factor
+            if len(self.far) > 8:
+                self.far = sorted(self.far)[: int(len(self.far) * factor + 0.5)]
+            is_stuck = len(self.window) >= 30 and not np.ptp(self.window)
+            if not is_stuck:
+                self.squares, self.sizes = factor * self.squares, factor * self.sizes
+            if len(self.window) >= 30 and not is_stuck:
                 mean, variance, self.window = np.mean(self.window), np.var(self.window), []
                 then = self.squares / self.count + self.mean**2 * (not self.centred)
                 if variance and then > 64 * (variance + mean**2 * (not self.centred)):
@@ -84,7 +92,7 @@ class Columns:
         self.inputs, self.centred = {}, []  # both in the order of their coming
         self.targets = [Column() for _ in range(n_targets)]
         for target in self.targets:
-            target.centred = True
+            target.centred = target.is_target = True
 
     def observe(self, x, y, epoch):
         self.rows += 1
