@@ -6,4 +6,5 @@ from pathlib import Path
 if __name__ == "__main__":
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    print(*(each.replace(">=", "==") for each in project["dependencies"] + extras["tables"] + extras["onnx"]))
+    wanted = [each for name in ("tables", "onnx", "huggingface", "lightning") for each in extras[name]]
+    print(*(each.replace(">=", "==") for each in project["dependencies"] + wanted))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .tables.formats.named import Dataset, load_dataset
     from .trainer import Trainer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CompactPerceptron",
     "Constraints",

@@ -31,6 +31,7 @@ _SECTIONS = {
     "lasting": "lasting",
     "regression": "lasting",
     "tables": "tables",
+    "tables_expanded": "tables",
     "tables_speed": "tables",
     "greedy_speed": "greedy_speed",
     "greedy_device": "greedy_speed",
@@ -52,6 +53,7 @@ _SECTIONS = {
 _SLOW = (
     "lasting",
     "tables",
+    "tables_expanded",
     "tradeoff",
     "logistic_accuracy",
     "text_tradeoff",

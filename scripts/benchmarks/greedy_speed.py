@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from sklearn.linear_model import OrthogonalMatchingPursuit
 from torch import Tensor
 
 from sparse_perceptron import fit_path
@@ -24,19 +23,23 @@ _WIDE = (
 
 
 def greedy_speed(options: Options) -> None:
+    from orthogonal_matching_pursuit_gpu import run_omp
+
     concepts = activations.load("concepts")
     _print_products(torch.from_numpy(concepts.x), torch.from_numpy(concepts.y), options)
     task = activations.regression()
     scaled, rows = activations.standardised(task).x, []
     for budget in (5, 30):
         contenders = {
-            "OMP": partial(OrthogonalMatchingPursuit(n_nonzero_coefs=budget).fit, scaled, task.y),
+            "OMP": partial(
+                run_omp, *(torch.from_numpy(part).double() for part in (scaled, task.y.T)), budget, alg="v0_blas"
+            ),
             "given": partial(fit_path, task.x, task.y, budget, l2=1),
             "auto": partial(fit_path, task.x, task.y, budget),
         }
         omp, given, auto = side_by_side(contenders, options.rounds).values()
-        rows.append((budget, spread(omp), spread(given / omp), verdict(given / omp, most=1), spread(auto / omp)))
-    print_table(["regression, weights", "OMP, seconds", "ours against it, l2 given", "target", "l2 chosen"], rows)
+        rows.append((budget, spread(omp), spread(given / omp), spread(auto / omp)))
+    print_table(["regression, weights", "batched OMP, seconds", "ours against it, l2 given", "l2 chosen"], rows)
 
 
 def greedy_device(options: Options) -> None:

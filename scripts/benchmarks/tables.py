@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, RidgeCV
@@ -19,11 +20,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from sparse_perceptron import SparsePerceptron, fit
-from sparse_perceptron.preprocessing.cells import as_numbers
+from sparse_perceptron.preprocessing.cells import as_dates, as_numbers
 from sparse_perceptron.tables.formats.reader import read_file
 from sparse_perceptron.tables.formats.source import ReadOptions, opened
 
-from .measuring import Options, mean_and_sd, print_table, side_by_side, spread, verdict
+from .measuring import Options, mean_and_sd, print_table, seconds, side_by_side, spread, verdict
 
 _SEEDS = range(3)
 _LABELS = {  # None where the reader finds it
@@ -44,6 +45,7 @@ _LABELS = {  # None where the reader finds it
     "iris.parquet": None,
     "Raisin.xlsx": None,
 }
+_BENT_LABELS = {"kc-house.csv.gz": "price", "traffic.csv.gz": "traffic_volume", "peach-nir.csv.gz": "Brix"}
 _LEAKS = ["Genotype", "Treatment", "Behavior", "How do you like your steak prepared?"]
 
 
@@ -65,6 +67,38 @@ def tables(options: Options) -> None:
     print(f"mean share of its weights {np.mean(ratios):.2f}, {verdict(np.mean(ratios), most=0.5)}")
 
 
+def tables_expanded(options: Options) -> None:
+    """`expand=True` beside the plain fit and boosting, which gets the hour, the weekday and the month of a date too."""
+    folder, rows = Path(os.environ.get("TABLES_DIR", ".")), []
+    for name in filter(lambda name: (folder / name).exists() and name != "hotel-zh.csv.gz", _BENT_LABELS | _LABELS):
+        with warnings.catch_warnings(action="ignore"):
+            x, y = _read(folder / name)
+            plain, bent, boosted, terms, ratio = np.transpose([_expanded_figures(x, y, seed) for seed in _SEEDS])
+        distance = (boosted - plain).mean()
+        closed = f"{(bent - plain).mean() / distance:.2f}" if distance > 0.05 else ""
+        rows.append(
+            (name, *map(mean_and_sd, (plain, bent, boosted)), closed, round(terms.mean()), f"{ratio.mean():.1f}")
+        )
+    print_table(["accuracy or R²", "plain", "expanded", "boosting", "share closed", "terms", "time over plain"], rows)
+
+
+def _expanded_figures(x: pd.DataFrame, y: pd.Series, seed: int) -> tuple[float, float, float, int, float]:
+    train, test = train_test_split(np.arange(len(y)), test_size=0.25, random_state=seed)
+    models: list[SparsePerceptron] = []
+    plain_time, bent_time = (
+        seconds(lambda expand=expand: models.append(fit(x.iloc[train], y.iloc[train], seed=seed, expand=expand)))  # type: ignore[misc]
+        for expand in (False, True)
+    )
+    is_regression, columns = models[0].loss == "squared", models[1].encoder.columns or ()
+    y, score = (y.str.replace(",", ".").astype(float), r2_score) if is_regression else (y, accuracy_score)
+    clean = pd.get_dummies(_for_the_peer(x, models[0])[0]).to_numpy(float)
+    clean = np.hstack([clean, *(as_dates(x[column.name], column.unit) for column in columns if column.kind == "date")])
+    peer = (HistGradientBoostingRegressor if is_regression else HistGradientBoostingClassifier)(random_state=seed)
+    boosted = score(y.iloc[test], peer.fit(clean[train], y.iloc[train]).predict(clean[test]))
+    plain, bent = (score(y.iloc[test], model.predict_labels(x.iloc[test])) for model in models)
+    return plain, bent, boosted, int(models[1].weight.count_nonzero(1).max()), bent_time / plain_time
+
+
 def tables_speed(options: Options) -> None:
     rng, rows = np.random.default_rng(0), []
     values = rng.normal(size=(100_000, 50))
@@ -83,7 +117,7 @@ def tables_speed(options: Options) -> None:
 
 def _read(path: Path) -> tuple[pd.DataFrame, pd.Series]:
     with opened(path) as source:
-        data = read_file(source, ReadOptions(label=_LABELS[path.name]))
+        data = read_file(source, ReadOptions(label=(_LABELS | _BENT_LABELS)[path.name]))
     y = pd.Series(data.labels, name=data.reading.label_name)
     x = data.x.drop(columns=_LEAKS, errors="ignore")
     x = x.astype(dict.fromkeys(x.select_dtypes("category"), object))  # which is how the reader holds all text

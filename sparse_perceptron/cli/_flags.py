@@ -66,9 +66,10 @@ _COLUMN_FLAGS = {
     "numeric": "read these as numbers, whatever their units",
 }
 AUTO = "auto"
-_OPTION = re.compile(r"`([a-z_]+)=(True|False|'[-.,]'|'regression')?`")
+_OPTION = re.compile(r"`([a-z_2]+)=(True|False|'[-.,]'|'regression'|'squared')?`")
 _VALUES = {"True": " yes", "False": " no", "'.'": " point", "','": " comma", "'-'": " -", "'regression'": " regression"}
-_SWITCHES = ("stream", "binarize", "transpose")
+_VALUES["'squared'"] = " squared"
+_SWITCHES = ("expand", "stream", "binarize", "transpose")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _FILE_FLAGS = ("test", "label", "encoding", "decimal", "header", "delimiter", "sheet", "transpose", "weight")
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..common.checks import check_int
-from ..preprocessing.encoder import Encoder, with_any_unit
+from ..preprocessing.encoder import Encoder, unused_columns, with_any_unit
 from ..rules import Rule
+from ..tables.formats.source import ReadOptions
 from ..tables.task import Task, file_task, named_task
 from . import _flags
 from ._flags import Options
@@ -93,6 +94,11 @@ def load_model(options: Options) -> tuple["SparsePerceptron", Encoder]:
     model = on_device(SparsePerceptron.load(options.model), resolve_device(options.device, "auto"))
     forced = [name.strip() for names in options.numeric or () for name in names.split(",")]
     return model, with_any_unit(file_encoder(model), forced)
+
+
+def later_options(options: Options, model: "SparsePerceptron") -> ReadOptions:
+    """For a file that the model is to score."""
+    return replace(_flags.read_options(options), unused=frozenset(unused_columns(model.encoder, model._used_inputs())))
 
 
 def saved_trainer(options: Options) -> "Trainer | None":

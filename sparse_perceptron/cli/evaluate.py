@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data import Batch
 from ..preprocessing.encoder import Encoder
-from ..tables.formats.source import Table
+from ..tables.formats.source import ReadOptions, Table
 from ..tables.targets import Outputs, targets_of
 from ..tables.task import labelled, named_task
 from . import _flags, _loading, _report
@@ -24,7 +24,9 @@ def run(options: _flags.Options) -> None:
     model, encoder = _loading.load_model(options)
     from ..model.metrics import warn_if_no_better
 
-    test = _examples(options, encoder, Outputs(encoder.classes, model._loss.is_regression))
+    test = _examples(
+        options, _loading.later_options(options, model), encoder, Outputs(encoder.classes, model._loss.is_regression)
+    )
     evaluation, baseline = _report.judged(model, test, test)
     warn_if_no_better(evaluation, baseline)
     names = encoder.classes[-model.n_outputs :]  # a single output answers for the second of two classes
@@ -44,9 +46,9 @@ def run(options: _flags.Options) -> None:
     _report.print_baseline(_report.figures(baseline))
 
 
-def _examples(options: _flags.Options, encoder: Encoder, outputs: Outputs) -> Batch:
+def _examples(options: _flags.Options, reading: ReadOptions, encoder: Encoder, outputs: Outputs) -> Batch:
     if options.data is not None:
-        return labelled(options.data, _flags.read_options(options), encoder, outputs)
+        return labelled(options.data, reading, encoder, outputs)
     if outputs.is_regression:
         raise ValueError(f"{options.model} is a regression, and a named data set has classes; give --data")
     task = named_task(options.dataset or "", options.data_dir)

@@ -28,6 +28,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _flags.add_budget_flags(parser, _flags.budget, " (default: auto, by cross-validation)")
     group = parser.add_argument_group("training")
     group.add_argument("--loss", help="softmax, sigmoid or squared (default: by the label)")
+    group.add_argument("--l2", type=_penalty, default=AUTO, help="the penalty (default: auto, by cross-validation)")
+    group.add_argument("--expand", action="store_true", help="offer hinges, parts of dates, and products")
     group.add_argument("--balance", choices=BALANCES, default="none", help="of the classes (default: none)")
     group.add_argument("--seed", type=int, default=0, help="draws the folds (default: 0)")
     _flags.add_data_flags(parser, for_training=True, without_test="the figures of cross-validation")
@@ -44,18 +46,20 @@ def run(options: Options) -> None:
     from .. import plots
     from ..common.devices import resolve_device
     from ..greedy.examples import PathOptions
-    from ..tables.fitting import DEFAULT_L2, check_settings, fit_data
+    from ..tables.fitting import check_settings, fit_data
 
     if options.plot is not None:
         plots.check_format(options.plot)
     device = None if options.device == "auto" else resolve_device(options.device, "auto")
     constraints = Constraints(shared_support=options.shared_support)
-    how = PathOptions(constraints, options.loss, DEFAULT_L2, options.balance, options.seed, device)
+    how = PathOptions(constraints, options.loss, options.l2, options.balance, options.seed, device)
     check_settings(options.nonzeros or AUTO, how)
     source, data, test = _read(options)
     started = time.perf_counter()
     needs_folds = options.plot is not None or (test is None and options.test is None)
-    fitted = fit_data(source, data, options.nonzeros or AUTO, how, always_validate=needs_folds, progress=True)
+    fitted = fit_data(
+        source, data, options.nonzeros or AUTO, how, always_validate=needs_folds, expand=options.expand, progress=True
+    )
     seconds = time.perf_counter() - started
 
     model = fitted.model
@@ -71,6 +75,10 @@ def run(options: Options) -> None:
         _report.print_json(result)
     else:
         _print_report(result, fitted)
+
+
+def _penalty(text: str) -> float | str:
+    return text if text == AUTO else float(text)
 
 
 def _read(options: Options) -> tuple[object, Table, Batch | None]:
@@ -91,6 +99,7 @@ def _build_report(fitted: "Fitted", test: Batch | None, options: Options) -> dic
         model, rows, in_folds if test is None else _report.judged(model, test, rows), rows.x, options
     )
     result["config"] |= {"nonzeros": fitted.nonzeros, "seed": options.seed, "balance": options.balance}
+    result["config"] |= {"l2": fitted.l2, "expand": options.expand}
     scores, names = () if validation is None else validation.scores, model._loss.figures
     ladder = [{"nonzeros": size} | {name: getattr(figures, name) for name in names} for size, figures in scores]
     return result | {"cross_validated": test is None, "solver": fitted.solver, "ladder": ladder}

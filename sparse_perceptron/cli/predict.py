@@ -12,7 +12,7 @@ from ..common.files import replacing
 from ..common.text import csv_bytes, printable, spreadsheet_safe
 from ..preprocessing.encoder import Encoder
 from ..tables.formats.reader import read_in_blocks
-from ..tables.formats.source import opened
+from ..tables.formats.source import ReadOptions, opened
 from ..tables.task import inputs_of, named_task
 from . import _flags, _loading, _report
 
@@ -43,7 +43,7 @@ def run(options: _flags.Options) -> None:
         names = [_cell(name, on_terminal) for name in encoder.classes]
         header = [_cell(name, on_terminal) for name in _header(model, encoder, with_chances=options.proba)]
         has_names = not (model.multilabel or model._loss.is_regression)
-        for x in _batches(options, encoder):
+        for x in _batches(options, _loading.later_options(options, model), encoder):
             answers = model.predict(x).tolist()
             chances = model.predict_proba(x).tolist() if options.proba else [[]] * len(answers)
             if write is not None:
@@ -58,13 +58,13 @@ def run(options: _flags.Options) -> None:
         _report.print_json(result | ({"class_names": encoder.classes} if options.proba else {}))
 
 
-def _batches(options: _flags.Options, encoder: Encoder) -> Iterator[Any]:
+def _batches(options: _flags.Options, reading: ReadOptions, encoder: Encoder) -> Iterator[Any]:
     if options.data is None:
         yield named_task(options.dataset or "", options.data_dir).test.x
         return
     rows = 0
     with opened(options.data) as source:
-        for data in read_in_blocks(source, replace(_flags.read_options(options), keeps_empty_rows=True), encoder):
+        for data in read_in_blocks(source, replace(reading, keeps_empty_rows=True), encoder):
             if data.x.shape[0]:
                 rows += data.x.shape[0]
                 yield inputs_of(source, data, encoder)

@@ -25,6 +25,8 @@ def weights_as_csv(model: SparsePerceptron) -> bytes:
 def as_onnx(model: SparsePerceptron) -> bytes:
     """It takes the numeric columns as `x`, and gives `scores`, and where it has them `label` and `probabilities`."""
     columns = model.encoder.columns or ()
+    if model.encoder.terms or any(column.limits for column in columns):
+        raise ValueError("ONNX export cannot hold the terms of an expanded model; export the weights to a .csv file")
     if others := [column.name for column in columns if column.kind != "number"]:
         raise ValueError(
             f"ONNX export takes numeric columns only, and lacks the encoding of categories and text such as "

@@ -12,7 +12,7 @@ from ..common.sparse import is_sound_compressed
 from ..common.storage import DamagedError
 from ..data.arrays import SparseRows, expanded
 from ..losses import LOSSES, Loss, choose_loss
-from ..preprocessing.columns import column_settings, offsets, read_column
+from ..preprocessing.columns import column_settings, offsets, read_column, read_term
 from ..preprocessing.encoder import SCALING, Encoder
 from ..preprocessing.reading import Reading
 
@@ -73,6 +73,8 @@ def model_contents(model: ModelParts) -> storage.Contents:
         description["loss"] = model.loss.name
     if encoder.columns is not None:
         description["columns"] = list(map(column_settings, encoder.columns))
+    if encoder.terms:
+        description["terms"] = [list(map(list, term)) for term in encoder.terms]
     arrays = {name: _as_array(tensor) for name, tensor in tensors.items() if tensor is not None}
     version = max([model.loss.format_version, *(column.format_version for column in encoder.columns or ())])
     return storage.Contents(arrays, {"model": description}, version)
@@ -111,10 +113,13 @@ def read_encoder(contents: storage.Contents) -> Encoder:
     if "input_std" in scaling and not scaling["input_std"].all():
         raise DamagedError("input_std holds a 0")
     columns = tuple(map(read_column, _entry(description, "columns", list, default=[]))) or None
-    if columns and (offsets(columns)[-1], [each.name for each in columns]) != (n_inputs, description["input_names"]):
+    n_plain = offsets(columns or ())[-1]
+    terms = tuple(read_term(each, n_plain) for each in _entry(description, "terms", list, default=[]))
+    if columns and (n_plain + len(terms), [each.name for each in columns]) != (n_inputs, description["input_names"]):
         raise DamagedError("its columns do not add up to its inputs")
     return Encoder(
         columns=columns,
+        terms=terms,
         input_names=_names(description, "input_names", {len(columns) if columns else n_inputs}),
         class_names=_names(description, "class_names", {n_outputs, max(2, n_outputs)}),
         reading=Reading.of(_entry(description, "reading", dict)),

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.arrays import entry_rows
-from ..preprocessing.columns import Column
-from ..preprocessing.encoder import input_labels
+from ..data.arrays import as_tensor, entry_rows
+from ..preprocessing.columns import Column, indicator_mask
+from ..preprocessing.encoder import Encoder, input_labels
 from .linear import SparsePerceptron
 
 _STRONGEST = 3
@@ -37,6 +37,22 @@ def strongest_inputs(model: SparsePerceptron, x: Any) -> list[dict[str, float]]:
         dict(zip(input_labels(encoder, inputs[entries].tolist()), weights[entries].tolist(), strict=True))
         for entries in strongest
     ]
+
+
+def usual_values(model: SparsePerceptron, x: Any, encoder: Encoder) -> dict[str, list[float]]:
+    """The mean and the deviation of each number that has a weight, by which `summary` ranks and rounds."""
+    used = model._used_inputs()
+    if encoder.columns is not None:
+        is_indicator = np.append(indicator_mask(encoder.columns), np.zeros(len(encoder.terms), bool))
+        used = [each for each in used if not is_indicator[each]]
+    elif hasattr(x, "tocsr"):
+        used = []
+    sample = x[:: max(1, x.shape[0] // _SAMPLE_ROWS)][:, used]
+    values = sample.toarray() if hasattr(sample, "toarray") else as_tensor("x", sample).cpu().double().numpy()
+    return {
+        str(each): [float(f"{own.mean():.3g}"), float(f"{own.std():.3g}")]
+        for each, own in zip(used, values.T, strict=True)
+    }
 
 
 def _spreads(x: Any) -> np.ndarray:

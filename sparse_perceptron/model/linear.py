@@ -182,7 +182,7 @@ class SparsePerceptron(nn.Module):
         return user_labels(self._encoder)[predictions]
 
     def summary(self) -> str:
-        """Each output's weights by name, in the units of the raw columns. A missing number counts as 0 there."""
+        """Each output's weights by name, the strongest first, in the units of the raw columns."""
         return summary(self._parts())
 
     def compact(self) -> "CompactPerceptron":
@@ -282,9 +282,12 @@ class SparsePerceptron(nn.Module):
         return any(tensor.dtype == torch.float64 for tensor in (self.bias, *self.buffers()))
 
     def _checked(self, x: Inputs) -> Rows:
-        x = align_columns(self._encoder, x)
+        x = align_columns(self._encoder, x, self._used_inputs)
         keep_double = (self.input_mean is not None or self.bias.dtype == torch.float64) and not self.bias.is_mps
         return as_rows(x, self.n_inputs, self.bias.device, keep_double=keep_double)
+
+    def _used_inputs(self) -> list[int]:
+        return self._live_weights().columns.unique().tolist()
 
     def _rescaled(self, x: Tensor) -> Tensor:
         return rescaled(x, self.input_cut, self.input_mean, self.input_std, self.bias.dtype)

@@ -18,7 +18,7 @@ from ..data.batch import as_classes, as_labels, as_values, checked_targets, targ
 from ..losses import Loss
 from ..preprocessing.encoder import align_targets, user_labels
 from ..preprocessing.labels import class_indices
-from ..preprocessing.reading import frame_names
+from ..preprocessing.reading import doubt_index, frame_names, from_records, in_order, is_frame
 from .linear import BLOCK_VALUES, SparsePerceptron
 
 
@@ -59,16 +59,27 @@ UNDEFINED = Evaluation(math.nan, math.nan, _NOTHING, _NOTHING, _NOTHING)
 def evaluate(model: SparsePerceptron, x: Inputs, y: Targets) -> Evaluation:
     """Score x [rows, inputs] on the model's device, against y: class indices, a 0/1 matrix, or values.
 
-    For a model of `fit`, y may be as it was there: the user's own labels, or the name of their column.
+    For a model of `fit`, y may be as it was there: the user's own labels, or the names of their columns.
 
     >>> model = SparsePerceptron(n_inputs=1, n_outputs=1)
     >>> model.weight[0, 0] = 1
     >>> evaluate(model, [[1], [-1], [-1], [-1]], [1, 1, 0, 0]).balanced_accuracy
     0.75
     """
+    x = from_records(x)
     if isinstance(y, str):
         y = _column_of(x, y)
+    elif _names_columns(model, x, y):
+        names: Any = y
+        y = _column_of(x, names[0]) if len(names) == 1 else in_order(x, list(names), "x")
+    doubt_index(x, y)
     return evaluate_batch(model, Batch(x, _as_indices(model, align_targets(model.encoder, y))))
+
+
+def _names_columns(model: SparsePerceptron, x: Any, y: Any) -> bool:
+    """A list of text could also be the labels of as many rows."""
+    is_text = isinstance(y, list | tuple) and len(y) > 0 and all(isinstance(each, str) for each in y)
+    return is_text and is_frame(x) and (len(y) != len(x) or model.multilabel or model._loss.is_regression)
 
 
 def evaluate_batch(model: SparsePerceptron, batch: Batch) -> Evaluation:

@@ -3,13 +3,16 @@
 import math
 import re
 import unicodedata
+import warnings
 from decimal import Decimal
 from importlib.util import find_spec
+from itertools import product
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from ..common.checks import FLOAT32_MAX
 from . import numbers
@@ -17,6 +20,14 @@ from .columns import NO_VALUE, CellError
 from .numbers import DAYS, Notation, Style, parse_quantity
 
 _PLAIN_CHARACTERS = re.compile(r"[-+0-9.eE ]*")
+_ISO = "ISO8601"
+_UNGUESSED = ["%H:%M:%S"] + [  # pandas guesses no short year
+    f"{first}{sign}{second}{sign}%y{time}"
+    for (first, second), sign, time in product(
+        (("%m", "%d"), ("%d", "%m"), ("%d", "%b")), "/.-", ("", " %H:%M", " %H:%M:%S")
+    )
+]
+_TIME_ZONE = re.compile(r"(?:(?<=:\d\d)|(?<=T\d{6})|(?<=\.\d{3})|(?<=\.\d{6})) ?(Z|UTC|[-+]\d\d(:?\d\d)?)$")
 
 
 def as_pandas(table: Any) -> pd.DataFrame:
@@ -90,16 +101,15 @@ def is_numeric(dtype: object) -> bool:
     return getattr(dtype, "kind", "O") in "biuf"
 
 
-def distinct(cells: pd.Series) -> tuple[np.ndarray, list[object]]:
-    """A code for each cell, and the value of each code. A missing one is None."""
+def distinct(cells: pd.Series, *, verbatim: bool = False) -> tuple[np.ndarray, list[object]]:
+    """A code for each cell, and the value of each code. A missing one is None; `verbatim`, no word says so."""
     try:
         is_coded = isinstance(cells.dtype, pd.CategoricalDtype) and len(cells.cat.categories) <= len(cells)
         codes, values = (cells.cat.codes.to_numpy(np.int64), cells.cat.categories) if is_coded else pd.factorize(cells)
     except TypeError:  # lists, which Parquet may hold
         codes, values = pd.factorize(cells.map(str, na_action="ignore"))
-    cleaned = [
-        (None if value.strip() in numbers.MISSING else value) if isinstance(value, str) else value for value in values
-    ]
+    missing = {""} if verbatim else numbers.MISSING
+    cleaned = [None if isinstance(value, str) and value.strip() in missing else value for value in values]
     return np.where(codes < 0, len(cleaned), codes), [*cleaned, None]
 
 
@@ -137,10 +147,51 @@ def require_finite(values: np.ndarray, names: list[str]) -> None:
         raise CellError(names[column], int(row), problem)
 
 
-def as_categories(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+def as_categories(cells: pd.Series, *, verbatim: bool = False) -> tuple[np.ndarray, list[str]]:
     """Like `distinct`, in a spelling that does not depend on who read the file; two codes may share one."""
-    codes, values = distinct(cells)
+    codes, values = distinct(cells, verbatim=verbatim)
+    if verbatim:
+        return codes, [NO_VALUE if value is None else str(value) for value in values]
     return codes, list(map(_category, values))
+
+
+def as_dates(cells: pd.Series, form: str) -> np.ndarray:
+    """[rows, 4]: the days since 1970, the hour, the weekday and the month, all by the local clock; or NaN."""
+    codes, spellings = distinct(cells)
+    dates = _dates(spellings, form).fillna(_dates(spellings, _ISO))
+    _require_dates(cells, codes, spellings, dates, "those in training")
+    days = (dates - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    return np.column_stack([days, dates.dt.hour, dates.dt.dayofweek, dates.dt.month - 1]).astype(np.float64)[codes]
+
+
+def date_format(cells: pd.Series) -> str | None:
+    """One that reads all of them. If day and month could be either way, the one that puts the dates closer together."""
+    spellings = [each for each in distinct(cells)[1] if each is not None]
+    with warnings.catch_warnings(action="ignore"):
+        guesses = [guess_datetime_format(_local(each), first) for each in spellings[:5] for first in (False, True)]
+    spans = {}
+    for form in dict.fromkeys([_ISO, *(list(filter(None, guesses)) or _UNGUESSED)]):
+        if len(dates := _dates(spellings, form)) and dates.notna().all():
+            spans[form] = dates.max() - dates.min()
+            if form == _ISO:
+                break
+    return min(spans, key=spans.__getitem__, default=None)
+
+
+def _dates(spellings: list[object], form: str) -> pd.Series:
+    texts = pd.Series([None if each is None else _local(each) for each in spellings], dtype=object)
+    return pd.to_datetime(texts, errors="coerce", format=form)
+
+
+def _local(date: object) -> str:
+    return _TIME_ZONE.sub("", str(date).strip())
+
+
+def _require_dates(cells: pd.Series, codes: np.ndarray, spellings: list[object], dates: pd.Series, like: str) -> None:
+    is_wrong = (dates.isna().to_numpy() & [spelling is not None for spelling in spellings])[codes]
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        raise CellError(str(cells.name), row, f"{str(spellings[codes[row]])[:40]!r} is not a date like {like}")
 
 
 def as_texts(cells: pd.Series) -> list[str]:
@@ -177,10 +228,7 @@ def _number(value: object, notation: Notation, style: Style | None) -> float:
 def _as_days(cells: pd.Series) -> np.ndarray:
     codes, spellings = distinct(cells)
     dates = pd.to_datetime(pd.Series(spellings, dtype=object), errors="coerce", utc=True, format="ISO8601")
-    is_wrong = (dates.isna().to_numpy() & [spelling is not None for spelling in spellings])[codes]
-    if is_wrong.any():
-        row = int(is_wrong.argmax())
-        raise CellError(str(cells.name), row, f"{str(spellings[codes[row]])[:40]!r} is not a date like 2024-12-31")
+    _require_dates(cells, codes, spellings, dates, "2024-12-31")
     days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
     return days.to_numpy(np.float64, na_value=np.nan)[codes]
 

@@ -1,4 +1,4 @@
-"""How one raw column becomes inputs, and the faults of its cells.
+"""How one raw column becomes inputs, the terms that are made of those, and the faults of its cells.
 
 Columns are stored with a model, and name their tokeniser, so none of those may ever change.
 """
@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,29 @@ _IN_CHARACTERS = _SYLLABIC + _ALPHABETIC + _HANGUL
 _WORD = re.compile(r"\w+")
 _HAN_CHARACTER, _UNSPACED_LETTER = re.compile(f"[{_SYLLABIC}]"), re.compile(f"[{_ALPHABETIC}]")
 _HAN_PER_WORD, _LETTERS_PER_WORD = 2.5, 5
-KINDS = ("number", "category", "text")
+KINDS = ("number", "category", "text", "date")
+_WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+_MONTHS = [
+    "January",
+    "February",
+    "March",
+    "April",
+    "May",
+    "June",
+    "July",
+    "August",
+    "September",
+    "October",
+    "November",
+    "December",
+]
+DATE_PARTS = (
+    "in days since 1970",
+    *(f"at hour {hour}" for hour in range(24)),
+    *(f"on a {day}" for day in _WEEKDAYS),
+    *(f"in {month}" for month in _MONTHS),
+    "on a weekend",
+)
 NO_VALUE = ""  # the category of a missing value
 _MOST_BITS = 24
 _NAMED_STRAYS = 10
@@ -91,6 +113,7 @@ class Column:
     the tokens of a text always are; `words` then names those that the model uses.
 
     A number with a `mark` is written in a `Style` of its own, whose words for a missing value are in `categories`.
+    A date gives the `DATE_PARTS`, and has its format in `unit`. A number or a date with `limits` is held within them.
     """
 
     name: str
@@ -105,6 +128,8 @@ class Column:
     tokeniser: str = "spaced words"
     unit: str = ""
     mark: str = ""
+    limits: tuple[float, ...] = ()
+    is_verbatim: bool = False  # whether its categories are spelled as they were declared
 
     @property
     def style(self) -> Style | None:
@@ -113,17 +138,23 @@ class Column:
     @property
     def format_version(self) -> int:
         """The oldest that can hold it."""
+        if self.limits or self.is_verbatim or self.kind == "date":
+            return 4
         return 3 if self.mark or self.tokeniser != Column.tokeniser else 2
 
     @property
     def width(self) -> int:
         if self.kind == "number":
             return 1 + self.flags_missing
+        if self.kind == "date":
+            return len(DATE_PARTS)
         return 2**self.bits if self.bits else len(self.categories)
 
     def input_name(self, place: int) -> str:
         if self.kind == "number":
             return f"{self.name} is missing" if place else self.name
+        if self.kind == "date":
+            return f"{self.name} {DATE_PARTS[place]}"
         value = self.words.get(place, f"#{place}") if self.bits else self.categories[place]
         if self.kind == "text":
             return f"{self.name}: {value}"
@@ -139,7 +170,9 @@ def indicator_mask(columns: Sequence[Column]) -> np.ndarray:
     """Which inputs are 0 or 1 by their making: all but the values of the numbers."""
     starts = offsets(columns)
     is_indicator = np.ones(starts[-1], bool)
-    is_indicator[[start for column, start in zip(columns, starts, strict=False) if column.kind == "number"]] = False
+    is_indicator[
+        [start for column, start in zip(columns, starts, strict=False) if column.kind in ("number", "date")]
+    ] = False
     return is_indicator
 
 
@@ -158,7 +191,8 @@ def column_settings(column: Column) -> dict[str, Any]:
 def read_column(settings: dict[str, Any]) -> Column:
     """Raises DamagedError for anything that `column_settings` could not have written."""
     words = {int(place): word for place, word in settings.get("words", {}).items() if place.isdecimal()}
-    column = Column(**{**settings, "categories": tuple(settings.get("categories", ())), "words": words})
+    tuples = {name: tuple(settings.get(name, ())) for name in ("categories", "limits")}
+    column = Column(**settings | tuples | {"words": words})  # type: ignore[arg-type]
     usual = Column("", "")
     is_typed = all(type(getattr(column, each.name)) is type(getattr(usual, each.name)) for each in fields(Column))
     is_text = all(type(text) is str for text in (*column.categories, *words.values()))
@@ -166,11 +200,66 @@ def read_column(settings: dict[str, Any]) -> Column:
         raise DamagedError(f"the column {str(column.name)[:40]!r} is misshapen")
     if column.tokeniser not in TOKENISERS or column.mark not in ("", ".", ","):
         raise DamagedError(f"the tokeniser or the decimal mark of {column.name[:40]!r} is unknown")
-    if not (column.scale and math.isfinite(column.fill + column.centre + column.scale)):
+    if not (column.scale and math.isfinite(column.fill + column.centre + column.scale + sum(column.limits))) or len(
+        column.limits
+    ) not in (0, 2):
         raise DamagedError(f"the scaling of {column.name[:40]!r} is out of range")
     if (column.kind == "text" and not column.bits) or len(set(column.categories)) != len(column.categories):
         raise DamagedError(f"the values of {column.name[:40]!r} do not fit its kind")
     return column
+
+
+class Factor(NamedTuple):
+    """An input as it is, or with a `side` of +1 or -1, how far it lies above or below the `knot`."""
+
+    input: int
+    side: int = 0
+    knot: float = 0.0
+
+    def values(self, column: np.ndarray) -> np.ndarray:
+        return np.maximum(self.side * (column - self.knot), 0) if self.side else column
+
+    def name(self, label: str) -> str:
+        if not self.side:
+            return label
+        knot = f"{abs(self.knot):.12g}"
+        if self.side < 0:
+            return f"max(0, {'-' * (self.knot < 0)}{knot} - {label})"
+        return f"max(0, {label} {'+' if self.knot < 0 else '-'} {knot})" if self.knot else f"max(0, {label})"
+
+
+Term = tuple[Factor, ...]  # their product
+
+
+def term_values(x: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
+    """[rows, terms]."""
+    factors = {factor: factor.values(x[:, factor.input]) for factor in {each for term in terms for each in term}}
+    values: np.ndarray = np.empty((len(terms), len(x)))
+    for own, (first, *others) in zip(values, terms, strict=True):
+        own[:] = factors[first] * factors[others[0]] if others else factors[first]
+    return values.T
+
+
+def with_terms(x: Any, terms: Sequence[Term]) -> Any:
+    if not terms:
+        return x
+    dense = x.toarray() if hasattr(x, "toarray") else x
+    return np.hstack([dense, term_values(dense, terms)])
+
+
+def term_name(term: Term, label_of: Callable[[int], str]) -> str:
+    return " \N{MULTIPLICATION SIGN} ".join(factor.name(label_of(factor.input)) for factor in term)
+
+
+def read_term(stored: Any, n_inputs: int) -> Term:
+    """Raises DamagedError for anything but a term of that many inputs."""
+    term = tuple(Factor(*factor) for factor in stored)
+    are_typed = all(list(map(type, factor)) == [int, int, float] and np.isfinite(factor.knot) for factor in term)
+    if not (
+        are_typed and len(term) in (1, 2) and all(0 <= each.input < n_inputs and abs(each.side) <= 1 for each in term)
+    ):
+        raise DamagedError("one of its terms is misshapen")
+    return term
 
 
 class CellError(ValueError):

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .cells import as_categories, as_numbers, as_texts, is_numeric, require_finite
-from .columns import TOKENISERS, CellError, Column, locate, offsets
+from ..common.text import warn_the_caller
+from .cells import as_categories, as_dates, as_numbers, as_texts, is_numeric, require_finite
+from .columns import NO_VALUE, TOKENISERS, CellError, Column, locate, offsets
 from .numbers import Notation, Style
+from .reading import listed, name_key
 
 
 def number_matrix(frame: pd.DataFrame, names: list[str], notation: Notation) -> np.ndarray:
@@ -74,7 +76,11 @@ def encode_frame(frame: pd.DataFrame, columns: Sequence[Column], notation: Notat
     for column, start in others:
         if column.kind == "text":
             words = _vectoriser(column).transform(as_texts(frame[column.name]))
-            matrix += sparse.csr_matrix((words.data, words.indices + start, words.indptr), shape)
+        elif column.kind == "date":
+            words = sparse.csr_matrix(_date_parts(frame[column.name], column))
+        else:
+            continue
+        matrix += sparse.csr_matrix((words.data, words.indices + start, words.indptr), shape)
     return matrix
 
 
@@ -101,6 +107,8 @@ def _encoded_numbers(frame: pd.DataFrame, columns: list[Column], notation: Notat
     is_missing = np.isnan(values)
     if is_missing.any():
         values = np.where(is_missing, fill, values)
+    if any(column.limits for column in columns):
+        values = values.clip(*np.transpose([column.limits or (-np.inf, np.inf) for column in columns]))
     if centre.any() or (scale != 1).any():
         values = (values - centre) / scale
     flagged = np.flatnonzero([column.flags_missing for column in columns])
@@ -109,8 +117,29 @@ def _encoded_numbers(frame: pd.DataFrame, columns: list[Column], notation: Notat
 
 def _category_places(cells: pd.Series, column: Column) -> np.ndarray:
     """-1 for a category that training did not see."""
-    codes, values = as_categories(cells)
-    return (_hashed(values, column.bits) if column.bits else pd.Index(column.categories).get_indexer(values))[codes]
+    codes, values = as_categories(cells, verbatim=column.is_verbatim)
+    if column.bits:
+        return _hashed(values, column.bits)[codes]
+    places = pd.Index(column.categories).get_indexer(values)
+    if (places[:-1] < 0).any():  # the last value is the missing one
+        keys = [name_key(each).replace(" ", "") for each in column.categories]
+        counts = Counter(keys)
+        alike = {key: place for place, key in enumerate(keys) if counts[key] == 1}
+        places = np.where(places < 0, [alike.get(name_key(each).replace(" ", ""), -1) for each in values], places)
+        present = [code for code in np.unique(codes).tolist() if values[code] != NO_VALUE]
+        if present and (places[present] < 0).all():
+            warn_the_caller(
+                f"no value of the column {column.name!r}, such as {values[present[0]][:40]!r}, is one of its "
+                f"categories {listed(column.categories)}; all count as none of them"
+            )
+    return places[codes]
+
+
+def _date_parts(cells: pd.Series, column: Column) -> np.ndarray:
+    days, hours, weekdays, months = as_dates(cells, column.unit).T[:, :, None]
+    first, last = column.limits or (-np.inf, np.inf)
+    days = np.where(np.isnan(days), column.fill, days).clip(first, last)
+    return np.hstack([days, hours == np.arange(24), weekdays == np.arange(7), months == np.arange(12), weekdays >= 5])
 
 
 def _counted_tokens(cells: pd.Series, column: Column) -> Counter[str]:

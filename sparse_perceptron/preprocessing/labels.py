@@ -17,11 +17,16 @@ def is_matrix(labels: np.ndarray) -> bool:
     return labels.ndim == 2 and labels.shape[1] > 1
 
 
-def class_names(source: object, labels: np.ndarray, *, are_sets: bool = False, advice: str = "") -> list[str]:
-    """The classes in order: numbers by value, then text. If the labels `are_sets`, commas separate several."""
+def class_names(
+    source: object, labels: np.ndarray, *, are_sets: bool = False, are_declared: bool = False, advice: str = ""
+) -> list[str]:
+    """The classes in order: numbers by value, then text. If the labels `are_sets`, commas separate several.
+
+    If the file has declared its labels, each is a class as it stands, be it NA.
+    """
     if is_matrix(labels):
         return [str(column) for column in range(labels.shape[1])]
-    spellings = [text for text in dict.fromkeys(_texts(labels)) if text not in MISSING]
+    spellings = [text for text in dict.fromkeys(_texts(labels)) if text not in ({""} if are_declared else MISSING)]
     if are_sets:
         spellings = list(dict.fromkeys(name for text in spellings for name in text.split(",") if name))
     is_measurement = len(labels) >= 50 and len(spellings) > len(labels) / 2 and not are_sets
@@ -30,6 +35,8 @@ def class_names(source: object, labels: np.ndarray, *, are_sets: bool = False, a
             f"{source} has {len(spellings):,} different labels in {len(labels):,} rows, which looks like a measurement "
             f"or an identifier (the limit is {MAX_CLASSES:,} classes); `label=` names the column to predict"
         )
+    if are_declared and len(spellings) > 1:
+        return sorted(spellings, key=_identity)
     names: dict[tuple[float, str], str] = {}
     for spelling in spellings:
         if (first := names.setdefault(_identity(spelling), spelling)) != spelling:

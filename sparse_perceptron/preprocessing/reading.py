@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, get_args, get_origin
 
@@ -30,6 +30,7 @@ class Reading:
     raw: bool = False  # whether it has categories, text or missing values
     transposed: bool = False  # whether its rows were the columns
     label_type: str | None = None  # one of LABEL_TYPES; only `fit` sets it
+    usual: dict[str, Any] | None = None  # also by `fit`: the mean and the deviation of each input that has a weight
     # Of the other formats:
     first_index: int | None = None  # in svmlight
     label_sets: bool = False  # whether commas in a label separate several
@@ -99,6 +100,29 @@ def is_frame(x: object) -> bool:
     return hasattr(x, "columns") and hasattr(x, "__array__")
 
 
+def from_records(x: Any) -> Any:
+    """A dict, or a list of them, as a data frame. Anything else stays."""
+    if hasattr(x, "shape"):  # SciPy has a matrix that is a dict
+        return x
+    if isinstance(x, dict) and not any(
+        hasattr(value, "__len__") and not isinstance(value, str) for value in x.values()
+    ):
+        x = [x]
+    if not (isinstance(x, dict) or (isinstance(x, list | tuple) and x and isinstance(x[0], dict))):
+        return x
+    import pandas as pd
+
+    return pd.DataFrame(x)
+
+
+def doubt_index(x: Any, y: Any) -> None:
+    """Rows are paired by position, which pandas would not do."""
+    if not (hasattr(x, "iloc") and hasattr(y, "iloc")) or len(x) != len(y) or x.index.equals(y.index):
+        return
+    if x.index.isin(y.index).all():
+        warn_the_caller("x and y have the same index in another order, and are paired by position; give y.loc[x.index]")
+
+
 def frame_names(x: object) -> list[str] | None:
     """The names of a data frame's columns. Anything else has none, and nor has a frame that counts them from 0."""
     if not is_frame(x):
@@ -107,8 +131,11 @@ def frame_names(x: object) -> list[str] | None:
     return None if labels == list(range(len(labels))) else list(map(str, labels))
 
 
-def in_order(table: Table, names: list[str] | None, what: str) -> Table:
-    """A data frame's columns in the order of `names`, without the others. Anything else is taken as it is."""
+def in_order(table: Table, names: list[str] | None, what: str, fills: Callable[[], dict[str, float]] = dict) -> Table:
+    """A data frame's columns in the order of `names`, without the others. Anything else is taken as it is.
+
+    `fills` gives a value for each column that it may lack.
+    """
     present = frame_names(table)
     if present is None or present == names:
         return table
@@ -121,7 +148,16 @@ def in_order(table: Table, names: list[str] | None, what: str) -> Table:
         warn_the_caller(f"{what} has none of the columns {listed(names)}, so its own are taken in order")
         return table
     if missing := [name for name, place in zip(names, places, strict=True) if place is None]:
-        raise ValueError(f"{what} lacks the columns {listed(missing)}, which the model was trained on")
+        values = fills()
+        if needed := [name for name in missing if name not in values]:
+            raise ValueError(f"{what} lacks the columns {listed(needed)}, which the model was trained on")
+        import pandas as pd
+
+        from .cells import as_pandas
+
+        own = as_pandas(table)
+        absent = pd.DataFrame({name: values[name] for name in missing}, index=own.index)
+        return in_order(pd.concat([own, absent], axis=1), names, what)
     found, counts = [place for place in places if place is not None], Counter(present)
     if repeated := [present[place] for place in found if counts[present[place]] > 1]:
         raise ValueError(f"{what} has several columns named {repeated[0]!r}, so they cannot be matched; rename them")

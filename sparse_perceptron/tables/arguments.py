@@ -14,20 +14,22 @@ from ..data.arrays import SparseRows, as_rows, as_tensor, count_inputs, is_spars
 from ..data.batch import checked_weights
 from ..preprocessing.cells import as_numbers, as_pandas, declared_categories, distinct, flattened, is_numeric
 from ..preprocessing.numbers import Notation
-from ..preprocessing.reading import Reading, find_names, frame_names, is_frame, listed
+from ..preprocessing.reading import Reading, doubt_index, find_names, frame_names, from_records, is_frame, listed
 from .formats.source import Table, column_options
 
 ColumnNames = str | int | Sequence[str | int] | None
 
 
-def as_data(x: Any, y: Any, sample_weight: Any, flags: dict[str, ColumnNames]) -> tuple[Table, list[str] | None]:
+def as_data(
+    x: Any, y: Any, sample_weight: Any, flags: dict[str, ColumnNames], *, as_frame: bool = False
+) -> tuple[Table, list[str] | None]:
     """Also the names of the targets, if there are several. `flags` holds `weight` and the options for columns."""
     named = {option: _as_list(names) for option, names in flags.items() if names is not None}
     if isinstance(sample_weight, str):
         named["weight"], sample_weight = [sample_weight], None
-    if isinstance(x, list) and x and isinstance(x[0], dict):
-        x = pd.DataFrame(x)
-    if not is_frame(x) and not isinstance(y, str) and (named or _needs_encoding(x)):
+    x = from_records(x)
+    doubt_index(x, y)
+    if not is_frame(x) and not isinstance(y, str) and (named or (as_frame and not is_sparse(x)) or _needs_encoding(x)):
         x = pd.DataFrame(x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x))
     if is_frame(x):
         data, y = _of_frame(as_pandas(x), y, named, has_names=frame_names(x) is not None)
@@ -138,6 +140,7 @@ def _with_labels(data: Table, y: Any) -> tuple[Table, list[str] | None]:
         labels=labels,
         reading=replace(data.reading, label_name=str(name) if name else None, label_type=label_type),
         label_option=data.label_option or ("categorical" if is_declared else None),
+        declares_labels=is_declared,
     ), None
 
 
@@ -165,5 +168,5 @@ def _labels_and_type(cells: pd.Series) -> tuple[np.ndarray, str]:
     label_type = kinds.get(pd.api.types.infer_dtype(values), "text")
     if label_type == "float" and is_numeric(cells.dtype):
         return cells.to_numpy(np.float64, na_value=np.nan), label_type
-    codes, spellings = distinct(cells)
+    codes, spellings = distinct(cells, verbatim=isinstance(cells.dtype, pd.CategoricalDtype))
     return np.array(["" if each is None else str(each).strip() for each in spellings], object)[codes], label_type

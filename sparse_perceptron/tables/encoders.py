@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..common.text import note
-from ..preprocessing.cells import as_categories
+from ..preprocessing.cells import as_categories, as_dates, date_format
 from ..preprocessing.columns import Column, StrayWordsError
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.encoding import number_matrix, with_bare_numbers
 from ..preprocessing.numbers import ANY_UNIT, Notation, Style
 from ..preprocessing.reading import Reading, listed
 from .kinds import USED, find_kinds
+from .suspicions import leaking_numbers
 
 _TEXT_BITS, _CATEGORY_BITS = 20, 18
 _SAMPLE_ROWS = 10_000
 _NOUNS = {"number": ("number", "numbers"), "category": ("category", "categories"), "text": ("text", "texts")}
+_NOUNS["date"] = ("date", "dates")
 _SKIPPED = {"id": "as ids", "date": "as dates", "constant": "as constant", "empty": "as empty", "ignored": "as told"}
 
 
@@ -42,6 +44,7 @@ def fit_encoder(
     source: object = "the table",
     stream: bool = False,
     standardise: bool = False,
+    reads_dates: bool = False,
 ) -> Encoder:
     """Tells the kinds of the columns from all rows, and fits all else to the rows `train`.
 
@@ -53,20 +56,28 @@ def fit_encoder(
         raise StrayWordsError(found.strays)
     kinds = found.by_name
     frame = with_bare_numbers(frame, found.styles, reading.notation)
-    if not set(kinds.values()) & set(USED):  # better a doubtful column than none
+    if not set(kinds.values()) & {*USED, *["date"] * reads_dates}:  # better a doubtful column than none
         again = {name: "use" for name, kind in kinds.items() if kind == "id"} | chosen
         kinds = find_kinds(frame, again, reading.notation, has_header=False).by_name
     kept = {name for name, option in chosen.items() if option != "declared"}
     numeric = [name for name, kind in kinds.items() if kind == "number"]
-    facts = dict(zip(numeric, _number_facts(number_matrix(frame, numeric, reading.notation), train), strict=True))
-    columns, kinds = _fit_columns(frame, train, kinds, facts, kept, stream=stream)
+    numbers = number_matrix(frame, numeric, reading.notation)
+    facts = dict(zip(numeric, _number_facts(numbers, train), strict=True))
+    declared = {name for name, option in chosen.items() if option == "declared"}
+    columns, kinds = _fit_columns(frame, train, kinds, facts, kept, declared, stream=stream)
+    for name in [name for name, kind in kinds.items() if kind == "date" and reads_dates]:
+        if (form := date_format(frame[name])) is not None:
+            columns.append(Column(name, "date", fill=float(np.nanmedian(as_dates(frame[name], form)[:, 0])), unit=form))
+            kinds[name] = "read date"
     columns = [_in_style(column, found.styles.get(column.name)) for column in columns]
     for remark in found.remarks:
         note(source, remark)
     if not columns:
         raise ValueError(f"{source} has no column to learn from: {_summary(kinds, columns, stream=stream)}")
     note(source, _summary(kinds, columns, stream=stream))
-    if not stream and (leaks := _giveaways(frame, columns, y, _sample(train))):
+    if not stream and (
+        leaks := _giveaways(frame, columns, y, _sample(train)) + _leaking(numbers, numeric, y, _sample(train))
+    ):
         named = ", ".join(map(repr, leaks))
         note(source, f"the label can be read off {named}; if that is a leak, `ignore=` leaves it out")
     names = [column.name for column in columns]
@@ -85,6 +96,7 @@ def _fit_columns(
     kinds: dict[str, str],
     facts: dict[str, _NumberFacts],
     kept: set[str],
+    declared: set[str],
     *,
     stream: bool,
 ) -> tuple[list[Column], dict[str, str]]:
@@ -107,13 +119,20 @@ def _fit_columns(
         if stream:
             columns[name] = Column(name, "category", bits=_CATEGORY_BITS)
             continue
-        codes, spellings = as_categories(frame[name])
+        is_verbatim = name in declared and _would_lose_values(frame[name])
+        codes, spellings = as_categories(frame[name], verbatim=is_verbatim)
         categories = sorted({spellings[code] for code in np.flatnonzero(np.bincount(codes[train]))})
         if len(categories) > 1 or name in kept:
-            columns[name] = Column(name, "category", categories=tuple(categories))
+            columns[name] = Column(name, "category", categories=tuple(categories), is_verbatim=is_verbatim)
         else:
             kinds[name] = "constant"
     return [columns[name] for name in kinds if name in columns], kinds
+
+
+def _would_lose_values(cells: pd.Series) -> bool:
+    """Whether our usual spelling would merge some that the file declares, or take one for missing."""
+    usual, verbatim = (set(as_categories(cells, verbatim=flag)[1]) for flag in (False, True))
+    return len(usual) < len(verbatim)
 
 
 def _in_style(column: Column, style: Style | None) -> Column:
@@ -143,6 +162,8 @@ def _summary(kinds: dict[str, str], columns: list[Column], *, stream: bool) -> s
     by_reason = {reason: [name for name, kind in kinds.items() if kind == each] for each, reason in _SKIPPED.items()}
     if skipped := [f"{listed(names)} {reason}" for reason, names in by_reason.items() if names]:
         text += f"; skipped {', '.join(skipped)}"
+    if by_reason[_SKIPPED["date"]] and not stream:
+        text += "; with `expand=True`, fit learns from the parts of a date"
     if skipped or len(parts) > 1 or any(column.kind != "number" for column in columns):
         text += "; `ignore=`, `use=`, `numeric=`, `categorical=` and `text=` overrule this"
     return text
@@ -162,6 +183,10 @@ def _giveaways(frame: pd.DataFrame, columns: list[Column], y: np.ndarray, rows: 
     if y.ndim > 1 or y.dtype.kind == "f" or not names:
         return []
     return [name for name in names if tell_label([name])] or (names if tell_label(names) else [])
+
+
+def _leaking(numbers: np.ndarray, names: list[str], y: np.ndarray, rows: np.ndarray) -> list[str]:
+    return [names[column] for column in leaking_numbers(numbers[rows], y[rows])]
 
 
 def _number_facts(values: np.ndarray, train: np.ndarray) -> list[_NumberFacts]:

@@ -13,10 +13,11 @@ from ..preprocessing.columns import CellError, count_words
 from ..preprocessing.labels import is_matrix
 from ..preprocessing.numbers import Notation
 from ..preprocessing.reading import listed
+from .suspicions import labels_order_rows
 
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})|\d\d?[- ][A-Z][a-z]{2,8}[- ]\d{2,4}"
-    r"|[A-Z][a-z]{2,8}\.? \d\d?, \d{4})([T ,]+\d\d?:\d\d.*)?|\d\d?:\d\d:\d\d(\.\d+)?"
+    r"|[A-Z][a-z]{2,8}\.? \d\d?, \d{4})([T ,]+\d\d?:\d\d.*)?|\d\d?:\d\d:\d\d(\.\d+)?|\d{8}T\d{6}Z?"
 )
 _FEWEST_ROWS = 10  # with fewer, distinct values tell nothing
 _FEWEST_RUNNING = 25
@@ -33,6 +34,8 @@ _ID_PART = re.compile(
     r"(?i:.*[ _.-]id|id[ _.-].*|.*(sample|serial|record|case|code)[ _.]?(no|nr|number))|.*[a-z](ID|Id)"
 )
 _FEW_CLASSES = 10
+_MOST_UNTOLD_CLASSES = 100  # that no column tells apart
+_YEARS, _FIRST_UNNAMED_YEAR = (1000, 2200), 1600
 _MOST_CODES, _CODE_ROWS = 100, 10
 _QUANTITY_WORDS = re.compile(
     r"age|amount|charges?|cost|count|duration|fare|income|prices?|profit|rent|revenue|salary|sales|wage"
@@ -89,7 +92,7 @@ class ColumnValues:
             return False
         if is_named_id:
             return share > 0.5 or str(self._cells.name).lower() == "id"
-        if len(values) < _FEWEST_RUNNING or share < 0.9:
+        if len(values) < _FEWEST_RUNNING or share < 0.9 or _are_years(values, str(self._cells.name)):
             return False
         steps, span = np.diff(values), np.ptp(values) + 1
         is_dense = share == 1 and span <= len(values) * (3 if (steps > 0).all() else 1.3)
@@ -191,6 +194,11 @@ class ColumnValues:
         return sum(bool(_DATE.fullmatch(text.strip())) for text in sample) > 0.9 * len(sample)
 
 
+def _are_years(values: np.ndarray, name: str) -> bool:
+    first = _YEARS[0] if re.search(r"year|yr|jahr|ann[oé]|año", name, re.IGNORECASE) else _FIRST_UNNAMED_YEAR
+    return bool(first <= values.min() and values.max() <= _YEARS[1])
+
+
 class Kinds(NamedTuple):
     by_name: dict[str, str]  # one of USED, or why it is skipped: "id", "date", "constant", "empty" or "ignored"
     styles: dict[str, numbers.Style]  # of the numbers that have one
@@ -250,8 +258,13 @@ def target_values(labels: np.ndarray, notation: Notation, *, by_force: bool = Fa
     return as_numbers(cells, notation, ColumnValues(cells, notation, "numeric" if by_force else None).style)
 
 
-def measured_values(labels: np.ndarray, name: str | None, notation: Notation, *, surely: bool) -> np.ndarray | None:
-    """As `target_values`, or None if the labels look like classes. With `surely`, also None if they could be."""
+def measured_values(
+    labels: np.ndarray, name: str | None, notation: Notation, x: object, *, surely: bool
+) -> np.ndarray | None:
+    """As `target_values`, or None if the labels look like classes. With `surely`, also None if they could be.
+
+    Where many whole numbers look like classes, the rows `x` decide.
+    """
     if is_matrix(labels):
         values = target_values(labels, notation)
         return None if np.isin(values[~np.isnan(values)], (0, 1)).all() else values
@@ -275,9 +288,17 @@ def measured_values(labels: np.ndarray, name: str | None, notation: Notation, *,
         return None
     has_unit = column.style is not None and bool(column.style.unit)
     known = values[~np.isnan(values)]
-    if surely and _could_be_classes(known, name):
+    if _is_measurement(known, name, has_unit=has_unit) and not (surely and _could_be_classes(known, name)):
+        return values
+    n_levels = len(np.unique(known))
+    if n_levels <= _FEW_CLASSES * (2 if surely or _is_named_class(name) else 1):
         return None
-    return values if _is_measurement(known, name, has_unit=has_unit) else None
+    is_ordered = labels_order_rows(x, values)
+    return (
+        values
+        if is_ordered or (is_ordered is None and n_levels > _MOST_UNTOLD_CLASSES and not _is_named_class(name))
+        else None
+    )
 
 
 def _as_cells(labels: np.ndarray) -> pd.Series:
@@ -291,8 +312,7 @@ def _is_measurement(values: np.ndarray, name: str | None, *, has_unit: bool = Fa
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) <= 2:
         return False
-    words = _words(name)
-    is_named_class = any(map(_CLASS_WORDS.fullmatch, words[-1:]))
+    words, is_named_class = _words(name), _is_named_class(name)
     has_repeats = counts.mean() >= _FEWEST_CLASS_ROWS
     is_numbering = levels[0] in (0, 1) and levels[-1] - levels[0] < 1.25 * len(levels)
     if (levels % 1).any():
@@ -314,6 +334,10 @@ def _could_be_classes(values: np.ndarray, name: str | None) -> bool:
         return False
     are_codes = len(levels) <= _MOST_CODES and counts.mean() >= _CODE_ROWS and not _tails_off(counts)
     return are_codes or len(levels) <= 2 * _FEW_CLASSES
+
+
+def _is_named_class(name: str | None) -> bool:
+    return any(map(_CLASS_WORDS.fullmatch, _words(name)[-1:]))
 
 
 def _words(name: str | None) -> list[str]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..common.checks import check_float
-from ..common.text import warn_the_caller
 from ..constraints import Constraints, as_constraints, budget, given
 from ..data import Batch
 from ..data.arrays import device_of
@@ -24,6 +23,7 @@ _ONLINE_LOSSES = ("softmax", "sigmoid", "squared")
 _MOST_DENSE_VALUES = 2**27
 _GREEDY_WORK = 3e11  # outputs * rows * size**3
 _ALWAYS_GREEDY, _NEVER_GREEDY = 32, 512  # sizes
+_LARGEST_SPARSE_GREEDY = 96  # the cost of a path grows with the fourth power, and the online rule does as well there
 _TRIAL_EXCHANGES_UP_TO = 4  # in larger models they gain little, and take most of the time
 _SPARSE_WORK, _FEWEST_PASSES = 8e6, 5  # non-zeros that an online fit learns, unless that is fewer passes
 
@@ -48,6 +48,7 @@ class Solver:
             in_use = np.unique(rows.x.indices)
             if not given(constraints).keys() & {"signs", "inhibitory", "keep"} and len(in_use):
                 self._columns, width = in_use, len(in_use)
+            self._largest_greedy = min(self._largest_greedy, _LARGEST_SPARSE_GREEDY)
             if width > _MOST_SPARSE_COLUMNS or n_rows * width > _MOST_DENSE_VALUES:
                 self._largest_greedy = 0
         self.most_weights = min(width, budget(constraints, self._n_inputs))
@@ -70,16 +71,13 @@ class Solver:
         if columns is not None:
             x = x[:, columns]
             options = options._replace(unscaled=None if options.unscaled is None else options.unscaled[columns])
-        for step in path_steps(_in_solver_precision(x), rows.y, sizes, options, rows.weights):
-            yield step.model if columns is None else widened(step.model, columns, self._n_inputs)
+        for model in greedy_models(rows._replace(x=x), sizes, options):
+            yield model if columns is None else widened(model, columns, self._n_inputs)
 
     def _online(self, rows: Batch, size: int) -> SparsePerceptron:
         options = self._options
         rule = RegressionRule() if options.loss == "squared" else LogisticRule()
-        if options.l2 == "auto":
-            warn_the_caller("these data need the online solver, which cannot choose l2 and takes 1")
-        else:
-            rule = rule.with_l2(check_float("l2", options.l2, "[0, inf)"))
+        rule = rule.with_l2(check_float("l2", options.l2, "[0, inf)"))
         constraints: Constraints = replace(as_constraints(options.constraints), nonzeros=size, sparsity=None)
         device = options.device or device_of(rows.x)
         trainer = Trainer(self._n_inputs, self.n_outputs, constraints, rule, options.seed, device)
@@ -89,6 +87,10 @@ class Solver:
         if hasattr(rows.x, "nnz"):
             steps = min(steps, round(len(rows.y) * max(_FEWEST_PASSES, _SPARSE_WORK / max(1, rows.x.nnz))))
         return trainer.fit(rows.x, rows.y, steps, options.balance, sample_weight=rows.weights).model
+
+
+def greedy_models(rows: Batch, sizes: list[int], options: PathOptions) -> Iterator[SparsePerceptron]:
+    return (step.model for step in path_steps(_in_solver_precision(rows.x), rows.y, sizes, options, rows.weights))
 
 
 def _in_solver_precision(x: Any) -> Any:

@@ -26,7 +26,11 @@ def outputs_of(source: object, data: Table, regress: bool | None, *, surely: boo
     if regress is None:
         regress = is_measured(source, data, surely=surely)
     if not regress:
-        return Outputs(class_names(source, labels, are_sets=data.reading.label_sets, advice=advice))
+        return Outputs(
+            class_names(
+                source, labels, are_sets=data.reading.label_sets, are_declared=data.declares_labels, advice=advice
+            )
+        )
     if is_matrix(labels):
         return Outputs([f"y{column}" for column in range(labels.shape[1])], is_regression=True)
     return Outputs([data.reading.label_name or "y"], is_regression=True)
@@ -39,7 +43,7 @@ def is_measured(source: object, data: Table, *, surely: bool) -> bool:
     from .kinds import measured_values
 
     with _placed(source, data):
-        return measured_values(labels, reading.label_name, reading.notation, surely=surely) is not None
+        return measured_values(labels, reading.label_name, reading.notation, data.x, surely=surely) is not None
 
 
 def targets_of(source: object, data: Table, outputs: Outputs, advice: str = "") -> np.ndarray:

@@ -11,13 +11,14 @@ import numpy as np
 
 from ..common.text import note
 from ..data import Batch
-from ..preprocessing.columns import CellError, StrayWordsError
+from ..preprocessing.columns import CellError, StrayWordsError, with_terms
 from ..preprocessing.encoder import Encoder
 from ..preprocessing.labels import is_matrix
 from .formats.arrays import UPRIGHT
 from .formats.named import read_named
 from .formats.reader import read_file
 from .formats.source import ReadOptions, RowError, Table, opened
+from .suspicions import first_copies
 from .targets import Outputs, is_measured, labelled_rows, outputs_of, targets_of
 
 FOLDS = 5
@@ -120,10 +121,13 @@ def inputs_of(source: object, data: Table, encoder: Encoder) -> Any:
         return data.x
     from ..preprocessing.encoding import complete_numbers, encode_frame
 
+    frame = data.x
+    if encoder.input_names and frame.shape[1] < len(encoder.input_names):  # it lacks only some without a weight
+        frame = frame.reindex(columns=encoder.input_names, fill_value=0 if encoder.columns is None else np.nan)
     with _placed(source, data):
         if encoder.columns is None:
-            return complete_numbers(data.x, data.reading.notation)
-        return encode_frame(data.x, encoder.columns, data.reading.notation)
+            return complete_numbers(frame, data.reading.notation)
+        return with_terms(encode_frame(frame, encoder.columns, data.reading.notation), encoder.terms)
 
 
 def some_rows(x: Any, rows: np.ndarray) -> Any:
@@ -171,14 +175,16 @@ def shuffled_strata(y: np.ndarray, seed: int = 0) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
 
 
-def fold_numbers(y: np.ndarray, seed: int = 0) -> np.ndarray:
-    """From 1 to FOLDS for each row. The only row of a class gets 0, and so always stays in training."""
-    order = np.concatenate([rows for rows in shuffled_strata(y, seed) if len(rows) > 1] or [np.zeros(0, int)])
+def fold_numbers(x: Any, y: np.ndarray, seed: int = 0) -> np.ndarray:
+    """From 1 to FOLDS for each row, and the same for its copies. The only row of a class gets 0, and always trains."""
+    firsts, places = np.unique(first_copies(x, y), return_inverse=True)
+    strata = shuffled_strata(y[firsts], seed)
+    order = np.concatenate([rows for rows in strata if len(rows) > 1] or [np.zeros(0, int)])
     if len(order) < FOLDS:
         raise TooFewRowsError("there are too few rows to choose `nonzeros=` on; give a number")
-    folds = np.zeros(len(y), int)
+    folds = np.zeros(len(firsts), int)
     folds[order] = 1 + np.arange(len(order)) % FOLDS
-    return folds
+    return folds[places]
 
 
 def folds_to_use(n_rows: int) -> range:

@@ -1,8 +1,9 @@
 """Chooses a size by cross-validation: for `fit` with one path for each fold, and for an online rule size by size."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +19,18 @@ from ..greedy.examples import balanced
 from ..losses import Loss
 from ..model.metrics import Evaluation, RunningBaseline, evaluate_scores
 from ..trainer import Trainer
+from .expansion import Expander
 from .solvers import Solver
-from .task import fold_numbers, folds_to_use
+from .task import TooFewRowsError, fold_numbers, folds_to_use
 
 _GREEDY_SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 192, 256, 384, 512)
 _ONLINE_SIZES = (1, 3, *(factor * 10**power for power in range(1, 9) for factor in (1, 3)))
 _RULE_SIZES = sorted([*(2**power for power in range(31)), 3, 6, 12, 24, 48])
 # How many sizes without a gain end a search, and from which size on.
 _PATIENCE = {"greedy": (3, 12), "online": (2, 300), "rule": (3, 257)}
+USUAL_L2 = 1.0
+_PENALTIES, _PENALTY_EVIDENCE = ((0.01, 1e-4, 1e-6), (16.0, 128.0)), 2  # in standard errors
+_FEW_WEIGHTS = 32
 _NEGLIGIBLE = 3e-3  # of the baseline's error
 
 Errors = Any  # of each held-out row, as an array or a tensor
@@ -40,46 +45,87 @@ class Validation(NamedTuple):
     scores: list[SizeScore]
     chosen: SizeScore
     baseline: Evaluation | None
+    errors: Errors  # of the chosen size
 
 
-def sizes_to_try(solver: Solver) -> list[int]:
+def sizes_to_try(solver: Solver, n_rows: int) -> list[int]:
     """The online rule starts anew for each size, so it gets fewer."""
     greedy = [size for size in _GREEDY_SIZES if solver.name(size) == "greedy"]
     online = [size for size in _ONLINE_SIZES if solver.name(size) == "online"]
-    return [size for size in greedy + online if size < solver.most_weights] + [solver.most_weights]
+    most = min(solver.most_weights, max(n_rows, _FEW_WEIGHTS)) if greedy else solver.most_weights
+    return [size for size in greedy + online if size < most] + [most]
 
 
-def cross_validate(
-    solver: Solver, rows: Batch, loss: Loss, sizes: Sequence[int], *, seed: int, is_balanced: bool, progress: bool
-) -> Validation:
-    """The smallest size whose squared error, of values or of probabilities, is not clearly above the lowest."""
-    folds = fold_numbers(rows.y, seed)
-    if rows.weights is not None:
-        folds[rows.weights == 0] = 0
-    masks = [folds == fold for fold in folds_to_use(len(folds)) if (folds == fold).any()]
-    order = np.concatenate([np.flatnonzero(mask) for mask in masks])
-    labels = checked_targets(rows.y[order], len(order), solver.n_outputs, are_values=loss.is_regression)
-    weights = np.ones(len(order)) if rows.weights is None else rows.weights[order]
-    judge = _Judge(loss, labels, solver.n_outputs, weights, is_balanced=is_balanced)
-    baseline = RunningBaseline(loss, solver.n_outputs).add(rows.y, rows.weights)
-    negligible = _NEGLIGIBLE * float(judge.shares @ judge.errors(baseline.scores.expand(len(order), -1)))
-    held_out = [_on_host(rows.x[mask]) for mask in masks]
-    paths = [solver.models(rows.only(~mask), sizes, is_trial=True) for mask in masks]
-    scores = list[SizeScore]()
+class Folds:
+    """Judges solvers by the squared errors, of values or of probabilities, of the rows that it holds out.
 
-    def errors_of(size: int) -> Errors:
-        each = pool.map if solver.name(size) == "online" else map  # torch brings its own threads
-        predicted = torch.cat([model.cpu()(x).double() for model, x in zip(each(next, paths), held_out, strict=True)])
-        scores.append(SizeScore(size, evaluate_scores(loss, [predicted], labels, solver.n_outputs)))
-        return judge.errors(predicted)
+    Rows that are `unjudged` always stay in training.
+    """
 
-    with ThreadPoolExecutor(default_threads()) as pool:
-        errors = _search(sizes, errors_of, judge.shares, solver.name, negligible, progress=progress)
-    best = min(errors, key=lambda own: float(judge.shares @ own))
-    # Two sizes err on mostly the same rows, so their difference is far less noisy than either.
-    excesses = (_mean_and_error(own - best, judge.shares) for own in errors)
-    chosen = next(place for place, (mean, error) in enumerate(excesses) if mean <= max(error, negligible))
-    return Validation(scores, scores[chosen], baseline.on(rows.y[order]))
+    def __init__(
+        self, rows: Batch, loss: Loss, n_outputs: int, unjudged: np.ndarray, *, seed: int, is_balanced: bool
+    ) -> None:
+        folds = fold_numbers(rows.x, rows.y, seed)
+        folds[unjudged] = 0
+        if rows.weights is not None:
+            folds[rows.weights == 0] = 0
+        self._masks = [folds == fold for fold in folds_to_use(len(folds)) if (folds == fold).any()]
+        if not self._masks:
+            raise TooFewRowsError("too few rows have a weight to choose `nonzeros=` on; give a number")
+        order = np.concatenate([np.flatnonzero(mask) for mask in self._masks])
+        self._rows, self._loss, self._n_outputs = rows, loss, n_outputs
+        self._labels = checked_targets(rows.y[order], len(order), n_outputs, are_values=loss.is_regression)
+        weights = np.ones(len(order)) if rows.weights is None else rows.weights[order]
+        self._judge = judge = _Judge(loss, self._labels, n_outputs, weights, is_balanced=is_balanced)
+        baseline = RunningBaseline(loss, n_outputs).add(rows.y, rows.weights)
+        self._baseline = baseline.on(rows.y[order])
+        self._negligible = _NEGLIGIBLE * float(judge.shares @ judge.errors(baseline.scores.expand(len(order), -1)))
+
+    def on(self, rows: Batch) -> "Folds":
+        """For the same rows in another form."""
+        folds = copy(self)
+        folds._rows = rows
+        return folds
+
+    def validate(self, solver: Solver | Expander, sizes: Sequence[int], *, progress: bool = False) -> Validation:
+        """It chooses the smallest size whose error is not clearly above the lowest."""
+        rows, shares, scores = self._rows, self._judge.shares, list[SizeScore]()
+        held_out = [_on_host(rows.x[mask]) for mask in self._masks]
+        paths = [solver.models(rows.only(~mask), sizes, is_trial=True) for mask in self._masks]
+
+        def errors_of(size: int) -> Errors:
+            each = pool.map if solver.name(size) == "online" else map  # torch brings its own threads
+            models: Iterator[Any] = each(next, paths)
+            predicted = torch.cat([model.cpu()(x).double() for model, x in zip(models, held_out, strict=True)])
+            scores.append(SizeScore(size, evaluate_scores(self._loss, [predicted], self._labels, self._n_outputs)))
+            return self._judge.errors(predicted)
+
+        with ThreadPoolExecutor(default_threads()) as pool:
+            errors = _search(sizes, errors_of, shares, solver.name, self._negligible, progress=progress)
+        best = min(errors, key=lambda own: float(shares @ own))
+        chosen = next(place for place, own in enumerate(errors) if not self.is_clearly_lower(best, own))
+        return Validation(scores, scores[chosen], self._baseline, errors[chosen])
+
+    def is_clearly_lower(self, errors: Errors, than: Errors, standard_errors: float = 1) -> bool:
+        """Two models err on mostly the same rows, so their difference is far less noisy than either."""
+        gain, error = _mean_and_error(than - errors, self._judge.shares)
+        return gain > max(standard_errors * error, self._negligible)
+
+    def penalty(self, solver_with: Callable[[float], Solver], size: int) -> float:
+        """From the usual one, it goes down or else up for as long as models of this size clearly gain."""
+
+        def errors_at(l2: float) -> Errors:
+            return self.validate(solver_with(l2), [size]).errors
+
+        best, lowest = USUAL_L2, errors_at(USUAL_L2)
+        for series in _PENALTIES:
+            for l2 in series:
+                if not self.is_clearly_lower(errors := errors_at(l2), lowest, _PENALTY_EVIDENCE):
+                    break
+                best, lowest = l2, errors
+            if best != USUAL_L2:
+                break
+        return best
 
 
 def validate_rule(
@@ -87,7 +133,7 @@ def validate_rule(
 ) -> tuple[int, list[dict[str, float]]]:
     """The smallest budget whose accuracy or R² is within one standard error of the best, and those of each budget."""
     x, y = rows.x, rows.y
-    folds, used = fold_numbers(y), folds_to_use(len(y))
+    folds, used = fold_numbers(x, y), folds_to_use(len(y))
     weights = np.ones(len(y)) if rows.weights is None else rows.weights
     if is_balanced and y.ndim == 1:
         weights = weights / np.maximum(np.bincount(y, weights), 1e-300)[y]

@@ -38,7 +38,8 @@ class TableReader:
         self._weight = columns.weight
         self._chosen = {} if encoder else self._chosen_columns()
         self._inputs = [column for column in columns.inputs if column != self._weight]
-        self._names = (encoder and encoder.input_names) or [columns.names[column] for column in self._inputs]
+        names = (encoder and encoder.input_names) or [columns.names[column] for column in self._inputs]
+        self._names = [name for name in names if name not in columns.absent]
         self._mark = options.decimal or _decimal_mark(grid, columns, encoder)
         as_text = self._text_columns()
         self._parser = BodyParser(grid, columns, self._mark, as_text, with_empty_rows=options.keeps_empty_rows)
@@ -87,7 +88,12 @@ class TableReader:
                 if column == self._weight:
                     raise ValueError(f"`{option}=` names {columns.describe(column)}, which is the weight")
         labels = [] if columns.label is None else [columns.label]
-        return column_options(named, labels, columns.describe, "is named by `{}=`")
+        own = {
+            column: option
+            for column, option in (columns.options or {}).items()
+            if option in _CHOICES and column not in (*labels, self._weight)
+        }
+        return own | column_options(named, labels, columns.describe, "is named by `{}=`")
 
     def _text_columns(self) -> set[int]:
         """Those whose spelling matters, or that begin with text."""
@@ -98,7 +104,8 @@ class TableReader:
                 column for column, cell in enumerate(cells) if not (cell in numbers.MISSING or numbers.is_number(cell))
             }
         if self._encoder and self._encoder.columns:
-            pairs = zip(self._inputs, self._encoder.columns, strict=True)
+            present = [column for column in self._encoder.columns if column.name not in self.columns.absent]
+            pairs = zip(self._inputs, present, strict=True)
             as_text |= {column for column, known in pairs if known.kind != "number" or known.mark}
         return as_text | {column for column in (*self.columns.blank, self.columns.label) if column is not None}
 
@@ -189,6 +196,7 @@ def table_of_frame(
         reading=replace(data.reading, decimal=options.decimal or ".", decimal_confirmed=options.decimal is not None),
         chosen=declared_categories(data.x) | data.chosen,
         label_option=data.label_option or ("categorical" if is_label_declared else None),
+        declares_labels=is_label_declared,
     )
 
 

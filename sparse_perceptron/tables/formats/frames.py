@@ -1,6 +1,5 @@
-"""Tables whose format declares their columns: Parquet, xlsx, JSON, and Weka's ARFF."""
+"""Tables whose format declares their columns: Parquet, JSON, and Weka's ARFF."""
 
-import io
 import json
 import re
 from collections.abc import Iterator
@@ -17,19 +16,25 @@ from ...preprocessing.reading import find_names, listed
 from .source import RowError, Source
 from .text import TextBlock
 
-_SEARCHED_ROWS = 30
-_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|%.*|[{}]|[^\s,{}%'"][^\s,{}%]*|['"]""")
+_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|%.*|[{}]|[^\s,{}%'"][^\s,{}%]*|['"]""", re.ASCII)
 _SPECIAL = re.compile(r"""['"{}%]""")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
+_JAVA_FIELD = re.compile(r"'[^']*'|([A-Za-z])\1*")
+_JAVA_CODES = dict(zip("yMdDHhmsSaEZXz", "YmdjHIMSfpazzZ", strict=True)) | {
+    "yy": "y",
+    "MMM": "b",
+    "MMMM": "B",
+    "EEEE": "A",
+}
 _NUMERIC = ("numeric", "real", "integer")
-_MOST_CELLS = 2**28
+MOST_CELLS = 2**28
 
 
 def read_parquet(source: Source, content: bytes) -> pd.DataFrame:
-    _require(source, "Parquet", "pyarrow")
+    require(source, "Parquet", "pyarrow")
     from pyarrow import BufferReader, parquet
 
-    with _refusing(source, "a Parquet file"):
+    with refusing(source, "a Parquet file"):
         table = parquet.read_table(BufferReader(content))
         frame = table.to_pandas()
         named = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -65,23 +70,6 @@ def with_absent_keys(source: Source, frame: pd.DataFrame, names: list[str], *, i
     return frame.reindex(columns=[*frame.columns, *absent])
 
 
-def xlsx_as_csv(source: Source, content: bytes, sheet: str | None, wanted: list[str]) -> str:
-    """As text, so that titles and the header are found as in any table.
-
-    Without a `sheet`, it is the first whose header has the `wanted` names, or else the first with anything on it.
-    """
-    _require(source, "xlsx", "openpyxl")
-    with _refusing(source, "an xlsx file"):
-        book = pd.ExcelFile(io.BytesIO(content), engine="openpyxl")
-    with book:
-        names = list(book.sheet_names)
-        name = _likeliest_sheet(source, book, wanted) if sheet is None else _named_sheet(source, names, sheet)
-        cells = _cells(source, book, name)
-    if sheet is None and len(names) > 1:
-        note(source, f"read the sheet {name!r} of {listed(names)}; `sheet=` picks another")
-    return cells.to_csv(header=False, index=False, lineterminator="\n")
-
-
 def _json_value(source: Source, text: str, line: int) -> object:
     try:
         return json.loads(text)
@@ -90,40 +78,13 @@ def _json_value(source: Source, text: str, line: int) -> object:
         raise RowError(source, line + getattr(error, "lineno", 1) - 1, problem) from None
 
 
-def _named_sheet(source: Source, names: list[str], sheet: str) -> str:
-    (place,) = find_names([sheet], names)
-    if place is None and sheet.isdecimal() and 0 < int(sheet) <= len(names):
-        place = int(sheet) - 1
-    if place is None:
-        raise ValueError(f"{source} has no sheet {sheet!r}; give `sheet=` one of {listed(names)}, or its number")
-    return names[place]
-
-
-def _likeliest_sheet(source: Source, book: pd.ExcelFile, wanted: list[str]) -> str:
-    filled_sheets = []
-    for name in book.sheet_names if len(book.sheet_names) > 1 else ():
-        top = _cells(source, book, name, _SEARCHED_ROWS).to_numpy()
-        rows = [[str(cell).strip() for cell in row if cell != ""] for row in top]
-        if width := max(map(len, rows), default=0):
-            header = next(row for row in rows if len(row) > width / 2)  # below any title
-            if None not in find_names(wanted, header):
-                return name
-            filled_sheets.append(name)
-    return (filled_sheets or book.sheet_names)[0]
-
-
-def _cells(source: Source, book: pd.ExcelFile, sheet: str, n_rows: int | None = None) -> pd.DataFrame:
-    with _refusing(source, "an xlsx file"):
-        return pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=n_rows)
-
-
-def _require(source: Source, format_name: str, package: str) -> None:
+def require(source: Source, format_name: str, package: str) -> None:
     if find_spec(package) is None:
         raise ValueError(f'{source} is a {format_name} file, which needs {package}; pip install ".[tables]" brings it')
 
 
 @contextmanager
-def _refusing(source: Source, what: str) -> Iterator[None]:
+def refusing(source: Source, what: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each library has errors of its own
@@ -132,13 +93,13 @@ def _refusing(source: Source, what: str) -> Iterator[None]:
 
 class Attribute(NamedTuple):
     name: str
-    kind: str  # "numeric", "nominal" or "text"
-    values: list[str]  # of a nominal one
+    kind: str  # "numeric", "nominal", "date" or "text"
+    values: list[str]  # of a nominal one, or the format of a date
 
     @property
     def zero(self) -> str:
         """What a sparse row means by leaving it out."""
-        return {"numeric": "0", "nominal": "".join(self.values[:1]), "text": ""}[self.kind]
+        return {"numeric": "0", "nominal": "".join(self.values[:1])}.get(self.kind, "")
 
 
 class Relation(NamedTuple):
@@ -166,8 +127,8 @@ def read_arff(source: Source, text: str) -> Relation:
             is_in_data |= tokens[0].lower() == "@data"
         except ValueError as error:
             raise RowError(source, number, str(error)) from None
-        if len(rows) * len(attributes) > _MOST_CELLS:
-            raise ValueError(f"{source} has over {_MOST_CELLS:,} cells; save it as svmlight, which stays sparse")
+        if len(rows) * len(attributes) > MOST_CELLS:
+            raise ValueError(f"{source} has over {MOST_CELLS:,} cells; save it as svmlight, which stays sparse")
     by_column = zip(attributes, zip(*rows, strict=True), strict=False)
     columns = [_arff_column(source, attribute, cells, lines) for attribute, cells in by_column]
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
@@ -176,7 +137,7 @@ def read_arff(source: Source, text: str) -> Relation:
 
 def _arff_tokens(line: str) -> list[str]:
     """Commas and blanks both separate. Quotes are still on, so that '?' differs from a missing value."""
-    if not _SPECIAL.search(line):
+    if line.isascii() and not _SPECIAL.search(line):
         return line.replace(",", " ").split()
     tokens = [token for token in _TOKEN.findall(line) if token[0] != "%"]
     if "'" in tokens or '"' in tokens:
@@ -198,7 +159,18 @@ def _arff_attribute(tokens: list[str]) -> Attribute:
         return Attribute(name, "nominal", [_unquoted(token) for token in tokens[2:] if token != "}"])
     if kind not in (*_NUMERIC, "string", "date"):
         raise ValueError(f"the attribute {name[:40]!r} has the type {kind[:40]!r}, which cannot be read")
+    if kind == "date" and len(tokens) > 2:
+        return Attribute(name, "date", [_JAVA_FIELD.sub(_as_strftime, _unquoted(tokens[2]).replace("%", "%%"))])
     return Attribute(name, "numeric" if kind in _NUMERIC else "text", [])
+
+
+def _as_strftime(field: re.Match[str]) -> str:
+    """Of Java's SimpleDateFormat."""
+    if field[0].startswith("'"):
+        return field[0][1:-1] or "'"
+    if (code := _JAVA_CODES.get(field[0], _JAVA_CODES.get(field[0][0]))) is None:
+        raise ValueError(f"{field[0]!r} in the format of a date cannot be read")
+    return f"%{code}"
 
 
 def _without_weight(tokens: list[str]) -> tuple[list[str], float]:
@@ -229,10 +201,15 @@ def _arff_column(source: Source, attribute: Attribute, cells: tuple[str | None, 
     column = pd.Series(cells, dtype=object, name=attribute.name)
     if attribute.kind == "text":
         return column
-    if attribute.kind == "nominal":
+    if attribute.kind == "date":
+        dates = pd.to_datetime(column, errors="coerce", format=attribute.values[0], utc=True).dt.tz_localize(None)
+        is_valid, problem = dates.notna() | (column == ""), "is not a date of the declared format"
+    elif attribute.kind == "nominal":
         is_valid, problem = column.isin(attribute.values), "is not among the declared values"
     else:
         is_valid, problem = pd.to_numeric(column, errors="coerce").notna() | column.isin(["NaN"]), "is not a number"
     for row in np.flatnonzero(column.notna() & ~is_valid)[:1]:
         raise RowError(source, lines[row], f"{column[row][:40]!r} {problem}", f"attribute {attribute.name[:40]!r}")
+    if attribute.kind == "date":
+        return dates
     return column.astype("category" if attribute.kind == "nominal" else np.float64)

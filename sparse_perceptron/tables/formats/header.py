@@ -4,7 +4,8 @@ import csv
 import io
 import re
 from collections import Counter
-from itertools import islice, zip_longest
+from dataclasses import replace
+from itertools import compress, islice, zip_longest
 from typing import NamedTuple
 
 from ...common.text import note
@@ -18,6 +19,9 @@ _LABEL_NAMES = ("label", "labels", "class", "target", "y")
 _NOT_NAMES = ("na", "n/a", "nan", "null", "none", "?", "-", "#n/a", "inf", "-inf")
 _SEARCHED_ROWS = 20_000
 _SURVEY_CELLS = ("Response", "Open-Ended Response")
+_ORANGE_TYPES = ("continuous", "discrete", "string", "time", "c", "d", "s", "t")
+_ORANGE_ROLES = {"class": "label", "meta": "ignore", "ignore": "ignore", "weight": "weight"}
+_ORANGE_ROLES |= {word[0]: role for word, role in _ORANGE_ROLES.items()}
 _JUDGED_COLUMNS = 200
 _SAMPLE_CHARACTERS = 2**22
 
@@ -29,6 +33,8 @@ class Columns(NamedTuple):
     label: int | None
     blank: list[int]  # no name and no content, as after a trailing delimiter
     weight: int | None = None
+    absent: frozenset[str] = frozenset()  # of a model's columns
+    options: dict[int, str] | None = None  # by column, those that the header itself gives
 
     @property
     def has_header(self) -> bool:
@@ -40,10 +46,17 @@ class Columns(NamedTuple):
 
 
 def find_columns(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> Columns:
-    has_header = _has_header(grid, options, encoder) if options.header is None else options.header
-    header_rows = count_header_rows(grid) if has_header and not grid.is_exact else int(has_header)
+    orange_rows, roles = (0, {}) if grid.is_exact or options.header is False else _orange_header(grid)
+    has_header = bool(orange_rows) or (
+        _has_header(grid, options, encoder) if options.header is None else options.header
+    )
+    header_rows = orange_rows or (count_header_rows(grid) if has_header and not grid.is_exact else int(has_header))
+    for option in ("label", "weight") if encoder is None else ():
+        if getattr(options, option) is None and option in roles.values():
+            name = grid.sample[0].cells[next(column for column, role in roles.items() if role == option)]
+            options = replace(options, **{option: name.strip()})  # type: ignore[arg-type]
     by_number = [f"column {column + 1}" for column in range(grid.width)]
-    names = _header_names(grid, header_rows) if has_header else by_number
+    names = _header_names(grid, 1 if orange_rows else header_rows) if has_header else by_number
     blank = _blank_columns(grid, has_header, encoder)
     used = sorted(set(range(grid.width)) - set(blank))
     if not used:
@@ -57,10 +70,10 @@ def find_columns(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> C
         note(grid.source, f"where a name is empty, the column goes by its number: {called}")
         names = [by_number[column] if column in nameless else name for column, name in enumerate(names)]
     _require_distinct(grid, names)
-    columns = Columns(names, header_rows, used, None, blank)
+    columns = Columns(names, header_rows, used, None, blank, options=roles)
     weight = None if options.weight is None else chosen_column(grid.source, columns, options.weight, "weight")
     if encoder is not None:
-        return _as_in_training(grid, columns, options.label, encoder)._replace(weight=weight)
+        return _as_in_training(grid, columns, options, encoder)._replace(weight=weight)
     unweighted = columns._replace(inputs=[column for column in used if column != weight])
     label = _training_label(grid, unweighted if options.label is None else columns, options.label)
     return columns._replace(inputs=[column for column in used if column != label], label=label, weight=weight)
@@ -94,7 +107,8 @@ def _has_header(grid: Grid, options: ReadOptions, encoder: Encoder | None) -> bo
     first = grid.sample[0]
     cells = {column: cell.strip() for column, cell in enumerate(first.cells) if cell.strip()}
     present = list(cells.values())
-    if encoder is not None and encoder.input_names and None not in find_names(encoder.input_names, present):
+    needed = [name for name in (encoder and encoder.input_names) or () if name not in options.unused]
+    if needed and None not in find_names(needed, present):
         return True
     if options.label is not None and not is_number(options.label) and None not in find_names([options.label], present):
         return True
@@ -218,9 +232,9 @@ def _refuse_label_in_a_row(grid: Grid, columns: Columns, label: str | None) -> N
         raise ValueError(f"{grid.source} has no column {row!r}, but a row; `transpose=True` reads rows as columns")
 
 
-def _as_in_training(grid: Grid, columns: Columns, label: str | None, encoder: Encoder) -> Columns:
+def _as_in_training(grid: Grid, columns: Columns, options: ReadOptions, encoder: Encoder) -> Columns:
     """With the input columns in the model's order and under its names, and the label if the file has one."""
-    used, reading = columns.inputs, encoder.reading
+    used, reading, label = columns.inputs, encoder.reading, options.label
     chosen = _numbered(label, used)
     if label is not None and columns.has_header:
         chosen = chosen_column(grid.source, columns, label, "label")
@@ -233,7 +247,8 @@ def _as_in_training(grid: Grid, columns: Columns, label: str | None, encoder: En
             present, is_by_name = names, True
     if is_by_name and encoder.input_names is not None:
         places = find_names(encoder.input_names, present)
-        if missing := [name for name, place in zip(encoder.input_names, places, strict=True) if place is None]:
+        absent = [name for name, place in zip(encoder.input_names, places, strict=True) if place is None]
+        if missing := [name for name in absent if name not in options.unused or absent == encoder.input_names]:
             raise ValueError(f"{grid.source} lacks the columns {listed(missing)}, which the model was trained on")
         (label_place,) = find_names([reading.label_column or reading.label_name or ""], present)
         if chosen is None and label_place is not None and label_place not in places:
@@ -244,7 +259,7 @@ def _as_in_training(grid: Grid, columns: Columns, label: str | None, encoder: En
             name for name, column in zip(present, used, strict=True) if column not in taken and name not in known
         ]:
             note(grid.source, f"the model does not use the columns {listed(extra)}")
-        return columns._replace(inputs=inputs, label=chosen)
+        return columns._replace(inputs=inputs, label=chosen, absent=frozenset(absent))
     expected = len(encoder.input_names) if encoder.input_names else encoder.n_inputs
     if chosen is None and len(used) == expected + 1:
         position = reading.label_position
@@ -253,6 +268,30 @@ def _as_in_training(grid: Grid, columns: Columns, label: str | None, encoder: En
     if len(inputs) != expected:
         raise ValueError(f"{grid.source} has {len(used)} columns, but the model takes {expected} inputs")
     return columns._replace(inputs=inputs, label=chosen)
+
+
+def _orange_header(grid: Grid) -> tuple[int, dict[int, str]]:
+    """Orange puts a row of types below the names, and one of roles. Gives the rows in all, or 0, and what they say."""
+    if len(grid.sample) < 3 or any(is_number(cell) for cell in grid.sample[0].filled[:1]):
+        return 0, {}
+    types, flags = ([cell.strip() for cell in row.cells] for row in grid.sample[1:3])
+    known = [each in _ORANGE_TYPES for each in types]
+    words = {word for each in flags for word in each.split() if "=" not in word}
+    has_flags = grid.sample[2].number == grid.sample[1].number + 1
+    are_types = any(known) and all(
+        is_known or not each or " " in each for each, is_known in zip(types, known, strict=True)
+    )
+    is_clear = any(len(each) > 1 for each in compress(types, known)) or grid.holds_numbers(
+        known.index(True) if any(known) else 0, 3
+    )
+    if not (are_types and is_clear) or (has_flags and not words <= _ORANGE_ROLES.keys()):
+        return 0, {}
+    roles = {column: "categorical" for column, each in enumerate(types) if each in ("d", "discrete") or " " in each}
+    for column, each in enumerate(flags if has_flags else ()):
+        for word in _ORANGE_ROLES.keys() & each.split():
+            roles[column] = _ORANGE_ROLES[word]
+    note(grid.source, "read the three header rows of an Orange table")
+    return 2 + has_flags, roles
 
 
 def count_header_rows(grid: Grid) -> int:

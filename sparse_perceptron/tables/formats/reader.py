@@ -9,12 +9,14 @@ from itertools import chain
 from ...common.text import note
 from ...preprocessing.encoder import Encoder
 from .arrays import is_idx, read_idx, read_mat, read_npz, zip_members
-from .source import MAX_INPUTS, ReadOptions, Source, Table, refuse_by_start, refuse_by_text
+from .source import MAX_INPUTS, ReadOptions, Source, Table, is_text, refuse_by_start, refuse_by_text
 from .svmlight import looks_like_svmlight, read_svmlight, within_width
 from .text import TextBlock, text_blocks, whole_text
 
 _COLUMN_OPTIONS = ("weight", "ignore", "use", "categorical", "text", "numeric")
 _JSON = re.compile(r'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*[\[{])')
+_CELLS = re.compile(r"[^:#]*[,;\t|][^:]*")
+_PAIRS = re.compile(r"[-+\d.,]+( (qid|\d+):[-+\d.eE]+){2}")
 _ARFF = re.compile(r"(?:\s*+%[^\n]*+)*+\s*+@relation", re.IGNORECASE)
 
 
@@ -64,8 +66,7 @@ def text_parser(
     if _JSON.match(first.text[: 2**16]):
         return lambda block: _with_encoding(_json_table(source, block, options, encoder), options)
     has_text_columns = encoder is not None and any(column.kind != "number" for column in encoder.columns or ())
-    is_table = source.suffix in (".csv", ".tsv") or options.delimiter is not None or has_text_columns
-    if source.suffix in (".svm", ".svmlight", ".libsvm") or (not is_table and looks_like_svmlight(first.text)):
+    if _is_svmlight(source, first.text, is_table=options.delimiter is not None or has_text_columns):
         _refuse_table_options(source, options, "svmlight")
         if options.label is not None:
             note(source, "`label=` does not apply: in svmlight, the label is the first word of each row")
@@ -76,6 +77,16 @@ def text_parser(
 
     read = text_table(source, first.text, options, encoder)
     return lambda block: _with_encoding(read(block), options)
+
+
+def _is_svmlight(source: Source, text: str, *, is_table: bool) -> bool:
+    """The file's ending settles only what its content leaves open."""
+    first = text[: 2**16].partition("\n")[0]
+    if source.suffix in (".svm", ".svmlight", ".libsvm"):
+        return looks_like_svmlight(text) or not _CELLS.fullmatch(first)
+    if source.suffix in (".csv", ".tsv"):
+        return not is_table and bool(_PAIRS.match(first)) and looks_like_svmlight(text)
+    return not is_table and looks_like_svmlight(text)
 
 
 def _arff_table(source: Source, block: TextBlock, options: ReadOptions, encoder: Encoder | None) -> Table:
@@ -126,13 +137,18 @@ def _must_be_read_whole(first: TextBlock, options: ReadOptions) -> bool:
 def _binary_format(source: Source) -> str | None:
     refuse_by_start(source)
     start = source.start()
-    if start.startswith(b"PK\x03\x04") or source.suffix == ".npz":
+    suffix = "" if is_text(start) else source.suffix
+    if start.startswith(b"PK\x03\x04") or suffix == ".npz":
         return "zip"
     if start.startswith(b"PAR1") and not start.isascii():
         return "Parquet"
     if start.startswith(b"MATLAB ") or (source.suffix == ".mat" and b"\0" in start):
         return "MATLAB"
-    return "IDX" if is_idx(start) or source.suffix == ".idx" or "ubyte" in source.path.name[-9:] else None
+    return (
+        "IDX"
+        if is_idx(start) or suffix == ".idx" or ("ubyte" in source.path.name[-9:] and not is_text(start))
+        else None
+    )
 
 
 def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) -> Table | None:
@@ -147,12 +163,12 @@ def _read_binary(source: Source, options: ReadOptions, encoder: Encoder | None) 
     content = source.content()
     members = zip_members(source, content) if kind == "zip" else []
     if kind == "Parquet" or "xl/workbook.xml" in members:
-        from . import delimited, frames
+        from . import delimited, frames, workbook
 
         if kind == "Parquet":
             return delimited.table_of_frame(source, frames.read_parquet(source, content), options, encoder)
         wanted = (encoder and encoder.input_names) or ([] if options.label is None else [options.label])
-        text = frames.xlsx_as_csv(source, content, options.sheet, wanted)
+        text = workbook.as_csv(source, content, options, [name for name in wanted if name not in options.unused])
         return delimited.text_table(source, text, replace(options, delimiter=","), encoder)(TextBlock(text))
     if not all(member.endswith(".npy") for member in members):
         raise ValueError(f"{source} is a zip archive, but neither NPZ nor xlsx; unpack it")

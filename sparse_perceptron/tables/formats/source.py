@@ -79,6 +79,7 @@ class ReadOptions:
     sheet: str | None = None
     transpose: bool | None = None
     keeps_empty_rows: bool = False  # as for predictions, which must stand beside their rows
+    unused: frozenset[str] = frozenset()  # the columns of a model that a later file may lack
     weight: str | None = None
     ignore: str | None = None
     use: str | None = None
@@ -107,6 +108,7 @@ class Table:
     places: dict[str, str] = field(default_factory=dict)  # how a message names each column of a table
     chosen: dict[str, str] = field(default_factory=dict)  # by column, the option that overrules its reading
     label_option: str | None = None  # the same for the label: "categorical" or "numeric"
+    declares_labels: bool = False
 
 
 def column_options(
@@ -189,12 +191,18 @@ def check_size(source: object, size: int) -> None:
         raise ValueError(f"{source} holds more than the limit of {MAX_BYTES >> 30} GiB; train on it with `stream=True`")
 
 
+def is_text(start: bytes) -> bool:
+    """Whether a file begins as a table does, whatever its ending says."""
+    return b"\n" in start and not re.search(rb"[\x00-\x08]", start)
+
+
 def refuse_by_start(source: Source) -> None:
     start = source.start()
     found = next((what for magic, what in _BY_MAGIC.items() if start.startswith(magic)), None)
     if start[257:262] == b"ustar":
         found = _BY_SUFFIX[".tar"]
-    _refuse(source, found or _BY_SUFFIX.get(source.suffix))
+    may_be_so = b"|" in start if source.suffix == ".vw" else not is_text(start)
+    _refuse(source, found or (_BY_SUFFIX.get(source.suffix) if may_be_so else None))
 
 
 def refuse_by_text(source: Source, text: str) -> None:

@@ -10,6 +10,7 @@ from ...common.text import note
 from .source import READ_SIZE, RowError, Source, check_size
 
 FIRST_LINES = 10_000  # a stream's columns and classes are learned from these, or from READ_SIZE if that is less
+MAX_LINE = 2**25  # characters, in a file that is read in blocks
 _PATIENCE_SECONDS = 1.0
 _LONGEST_QUOTE = 2**22
 _BYTE_ORDER_MARKS = (
@@ -40,6 +41,9 @@ def text_blocks(source: Source, encoding: str | None, fallback: str | None, fewe
     for piece in _decoded(source, source.chunks(READ_SIZE), encoding, fallback):
         pending += piece
         check_size(source, len(pending))
+        if len(pending) - pending.rfind("\n") > MAX_LINE and not pending[:100].lstrip().startswith("["):
+            problem = f"the line is beyond the limit of {MAX_LINE >> 20} MiB; does the file have line ends?"
+            raise RowError(source, line + pending.count("\n"), problem)
         limit = len(pending)
         if line == 1:
             limit = min(_end_of_lines(pending, FIRST_LINES), max(READ_SIZE, _end_of_lines(pending, 50)))
