@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sparse_perceptron import Constraints, PaperRule, SparsePerceptron, Trainer, plots
+from sparse_perceptron import Constraints, PaperRule, SparsePerceptron, Trainer, load_dataset, plots
 from sparse_perceptron.memory import Memory, connectivity, recall, store
 from sparse_perceptron.theory import critical_capacity, max_margin
 
@@ -134,6 +134,14 @@ def storing_cortex(options: Options) -> None:
 
     rows = (row(margin, gap) for margin in (0.25, 0.75, 1.25, 1.8) for gap in (0, 0.2, 0.4))
     print_table(["margin", "gap", "capacity", "zeros in theory", "zeros found", "median margin found"], rows)
+    train, _ = load_dataset("mnist")
+
+    def zeros_online(gap: float, seed: int) -> float:
+        constraints = Constraints(inhibitory=0.2, threshold=0.013, margin=1, gap=gap)
+        return Trainer(784, 10, constraints, seed=seed, device="cpu").fit(train.x, train.y).model.sparsity
+
+    online = ((gap, _mean_and_sd([zeros_online(gap, seed) for seed in _SEEDS], 3)) for gap in (0, 0.3))
+    print_table(["gap", "zeros of the paper's rule on MNIST"], online)
 
 
 def storing_pictures(options: Options) -> None:

@@ -177,14 +177,14 @@ def shuffled_strata(y: np.ndarray, seed: int = 0) -> list[np.ndarray]:
 
 def fold_numbers(x: Any, y: np.ndarray, seed: int = 0) -> np.ndarray:
     """From 1 to FOLDS for each row, and the same for its copies. The only row of a class gets 0, and always trains."""
-    firsts, places = np.unique(first_copies(x, y), return_inverse=True)
-    strata = shuffled_strata(y[firsts], seed)
-    order = np.concatenate([rows for rows in strata if len(rows) > 1] or [np.zeros(0, int)])
+    order = np.concatenate([rows for rows in shuffled_strata(y, seed) if len(rows) > 1] or [np.zeros(0, int)])
     if len(order) < FOLDS:
         raise TooFewRowsError("there are too few rows to choose `nonzeros=` on; give a number")
-    folds = np.zeros(len(firsts), int)
+    folds, firsts = np.zeros(len(y), int), first_copies(x, y)
     folds[order] = 1 + np.arange(len(order)) % FOLDS
-    return folds[places]
+    if y.ndim == 1 and y.dtype.kind != "f":
+        folds[np.bincount(y[np.unique(firsts)])[y] == 1] = 0
+    return folds[firsts]
 
 
 def folds_to_use(n_rows: int) -> range:

@@ -29,7 +29,8 @@ _RULE_SIZES = sorted([*(2**power for power in range(31)), 3, 6, 12, 24, 48])
 # How many sizes without a gain end a search, and from which size on.
 _PATIENCE = {"greedy": (3, 12), "online": (2, 300), "rule": (3, 257)}
 USUAL_L2 = 1.0
-_PENALTIES, _PENALTY_EVIDENCE = ((0.01, 1e-4, 1e-6), (16.0, 128.0)), 2  # in standard errors
+_PENALTIES = (0.01, 1e-4, 1e-6), (16.0, 128.0)
+_PENALTY_EVIDENCE = 3, 10  # in standard errors, and in negligible gains
 _FEW_WEIGHTS = 32
 _NEGLIGIBLE = 3e-3  # of the baseline's error
 
@@ -106,10 +107,11 @@ class Folds:
         chosen = next(place for place, own in enumerate(errors) if not self.is_clearly_lower(best, own))
         return Validation(scores, scores[chosen], self._baseline, errors[chosen])
 
-    def is_clearly_lower(self, errors: Errors, than: Errors, standard_errors: float = 1) -> bool:
+    def is_clearly_lower(self, errors: Errors, than: Errors, *, is_strict: bool = False) -> bool:
         """Two models err on mostly the same rows, so their difference is far less noisy than either."""
         gain, error = _mean_and_error(than - errors, self._judge.shares)
-        return gain > max(standard_errors * error, self._negligible)
+        standard_errors, least = _PENALTY_EVIDENCE if is_strict else (1, 1)
+        return gain > max(standard_errors * error, least * self._negligible)
 
     def penalty(self, solver_with: Callable[[float], Solver], size: int) -> float:
         """From the usual one, it goes down or else up for as long as models of this size clearly gain."""
@@ -120,7 +122,7 @@ class Folds:
         best, lowest = USUAL_L2, errors_at(USUAL_L2)
         for series in _PENALTIES:
             for l2 in series:
-                if not self.is_clearly_lower(errors := errors_at(l2), lowest, _PENALTY_EVIDENCE):
+                if not self.is_clearly_lower(errors := errors_at(l2), lowest, is_strict=True):
                     break
                 best, lowest = l2, errors
             if best != USUAL_L2:
