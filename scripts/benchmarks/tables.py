@@ -69,17 +69,20 @@ def tables(options: Options) -> None:
 
 def tables_expanded(options: Options) -> None:
     """`expand=True` beside the plain fit and boosting, which gets the hour, the weekday and the month of a date too."""
-    folder, rows = Path(os.environ.get("TABLES_DIR", ".")), []
-    for name in filter(lambda name: (folder / name).exists() and name != "hotel-zh.csv.gz", _BENT_LABELS | _LABELS):
+    folder = Path(os.environ.get("TABLES_DIR", "."))
+
+    def row(name: str) -> list[object]:
         with warnings.catch_warnings(action="ignore"):
             x, y = _read(folder / name)
             plain, bent, boosted, terms, ratio = np.transpose([_expanded_figures(x, y, seed) for seed in _SEEDS])
         distance = (boosted - plain).mean()
         closed = f"{(bent - plain).mean() / distance:.2f}" if distance > 0.05 else ""
-        rows.append(
-            (name, *map(mean_and_sd, (plain, bent, boosted)), closed, round(terms.mean()), f"{ratio.mean():.1f}")
-        )
-    print_table(["accuracy or R²", "plain", "expanded", "boosting", "share closed", "terms", "time over plain"], rows)
+        return [name, *map(mean_and_sd, (plain, bent, boosted)), closed, round(terms.mean()), f"{ratio.mean():.1f}"]
+
+    names = [name for name in _BENT_LABELS | _LABELS if (folder / name).exists() and name != "hotel-zh.csv.gz"]
+    print_table(
+        ["accuracy or R²", "plain", "expanded", "boosting", "share closed", "terms", "time over plain"], map(row, names)
+    )
 
 
 def _expanded_figures(x: pd.DataFrame, y: pd.Series, seed: int) -> tuple[float, float, float, int, float]:
