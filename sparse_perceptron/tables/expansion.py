@@ -30,7 +30,7 @@ _MOST_KNOTS, _MOST_HINGES, _FEWEST_TERM_ROWS = 11, 600, 10
 _FIRST_SIZE = 32  # of the model whose terms may be multiplied
 _MOST_PARENTS, _PRODUCTS, _MOST_PRODUCTS = 160, 240, 720
 _PRODUCT_ROUNDS = 2
-_MOST_SEARCHED_ROWS = 12_000
+_MOST_SEARCHED_ROWS = 8000
 
 
 class Expanded(NamedTuple):

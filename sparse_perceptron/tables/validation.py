@@ -89,7 +89,7 @@ class Folds:
         return folds
 
     def validate(self, solver: Solver | Expander, sizes: Sequence[int], *, progress: bool = False) -> Validation:
-        """It chooses the smallest size whose error is not clearly above the lowest."""
+        """It chooses the smallest size whose error is not clearly above the lowest; of an expansion, that lowest."""
         rows, shares, scores = self._rows, self._judge.shares, list[SizeScore]()
         held_out = [_on_host(rows.x[mask]) for mask in self._masks]
         paths = [solver.models(rows.only(~mask), sizes, is_trial=True) for mask in self._masks]
@@ -104,7 +104,9 @@ class Folds:
         with ThreadPoolExecutor(default_threads()) as pool:
             errors = _search(sizes, errors_of, shares, solver.name, self._negligible, progress=progress)
         best = min(errors, key=lambda own: float(shares @ own))
-        chosen = next(place for place, own in enumerate(errors) if not self.is_clearly_lower(best, own))
+        is_thrifty = isinstance(solver, Solver)
+        is_good = [own is best or (is_thrifty and not self.is_clearly_lower(best, own)) for own in errors]
+        chosen = is_good.index(True)
         return Validation(scores, scores[chosen], self._baseline, errors[chosen])
 
     def is_clearly_lower(self, errors: Errors, than: Errors, *, is_strict: bool = False) -> bool:
