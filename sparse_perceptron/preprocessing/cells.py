@@ -161,7 +161,7 @@ def as_dates(cells: pd.Series, form: str) -> np.ndarray:
     dates = _dates(spellings, form).fillna(_dates(spellings, _ISO))
     _require_dates(cells, codes, spellings, dates, "those in training")
     days = (dates - pd.Timestamp(0)) / pd.Timedelta(days=1)
-    return np.column_stack([days, dates.dt.hour, dates.dt.dayofweek, dates.dt.month - 1]).astype(np.float64)[codes]
+    return np.column_stack([days, dates.dt.hour, dates.dt.day_of_week, dates.dt.month - 1]).astype(np.float64)[codes]
 
 
 def date_format(cells: pd.Series) -> str | None:

@@ -55,7 +55,7 @@ def test_it_is_an_ordinary_model_that_stays_tame_beyond_its_range(model, command
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S+02:00", "%d.%m.%Y %H:%M", "%m/%d/%y %H:%M"])
 def test_a_date_gives_its_hour_and_its_weekday(form, command):
     when = pd.date_range("2023-01-01", periods=2500, freq="h")
-    cars = 900 * when.hour.isin([7, 8]) * (when.dayofweek < 5) + RNG.normal(500, 20, 2500)
+    cars = 900 * when.hour.isin([7, 8]) * (when.day_of_week < 5) + RNG.normal(500, 20, 2500)
     table = pd.DataFrame({"when": when.strftime(form), "wind": RNG.normal(size=2500), "cars": cars})
     table[:2000].to_csv("early.csv", index=False)
     table[2000:].to_csv("late.csv", index=False)
