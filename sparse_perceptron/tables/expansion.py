@@ -110,9 +110,8 @@ class Expander:
         """[rows, outputs], times the rows' weights."""
         loss = fitted.model._loss
         labels = checked_targets(rows.y, len(rows.y), self.n_outputs, are_values=loss.is_regression)
-        errors = (labels if loss.is_regression else targets(labels, self.n_outputs)).double() - loss.expected(
-            fitted(rows.x)
-        )
+        wanted = labels if loss.is_regression else targets(labels, self.n_outputs)
+        errors = wanted.double() - loss.expected(fitted(rows.x))
         return errors if rows.weights is None else errors * torch.from_numpy(rows.weights)[:, None]
 
 

@@ -133,7 +133,7 @@ def test_other_ways_to_optimise_learn_under_the_constraints(how):
         net.zero_grad()
         seen.append(zeros(net))
         (loss := loss_of(net)).backward()
-        return loss
+        return loss.detach()
 
     for step in range(1, 101):
         if how in ("closure", "LBFGS"):

@@ -46,7 +46,8 @@ def started(case, shard=lambda net: None):
     sparsifier = Sparsifier(net, constraints, 12, **options)
     if "attached first" in case:
         shard(net)
-    return net, sparsifier, torch.optim.AdamW(net.parameters(), 0.02)
+    # Over Gloo, the FSDP of torch 2.8 gives gradients of another scale. Without its eps, Adam is blind to that.
+    return net, sparsifier, torch.optim.AdamW(net.parameters(), 0.02, eps=1e-30)
 
 
 def finished(net, sparsifier):

@@ -1,5 +1,6 @@
 """`expand=True`: hinges, parts of dates, and products."""
 
+import json
 import pickle
 import re
 import warnings
@@ -53,24 +54,24 @@ def test_it_is_an_ordinary_model_that_stays_tame_beyond_its_range(model, command
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S+02:00", "%d.%m.%Y %H:%M", "%m/%d/%y %H:%M"])
-def test_a_date_gives_its_hour_and_its_weekday(form, command):
+def test_a_date_gives_its_hour_and_its_weekday(form, command, rng):
     when = pd.date_range("2023-01-01", periods=2500, freq="h")
-    cars = 900 * when.hour.isin([7, 8]) * (when.day_of_week < 5) + RNG.normal(500, 20, 2500)
-    table = pd.DataFrame({"when": when.strftime(form), "wind": RNG.normal(size=2500), "cars": cars})
+    cars = 900 * when.hour.isin([7, 8]) * (when.day_of_week < 5) + rng.normal(500, 20, 2500)
+    table = pd.DataFrame({"when": when.strftime(form), "wind": rng.normal(size=2500), "cars": cars})
     table[:2000].to_csv("early.csv", index=False)
     table[2000:].to_csv("late.csv", index=False)
     with warnings.catch_warnings(action="always"):
         assert "--expand" in command("fit --data early.csv --nonzeros 1")[2]
     assert "when at hour 7" in command("fit --data early.csv --expand --out model")[1]
-    assert "R² 0.99" in command("evaluate model --data late.csv")[1]
+    assert json.loads(command("evaluate model --data late.csv --json")[1])["r2"] > 0.985  # the noise leaves 0.991
 
 
-def test_classes_come_near_boosting_and_a_line_stays_a_line():
-    x = RNG.normal(size=(2500, 4))
+def test_classes_come_near_boosting_and_a_line_stays_a_line(rng):
+    x = rng.normal(size=(2500, 4))
     y = (x[:, 0] * x[:, 1] > 0) + 1 * (abs(x[:, 2]) > 1)
     boosted = HistGradientBoostingClassifier(max_iter=30).fit(x[:2000], y[:2000]).score(x[2000:], y[2000:])
     assert evaluate(fit(x[:2000], y[:2000], expand=True, nonzeros=12), x[2000:], y[2000:]).accuracy > boosted - 0.08
-    assert not fit(x[:300], x[:300, 0] + RNG.normal(size=300), expand=True).encoder.terms
+    assert not fit(x[:300], x[:300, 0] + rng.normal(size=300), expand=True).encoder.terms
     with pytest.raises(ValueError, match="takes no inhibitory"):
         fit(x, y, expand=True, constraints=Constraints(inhibitory=0))
 

@@ -46,7 +46,6 @@ class Plan(NamedTuple):
     buckets: int  # of the sketch, a multiple of the block; 0 keeps the products of all pairs of inputs instead
     key: int
 
-    @property
     def is_exact(self) -> bool:
         """Whether the quadratic model is the loss itself."""
         return self.loss.is_quadratic and not self.buckets
@@ -111,9 +110,8 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     targets, is_wild = state.targets, 2 * is_counted.sum() < (block.weights > 0).sum()
     if plan.loss.is_regression:
         # Large targets that keep coming are part of the mean, so each makes more room for the next.
-        is_beyond = ((target_offsets.abs() > WILD_TARGET * targets.unit) & is_usual[:, None]).any(0) & (
-            targets.unit > 0
-        )
+        is_large = (target_offsets.abs() > WILD_TARGET * targets.unit) & (targets.unit > 0)
+        is_beyond = (is_large & is_usual[:, None]).any(0)
         targets = scales.widened(_updated_scales(targets, block.y, y, y, is_counted, scales_rate), is_wild | is_beyond)
     else:
         state = replaced(state, has_come=state.has_come | ((y * shares).sum(0) > 0))
@@ -214,7 +212,7 @@ def _faded_totals(plan: Plan, state: State, weights: Tensor, most_rows: Tensor) 
     """Also the share of this block in the sums, and in the scales."""
     age = (state.blocks + 1).clamp(max=LONGEST_MEMORY).to(weights.dtype)
     # Earlier rows were judged by a poorer model.
-    kept = torch.ones_like(age) if plan.any_order or plan.is_exact else age / (age + 1)
+    kept = torch.ones_like(age) if plan.any_order or plan.is_exact() else age / (age + 1)
     rows = (weights > 0).sum().to(weights.dtype)
     added = torch.stack([weights.sum(), rows, rows])
     totals = state.totals * torch.stack([kept, kept, torch.ones_like(age)]) * plan.fading + added
@@ -302,9 +300,17 @@ def _in_units(plan: Plan, state: State, inputs: Scales, targets: Scales) -> Stat
         if plan.any_order:  # zero scores now stand for other values
             slope, bias_slope = slope + (lift * state.curvature)[:, None] * mean, bias_slope + lift * state.curvature
     sketch = state.sketch.mul_(ratio[:, None])
-    sums = slope, bias_slope, state.curvature, mean, state.variance.mul_(ratio.square())
-    return State(
-        inputs, targets, weight, state.support, bias, *sums, sketch if plan.buckets else sketch.mul_(ratio), *state[-3:]
+    return replaced(
+        state,
+        inputs=inputs,
+        targets=targets,
+        weight=weight,
+        bias=bias,
+        slope=slope,
+        bias_slope=bias_slope,
+        mean=mean,
+        variance=state.variance.mul_(ratio.square()),
+        sketch=sketch if plan.buckets else sketch.mul_(ratio),
     )
 
 
@@ -315,7 +321,7 @@ def solved(plan: Plan, state: State) -> State:
     diagonal = state.variance.lerp(pooled, POOLED_SHARE).mul_(state.curvature[:, None])
     norms = torch.linalg.vector_norm(sketch, dim=1) if plan.buckets else sketch.diagonal().sqrt()
     stretch = diagonal.sqrt().mul_(inverse(norms)).expand_as(is_live)  # from the sketch to each output's Hessian
-    diagonal += plan.l2 * inverse(state.totals[1]).float() * state.inputs.penalty_scale.square()
+    diagonal += plan.l2 * inverse(state.totals[1]).float() * state.inputs.penalty_scale().square()
     diagonal = diagonal.clamp_(min=1e-30).expand_as(is_live)
     slope = centred = state.slope.addcmul(state.bias_slope[:, None], state.mean, value=-1)
     if plan.any_order:
@@ -337,7 +343,7 @@ def solved(plan: Plan, state: State) -> State:
     pull = slope.gather(1, pool) / roots + (hessian @ (old * roots)[:, :, None])[:, :, 0]
     is_usable = (steepness >= 0) & state.has_come[:, None]
     signs = allowed.signs.expand_as(is_live).gather(1, pool) if allowed.has_signs else None
-    favour = torch.where(old != 0, EXACT_LIVE_BONUS if plan.is_exact else LIVE_BONUS, 1) * is_usable
+    favour = torch.where(old != 0, EXACT_LIVE_BONUS if plan.is_exact() else LIVE_BONUS, 1) * is_usable
     chosen, values = best_subset(hessian, pull, allowed.budget, favour, signs)
     best = torch.zeros_like(pull).scatter_(1, chosen, values) / roots
 

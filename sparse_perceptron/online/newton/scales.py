@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...common.checks import FLOAT32_MAX
+from ..schedule import replaced
 
 WILD_STEPS = 64  # some 50 deviations of a normal column
 WILD_DEVIATIONS = 6  # for a column that moves smoothly, and so in small steps
@@ -21,7 +22,7 @@ WIDENING = 4  # of all steps, after a block that was wild as a whole: the stream
 
 
 class Scales(NamedTuple):
-    """[columns]. The first three have the type of the rows."""
+    """[columns]. The first three have the type of the rows. It has methods, since torch 2.8 traces no properties."""
 
     centre: Tensor
     unit: Tensor  # 0 until the column has varied
@@ -29,14 +30,12 @@ class Scales(NamedTuple):
     log_step: Tensor
     changes: Tensor  # the share of neighbouring rows that differ
 
-    @property
     def step(self) -> Tensor:
         return self.log_step.to(self.unit.dtype).exp()
 
-    @property
     def penalty_scale(self) -> Tensor:
         """In units."""
-        scale = self.deviation.clamp(NARROWEST_STEPS * self.step, WIDEST_STEPS * self.step)
+        scale = self.deviation.clamp(NARROWEST_STEPS * self.step(), WIDEST_STEPS * self.step())
         return (torch.where(self.changes > 0, scale, self.deviation) * inverse(self.unit)).float()
 
 
@@ -68,7 +67,7 @@ def wild_cells(scales: Scales, distances: Tensor) -> Tensor:
 def with_new_columns(scales: Scales, distances: Tensor, is_counted: Tensor) -> Scales:
     """A column that varies for the first time gets a unit within which all its values lie."""
     sums = _capped(is_counted.to(distances.dtype) @ distances)
-    return Scales(scales.centre, scales.unit.where(scales.unit > 0, sums), *scales[2:])
+    return replaced(scales, unit=scales.unit.where(scales.unit > 0, sums))
 
 
 def updated(scales: Scales, raw: Tensor, mean: Tensor, variance: Tensor, is_counted: Tensor, rate: Tensor) -> Scales:
@@ -90,12 +89,12 @@ def updated(scales: Scales, raw: Tensor, mean: Tensor, variance: Tensor, is_coun
 
 
 def widened(scales: Scales, is_due: Tensor) -> Scales:
-    return with_unit(Scales(*scales[:3], scales.log_step + is_due * math.log(WIDENING), scales.changes))
+    return with_unit(replaced(scales, log_step=scales.log_step + is_due * math.log(WIDENING)))
 
 
 def with_unit(scales: Scales) -> Scales:
-    unit = torch.maximum(WILD_STEPS * scales.step * (scales.changes > 0), WILD_DEVIATIONS * scales.deviation)
-    return Scales(scales.centre, _capped(unit), *scales[2:])
+    unit = torch.maximum(WILD_STEPS * scales.step() * (scales.changes > 0), WILD_DEVIATIONS * scales.deviation)
+    return replaced(scales, unit=_capped(unit))
 
 
 def _capped(unit: Tensor) -> Tensor:

@@ -212,7 +212,10 @@ def joined(pieces: list[ParsedRows], pool: Executor) -> pd.DataFrame:
     list(pool.map(fill, tops, pieces))
     texts = dict(zip(others, pool.map(_joined_texts, (by_column[column] for column in others)), strict=True))
     frame = pd.DataFrame(values.T, columns=numeric, copy=False)
-    return pd.concat([frame, pd.DataFrame(texts, index=frame.index)], axis=1) if texts else frame
+    if not texts:
+        return frame
+    words = pd.DataFrame(texts, index=frame.index)
+    return pd.concat([frame, words], axis=1) if numeric else words
 
 
 def _coded(cells: pd.Series | np.ndarray) -> Coded:

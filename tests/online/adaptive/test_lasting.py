@@ -56,7 +56,8 @@ def test_a_class_of_one_row_in_600_gets_its_weight(rng):
     x = rng.normal(size=(240_000, 3)) + y[:, None]
     peer = LogisticRegression(class_weight="balanced").fit(x, y)
     for ours in (trainer(3).partial_fit(x, y, "rate"), trainer(3).partial_fit(x, y, sample_weight=1 + 599 * y)):
-        assert recall_score(y, ours.predict(x)) == pytest.approx(recall_score(y, peer.predict(x)), abs=0.06)
+        recall = recall_score(y, ours.predict(x).numpy())
+        assert recall == pytest.approx(recall_score(y, peer.predict(x)), abs=0.06)
 
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
