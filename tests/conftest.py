@@ -3,6 +3,7 @@ import os
 import shlex
 import zlib
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from sklearn.datasets import load_wine
@@ -43,6 +44,11 @@ def simulator(request, monkeypatch):
     with simulated_gpu(order=ORDERS[seed % len(ORDERS)], seed=seed) as counts:
         yield counts
     assert counts["divergent_branches"] == 0
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session")

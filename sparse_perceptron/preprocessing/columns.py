@@ -220,6 +220,8 @@ class Factor(NamedTuple):
         return np.maximum(self.side * (column - self.knot), 0) if self.side else column
 
     def name(self, label: str) -> str:
+        if re.fullmatch(r"[-+.\d]+", label):  # a column named 2 would read as the number
+            label = f"x[{label}]"
         if not self.side:
             return label
         knot = f"{abs(self.knot):.12g}"

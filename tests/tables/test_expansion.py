@@ -70,7 +70,10 @@ def test_classes_come_near_boosting_and_a_line_stays_a_line(rng):
     x = rng.normal(size=(2500, 4))
     y = (x[:, 0] * x[:, 1] > 0) + 1 * (abs(x[:, 2]) > 1)
     boosted = HistGradientBoostingClassifier(max_iter=30).fit(x[:2000], y[:2000]).score(x[2000:], y[2000:])
-    assert evaluate(fit(x[:2000], y[:2000], expand=True, nonzeros=12), x[2000:], y[2000:]).accuracy > boosted - 0.08
+    models = fit(x[:2000], y[:2000], nonzeros=4), fit(x[:2000], y[:2000], expand=True, nonzeros=12)
+    plain, expanded = (evaluate(model, x[2000:], y[2000:]).accuracy for model in models)
+    assert expanded - plain > 2 / 3 * (boosted - plain) > 0.2
+    assert "max(0, x[2] - " in models[1].summary()
     assert not fit(x[:300], x[:300, 0] + rng.normal(size=300), expand=True).encoder.terms
     with pytest.raises(ValueError, match="takes no inhibitory"):
         fit(x, y, expand=True, constraints=Constraints(inhibitory=0))

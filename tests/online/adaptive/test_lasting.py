@@ -18,11 +18,6 @@ from support import DATA, same_bits, same_state
 from sparse_perceptron import Constraints, LogisticRule, RegressionRule, SparsePerceptron, Trainer, evaluate, sweep
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def trainer(n_inputs, nonzeros=None, rule="logistic", outputs=1, seed=0):
     return Trainer(n_inputs, outputs, Constraints(nonzeros=nonzeros), rule, seed, "cpu")
 
@@ -127,6 +122,13 @@ def test_cuts_pickles_and_failed_calls_change_no_bit(rng, kind):
             parts.partial_fit(x, np.r_[y[1:], np.nan])
         parts = pickle.loads(pickle.dumps(parts.partial_fit(x[rows], y[rows])))
     assert same_state(whole.partial_fit(x, y), parts) and same_bits(whole, parts)
+
+
+def test_a_stream_goes_on_dropping_inputs_after_a_fit_has_brought_more(rng):
+    y, learner = rng.integers(2, size=600), trainer(2**20, 8, LogisticRule(max_inputs=400))
+    learner.partial_fit(words(rng, 600, 2**20), y).fit(words(rng, 600, 2**20), y, 600)
+    copy, x = pickle.loads(pickle.dumps(learner)), words(rng, 600, 2**20)
+    assert same_state(learner.partial_fit(x, y), copy.partial_fit(x, y))
 
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
