@@ -254,6 +254,25 @@ def test_a_large_batch_is_predicted_by_a_product(monkeypatch):
     assert torch.equal(trainer.predict(x), trainer.model.predict(x))
 
 
+def test_small_batches_are_predicted_by_a_product_once_they_add_up(monkeypatch):
+    x = torch.randn(20, 4096, generator=torch.Generator().manual_seed(0))
+    trainer = Trainer(4096, 3, Constraints(nonzeros=3), "logistic", device="cpu").partial_fit(x, Y[:20])
+    expected = trainer.predict(x)
+    monkeypatch.setattr(type(trainer._learner), "fast_scores", None)
+    assert torch.equal(trainer.predict(x), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("precision", ["highest", "high", "medium"])
+def test_the_callers_precision_is_left_as_it_was(precision):
+    torch.set_float32_matmul_precision(precision)
+    try:
+        fit_path(X, Y, 1, l2=1)
+        assert torch.get_float32_matmul_precision() == precision
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_mps_has_a_kernel_for_each_operator():
     table = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
     entries = {each["func"].partition("(")[0]: each for each in yaml.load(table.read_bytes(), yaml.CSafeLoader)}

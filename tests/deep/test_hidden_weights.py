@@ -112,3 +112,13 @@ def test_a_compiled_step_gives_the_same_weights():
     network, optimizer, sparsifier = build(torch.optim.Adam)
     optimizer.step = torch.compile(optimizer.step, backend="eager")
     torch.testing.assert_close(train(network, optimizer, sparsifier, 6), train(*build(torch.optim.Adam), 6))
+
+
+def test_an_update_by_hand_is_constrained_after_steps_of_an_optimiser():
+    network = nn.Sequential(nn.Linear(16, 4))
+    optimizer = torch.optim.SGD(network.parameters(), 0.01)
+    sparsifier = Sparsifier(network, Constraints(sparsity=0.9), 10_000, ramp=0)
+    train(network, optimizer, sparsifier, 3)
+    network[0].weight.data += 1e-3
+    sparsifier.step()
+    assert zeros(network[0].weight) > 0.5

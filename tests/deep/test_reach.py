@@ -127,6 +127,13 @@ def test_layers_that_read_the_same_units(is_told):
     assert obeys_dale(net.loop.weight, net.out.weight, net.gru.weight_ih_l0) == is_told
 
 
+def test_dales_law_spares_embeddings_and_what_is_excluded():
+    net = nn.Sequential(nn.Embedding(50, 30), nn.Linear(30, 30), nn.Linear(30, 30))
+    with pytest.warns(UserWarning, match="0.weight: no signs fit"):
+        at_once(net, Constraints(inhibitory=0.4), exclude="2")
+    assert [obeys_dale(layer.weight) for layer in net] == [False, True, False]
+
+
 @pytest.mark.parametrize(("pattern", "live", "group"), [("2:4", 2, 4), ("1:8", 1, 8)])
 def test_a_pattern_keeps_the_largest_of_each_group_of_inputs(pattern, live, group):
     net = nn.ModuleList([nn.Linear(16, 3), nn.Conv2d(8, 2, 3), nn.Linear(3, 8)])

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import linprog, minimize
 
 from sparse_perceptron import Constraints, Trainer
-from sparse_perceptron.memory import store
+from sparse_perceptron.memory import splitting, store, storing
 from sparse_perceptron.theory import critical_capacity, max_margin
 
 N = 40
@@ -79,6 +79,33 @@ def test_an_overloaded_output_gets_the_least_shortfall_and_harms_no_other():
     sums = np.r_[np.ones(N), np.zeros(90)]
     least = linprog(1 - sums, -np.c_[a * SIGNS, np.eye(90)], -b - 0.2, [sums], [N]).fun
     assert np.maximum(0.2 + b - a @ memory.model.weight[0].numpy(), 0).sum() == pytest.approx(least, rel=0.01)
+
+
+@pytest.mark.parametrize(("m", "threshold"), [(120, 0), (14, 0.05)], ids=["overloaded", "threshold"])
+def test_free_signs_that_leave_room_get_the_best_sizes_for_those_signs(m, threshold):
+    (x, y), constraints = patterns(m), Constraints(threshold=threshold, margin=0.1)
+    for found, column in zip(store(x, y, constraints).model.weight.double().numpy(), y.T, strict=True):
+        a, b = fields(x, column, constraints)
+        sums = np.r_[np.ones(N), np.zeros(m)]
+        least = linprog(1 - sums, -np.c_[a * np.sign(found), np.eye(m)], -b - 0.1, [sums], [N]).fun
+        assert np.maximum(0.1 + b - a @ found, 0).sum() <= 1.02 * least + 1e-6
+
+
+def test_it_stops_once_the_margin_is_proved(monkeypatch):
+    x, y = patterns(14)
+    expected = store(x, y, DALE, goal="widest").margins
+    monkeypatch.setattr(splitting, "MOST_STEPS", splitting.MOST_STEPS // 3)
+    assert torch.equal(store(x, y, DALE, goal="widest").margins, expected)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (-1, 1)])
+def test_the_mean_of_noisy_cues_is_that_of_drawn_ones(low, high):
+    rng, spikes = np.random.default_rng(0), np.arange(N) < 10
+    drawn = np.tile(spikes, (4000, 1))
+    for cue in drawn:
+        cue[rng.choice(10, 3, replace=False)], cue[10 + rng.choice(30, 3, replace=False)] = False, True
+    found = storing._noisy_means(torch.tensor(np.where(spikes, high, low)[None]).double(), 0.3)
+    np.testing.assert_allclose(found[0], np.where(drawn, high, low).mean(0), atol=0.05)
 
 
 @pytest.mark.parametrize("seed", range(18))

@@ -141,6 +141,8 @@ def test_declared_values_and_date_formats_count(command, tmp_path):
     LINE[:60].assign(y=pd.Categorical(regions)).to_parquet("t.parquet")
     for file in ("t.parquet", arff("a numeric", "{EU,NA,p\u3000q}", enumerate(regions))):
         assert fitted(command, file, "--label y --use a").class_names == regions[:3]
+    codes = ["250.1", "250.10"]
+    assert fitted(command, arff("a numeric", "{250.1,250.10}", enumerate(codes * 30)), "--use a").class_names == codes
     model = fitted(command, arff("code {250.1,250.10}", "{p,q}", [("250.1", "p"), ("250.10", "q")] * 30))
     assert model.predict_labels(pd.DataFrame({"code": ["250.10", "250.1"]})).tolist() == ["q", "p"]
     days = [(f"{day:%Y-%d-%m}", day.day_of_year + 0.5) for day in pd.date_range("2020", periods=366) if day.day <= 12]

@@ -14,6 +14,7 @@ from streams import KINDS, has_planted_support, learned, new, problem, score
 from support import DATA, same_bits, same_state
 
 from sparse_perceptron import Constraints, NewtonRule, SparsePerceptron, Trainer
+from sparse_perceptron.common import storage
 from sparse_perceptron.online.newton import definition
 
 
@@ -74,6 +75,15 @@ def test_the_stored_file_of_version_4_goes_on():
     x, y = problem("softmax", 2000, 12)
     trainer = Trainer.load(DATA / "version-4" / "newton-stream.safetensors").partial_fit(x[600:], y[600:])
     torch.testing.assert_close(trainer.model(x), learned(x, y).model(x), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("count", [-1, 600.0])
+def test_a_checkpoint_with_a_wrong_count_is_refused(count, tmp_path):
+    with storage.read(DATA / "version-4" / "newton-stream.safetensors") as contents:
+        contents.settings["trainer"]["streamed"] = count
+        storage.write(tmp_path / "run", contents)
+    with pytest.raises(ValueError, match="counts of rows"):
+        Trainer.load(tmp_path / "run")
 
 
 @pytest.mark.parametrize("kind", KINDS)
