@@ -96,7 +96,8 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     # A wild value scores in full, but the farther it is, the more it steers like a missing one.
     held = x.clamp(-1, 1)
     x = held.div(x.square_().clamp_(min=1))
-    inputs = _updated_scales(state.inputs, block.x, held, x, is_counted, scales_rate)
+    squares = x.square()
+    inputs = _updated_scales(state.inputs, block.x, held, squares, is_counted, scales_rate)
     del held
     if plan.loss.is_regression:
         y = (target_offsets * inverse(state.targets.unit)).float().clamp(-WILD_TARGET, WILD_TARGET)
@@ -105,14 +106,17 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
         y = block.y.float()
 
     residuals, curvatures = _derivatives(plan, torch.zeros_like(scores) if plan.any_order else scores, y)
-    state, centres = _with_moments(plan, state, x, residuals * shares, curvatures * shares, rate)
-    state = _with_correlations(plan, state, x, centres, curvatures * shares, rate)
+    residuals, curvatures = residuals.mul_(shares), curvatures.mul_(shares)
+    state, centres = _with_moments(plan, state, x, squares, residuals, curvatures, rate)
+    del squares
+    state = _with_correlations(plan, state, x, centres, curvatures, rate)
     targets, is_wild = state.targets, 2 * is_counted.sum() < (block.weights > 0).sum()
     if plan.loss.is_regression:
         # Large targets that keep coming are part of the mean, so each makes more room for the next.
         is_large = (target_offsets.abs() > WILD_TARGET * targets.unit) & (targets.unit > 0)
         is_beyond = (is_large & is_usual[:, None]).any(0)
-        targets = scales.widened(_updated_scales(targets, block.y, y, y, is_counted, scales_rate), is_wild | is_beyond)
+        targets = _updated_scales(targets, block.y, y, y.square(), is_counted, scales_rate)
+        targets = scales.widened(targets, is_wild | is_beyond)
     else:
         state = replaced(state, has_come=state.has_come | ((y * shares).sum(0) > 0))
     state = _in_units(plan, state, scales.widened(inputs, is_wild), targets)
@@ -231,22 +235,24 @@ def _derivatives(plan: Plan, scores: Tensor, y: Tensor) -> tuple[Tensor, Tensor]
     return residuals, curvatures * (n_outputs / max(1, n_outputs - 1) if plan.loss.is_coupled else 1)
 
 
-def _updated_scales(own: Scales, raw: Tensor, held: Tensor, x: Tensor, is_counted: Tensor, rate: Tensor) -> Scales:
+def _updated_scales(
+    own: Scales, raw: Tensor, held: Tensor, squares: Tensor, is_counted: Tensor, rate: Tensor
+) -> Scales:
     """The centre follows values that are `held` at the limit, so that it can reach a column that has jumped."""
     shares = is_counted / is_counted.sum().clamp(min=1)
     mean = shares @ held
-    return scales.updated(own, raw, mean, (shares @ x.square() - mean.square()).clamp(min=0), is_counted, rate)
+    return scales.updated(own, raw, mean, (shares @ squares - mean.square()).clamp(min=0), is_counted, rate)
 
 
 def _with_moments(
-    plan: Plan, state: State, x: Tensor, residuals: Tensor, curvatures: Tensor, rate: Tensor
+    plan: Plan, state: State, x: Tensor, squares: Tensor, residuals: Tensor, curvatures: Tensor, rate: Tensor
 ) -> tuple[State, Tensor]:
     """Also the points about which the block's squares make up just what the variances have gained."""
     own_curvature = curvatures.sum(0)
     curvature = state.curvature.lerp(own_curvature, rate)
     shares = (curvatures * inverse(own_curvature)).T
     own_mean = shares @ x
-    own_variance = (shares @ x.square()).addcmul_(own_mean, own_mean, value=-1).clamp_(min=0)
+    own_variance = (shares @ squares).addcmul_(own_mean, own_mean, value=-1).clamp_(min=0)
     share, shift = (rate * own_curvature * inverse(curvature)).clamp(max=1)[:, None], own_mean - state.mean
     if plan.any_order:  # the outputs' means lie far apart, and the rows of one class may all come together
         pooled, own_pooled = (part * inverse(part.sum()) for part in (state.curvature, own_curvature))
