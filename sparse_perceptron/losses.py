@@ -125,7 +125,7 @@ class SoftmaxLoss(Loss):
         return float(self.value(scores, targets)[targets != 0].sum())
 
     def fires(self, scores: Tensor) -> Tensor:
-        return scores.argmax(-1, keepdim=True) == torch.arange(scores.shape[-1], device=scores.device)
+        return torch.zeros_like(scores, dtype=torch.bool).scatter_(-1, scores.argmax(-1, keepdim=True), True)
 
 
 class SquaredLoss(Loss):

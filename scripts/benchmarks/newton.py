@@ -126,9 +126,11 @@ def _growth(options: Options) -> None:
     rows = []
     for size in sizes:
         before = _WARM_UP.format(size[1])
-        megabytes = peak_megabytes(before + _STREAM.format(*size)) - peak_megabytes(before)
+        megabytes = [peak_megabytes(before + _STREAM.format(*size)) - peak_megabytes(before) for _ in range(3)]
         target = verdict(megabytes, most=400) if size == sizes[-1] else ""
-        rows.append((*size, spread(times[size]), spread(times[size] / times[sizes[0]], 1), round(megabytes), target))
+        rows.append(
+            (*size, spread(times[size]), spread(times[size] / times[sizes[0]], 1), spread(megabytes, 0), target)
+        )
     print_table(["rows", "inputs", "outputs", "seconds", "times the first", "MB", "target"], rows)
 
 

@@ -84,10 +84,10 @@ def step(plan: Plan, state: State, block: Block, solves: bool = True) -> tuple[S
 
 
 def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
-    offsets = _offsets(state.inputs, block.x)
+    x = _offsets(state.inputs, block.x)
     target_offsets = _offsets(state.targets, block.y[:, : len(state.targets.unit)])
-    is_usual, is_counted, state = _without_wild_rows(state, offsets, target_offsets, block.weights > 0)
-    x = offsets.mul_(inverse(state.inputs.unit)).float().clamp_(-_FARTHEST, _FARTHEST)
+    is_usual, is_counted, state = _without_wild_rows(state, x, target_offsets, block.weights > 0)
+    x = x.mul_(inverse(state.inputs.unit)).float().clamp_(-_FARTHEST, _FARTHEST)
     scores = _scores(state, x)
     judged = raw_scores(plan, state, scores)
     weights = (block.weights * is_counted).to(state.totals.dtype)
@@ -95,10 +95,10 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     shares = (weights * inverse(weights.sum())).float()[:, None]
     # A wild value scores in full, but the farther it is, the more it steers like a missing one.
     held = x.clamp(-1, 1)
-    x = held.div(x.square_().clamp_(min=1))
+    held_mean = _mean(held, is_counted)  # which the centre follows, so that it can reach a column that has jumped
+    x = held.div_(x.square_().clamp_(min=1))
     squares = x.square()
-    inputs = _updated_scales(state.inputs, block.x, held, squares, is_counted, scales_rate)
-    del held
+    inputs = scales.updated(state.inputs, block.x, held_mean, _mean(squares, is_counted), is_counted, scales_rate)
     if plan.loss.is_regression:
         y = (target_offsets * inverse(state.targets.unit)).float().clamp(-WILD_TARGET, WILD_TARGET)
         scores = _scores(state, x)  # whose residuals have no bound of their own
@@ -110,12 +110,15 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     state, centres = _with_moments(plan, state, x, squares, residuals, curvatures, rate)
     del squares
     state = _with_correlations(plan, state, x, centres, curvatures, rate)
+    del x, held, centres
     targets, is_wild = state.targets, 2 * is_counted.sum() < (block.weights > 0).sum()
     if plan.loss.is_regression:
         # Large targets that keep coming are part of the mean, so each makes more room for the next.
         is_large = (target_offsets.abs() > WILD_TARGET * targets.unit) & (targets.unit > 0)
         is_beyond = (is_large & is_usual[:, None]).any(0)
-        targets = _updated_scales(targets, block.y, y, y.square(), is_counted, scales_rate)
+        targets = scales.updated(
+            targets, block.y, _mean(y, is_counted), _mean(y.square(), is_counted), is_counted, scales_rate
+        )
         targets = scales.widened(targets, is_wild | is_beyond)
     else:
         state = replaced(state, has_come=state.has_come | ((y * shares).sum(0) > 0))
@@ -235,13 +238,8 @@ def _derivatives(plan: Plan, scores: Tensor, y: Tensor) -> tuple[Tensor, Tensor]
     return residuals, curvatures * (n_outputs / max(1, n_outputs - 1) if plan.loss.is_coupled else 1)
 
 
-def _updated_scales(
-    own: Scales, raw: Tensor, held: Tensor, squares: Tensor, is_counted: Tensor, rate: Tensor
-) -> Scales:
-    """The centre follows values that are `held` at the limit, so that it can reach a column that has jumped."""
-    shares = is_counted / is_counted.sum().clamp(min=1)
-    mean = shares @ held
-    return scales.updated(own, raw, mean, (shares @ squares - mean.square()).clamp(min=0), is_counted, rate)
+def _mean(values: Tensor, is_counted: Tensor) -> Tensor:
+    return (is_counted / is_counted.sum().clamp(min=1)) @ values
 
 
 def _with_moments(
@@ -371,8 +369,12 @@ def _products(plan: Plan, sketch: Tensor, pool: Tensor) -> Tensor:
     if not plan.buckets:
         return sketch[pool[:, :, None], pool[:, None, :]]
     at_once = max(1, _CACHED_VALUES // (pool.shape[1] * plan.buckets)) if sketch.is_cpu else len(pool)
-    gathered = (embedding(part, sketch) for part in pool.split(at_once))
-    return torch.cat([rows @ rows.mT for rows in gathered])
+    return torch.cat([_gram(embedding(part, sketch)) for part in pool.split(at_once)])
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """Each part's rows are freed on return, so the next part can reuse their memory."""
+    return rows @ rows.mT
 
 
 def _sums_of_rows(table: Tensor, rows: Tensor, amounts: Tensor) -> Tensor:

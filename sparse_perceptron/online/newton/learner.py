@@ -34,6 +34,7 @@ _SKETCH_VALUES = 2**24
 _FINE_BUCKETS, _FINE_FROM = 2048, 12  # a larger budget needs finer correlations, and a solve after every block
 _FIRST_BLOCKS = 4  # in which a stream may begin anew
 _SAMPLE_ROWS = 64
+_KEPT_BYTES = 48 * 2**20
 _TO_DOTS = str.maketrans({"[": ".", "]": None, "'": None})
 
 
@@ -73,6 +74,8 @@ class NewtonLearner(Learner):
         self._plans: dict[tuple[Loss, torch.device], Plan] = {}
         self._finished: tuple[_Status, _Status] | None = None  # a status, and the same with its last rows learned
         _check_sizes(setup, self._allowed.budget, self._buckets(self.loss))
+        if self._rows == BLOCK_ROWS:  # wider blocks are too large to keep
+            _keep_freed_memory()
 
     @property
     def loss(self) -> Loss:
@@ -378,6 +381,14 @@ def _fitting(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 def _for(buffer: Tensor, values: Tensor) -> Tensor:
     return values if values.device == buffer.device else cast(values, buffer.device, buffer.dtype)
+
+
+def _keep_freed_memory() -> None:
+    """Faulting in each block's temporaries anew takes a tenth of the time on a CPU.
+
+    glibc keeps free memory up to twice the largest allocation that it has seen freed. This one is never touched.
+    """
+    np.empty(_KEPT_BYTES // 2, np.uint8)
 
 
 def _check_sizes(setup: Setup, budget: int, buckets: int) -> None:

@@ -41,7 +41,7 @@ class Scales(NamedTuple):
 
 def inverse(values: Tensor) -> Tensor:
     """0 for what is too small to have one."""
-    return torch.where(values > torch.finfo(values.dtype).tiny, 1 / values, 0)
+    return torch.threshold(values, torch.finfo(values.dtype).tiny, torch.inf).reciprocal_()
 
 
 def first_scales(sample: Tensor) -> Scales:
@@ -61,7 +61,7 @@ def shrinkage(before: Scales, now: Scales) -> Tensor:
 
 def wild_cells(scales: Scales, distances: Tensor) -> Tensor:
     """How many each row has."""
-    return (distances - scales.unit.where(scales.unit > 0, torch.inf)).sign_().relu_().sum(1)
+    return (distances - torch.threshold(scales.unit, 0, torch.inf)).gt_(0).sum(1)
 
 
 def with_new_columns(scales: Scales, distances: Tensor, is_counted: Tensor) -> Scales:
@@ -70,19 +70,20 @@ def with_new_columns(scales: Scales, distances: Tensor, is_counted: Tensor) -> S
     return replaced(scales, unit=scales.unit.where(scales.unit > 0, sums))
 
 
-def updated(scales: Scales, raw: Tensor, mean: Tensor, variance: Tensor, is_counted: Tensor, rate: Tensor) -> Scales:
-    """After a block, which has this `mean` and `variance` in units, and makes up the share `rate` of all so far."""
+def updated(scales: Scales, raw: Tensor, mean: Tensor, square: Tensor, is_counted: Tensor, rate: Tensor) -> Scales:
+    """After a block, which has this `mean` and mean `square` in units, and makes up the share `rate` of all so far."""
     pairs = (is_counted[0::2] & is_counted[1::2]).float()
     pairs = rate * pairs / pairs.sum().clamp(min=1)
     differences = (raw[0::2] - raw[1::2]).abs_().nan_to_num_().mul_(inverse(scales.unit)).float().clamp_(max=2)
     is_change = differences.sign()
     new_changes = pairs @ is_change
-    logs = pairs @ differences.add_(is_change.neg_().add_(1)).log_()  # of 1 where nothing changes
+    logs = pairs @ torch.threshold_(differences, 0, 1).log_()  # of 1 where nothing changes
     changes = (1 - rate) * scales.changes + new_changes
     changes = changes.maximum(scales.changes.sign() * FEWEST_CHANGES)  # a column that is stuck keeps its unit
-    log_unit = scales.unit.where(scales.unit > 0, 1).log().float()
+    log_unit = torch.threshold(scales.unit, 0, 1).log().float()
     log_step = scales.log_step + (logs + new_changes * (log_unit - scales.log_step)) * inverse(changes)
 
+    variance = (square - mean.square()).clamp(min=0)
     earlier = (scales.deviation * inverse(scales.unit)).float().square()
     deviation = ((1 - rate) * (earlier + rate * mean.square()) + rate * variance).sqrt() * scales.unit
     return with_unit(Scales(scales.centre + rate * mean * scales.unit, scales.unit, deviation, log_step, changes))
