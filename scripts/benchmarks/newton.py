@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from torch import Tensor, nn
 
 from sparse_perceptron import Constraints, NewtonRule, Trainer, fit_path, plots
@@ -206,6 +207,7 @@ def _figure(table: pd.DataFrame) -> Figure:
             )
         title = f"200 classes from {name}, {_BUDGET} weights each"
         axis.set(title=title, xscale="log", xlabel="seconds of training", ylabel="test top-1 accuracy")
+        axis.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
         axis.grid(alpha=0.2)
         axis.legend(frameon=False, fontsize=9, loc="lower right")
     return figure
