@@ -111,7 +111,8 @@ class Ranks(NamedTuple):
         if faults and self.watch is not None:
             vars(error or faults[0])["is_shared"] = True  # so that an outer block does not share it again
         if faults and error is None:
-            raise faults[0]
+            # Left in the list, it would form a cycle that keeps the group's threads alive, and they may abort the exit.
+            raise faults.pop(0)
 
     def _reduced(self, values: Tensor, operation: str) -> Tensor:
         if self.size > 1:

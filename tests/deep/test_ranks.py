@@ -1,5 +1,7 @@
 """Two Gloo ranks, with copies of the network or with shards of it."""
 
+import os
+
 import pytest
 import torch
 from torch import distributed, nn
@@ -100,7 +102,8 @@ def run_rank(rank, folder):
     )
     results["flat"] = refusal(lambda: FullyShardedDataParallel(network(), device_id=torch.device("cpu")))
     torch.save(results, f"{folder}/{rank}.pt")
-    distributed.destroy_process_group()
+    distributed.barrier()
+    os._exit(0)  # torch's wrappers keep the group's threads, and one that outlives Python may abort the process
 
 
 @pytest.mark.filterwarnings("ignore:.*pattern does not fit")

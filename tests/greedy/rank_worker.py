@@ -1,5 +1,6 @@
 """One of three ranks. It fits each case on its own rows, and pickles what it got."""
 
+import gc
 import pickle
 import sys
 from contextlib import nullcontext
@@ -81,3 +82,4 @@ def main(rank, folder):
 
 if __name__ == "__main__":
     main(int(sys.argv[1]), Path(sys.argv[2]))
+    gc.collect()  # the mocks hold the group, and a Gloo thread that outlives Python may abort the process

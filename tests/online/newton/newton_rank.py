@@ -1,5 +1,6 @@
 """One of three ranks. It learns its share of each stream, and pickles what it got."""
 
+import os
 import pickle
 import sys
 from datetime import timedelta
@@ -61,3 +62,4 @@ def main(rank, folder):
 
 if __name__ == "__main__":
     main(int(sys.argv[1]), Path(sys.argv[2]))
+    os._exit(0)  # DDP's group keeps its threads, and one that outlives Python may abort the process
