@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common.storage import DamagedError
-from .numbers import Style
+from .numbers import Style, is_number
 
 _SYLLABIC = "\u3005\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U000323af"  # Han
 _ALPHABETIC = "\u0e00-\u0eff\u0f00-\u0fff\u1000-\u109f\u1780-\u17ff\u3041-\u30ff"  # Thai to Khmer, and kana
@@ -220,7 +220,7 @@ class Factor(NamedTuple):
         return np.maximum(self.side * (column - self.knot), 0) if self.side else column
 
     def name(self, label: str) -> str:
-        if re.fullmatch(r"[-+.\d]+", label):  # a column named 2 would read as the number
+        if is_number(label):  # a column named 2 would read as the number
             label = f"x[{label}]"
         if not self.side:
             return label
