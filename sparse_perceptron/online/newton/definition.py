@@ -95,10 +95,11 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
     shares = (weights * inverse(weights.sum())).float()[:, None]
     # A wild value scores in full, but the farther it is, the more it steers like a missing one.
     held = x.clamp(-1, 1)
-    held_mean = _mean(held, is_counted)  # which the centre follows, so that it can reach a column that has jumped
+    averaging = is_counted / is_counted.sum().clamp(min=1)
+    held_mean = averaging @ held  # which the centre follows, so that it can reach a column that has jumped
     x = held.div_(x.square_().clamp_(min=1))
     squares = x.square()
-    inputs = scales.updated(state.inputs, block.x, held_mean, _mean(squares, is_counted), is_counted, scales_rate)
+    inputs = scales.updated(state.inputs, block.x, held_mean, averaging @ squares, is_counted, scales_rate)
     if plan.loss.is_regression:
         y = (target_offsets * inverse(state.targets.unit)).float().clamp(-WILD_TARGET, WILD_TARGET)
         scores = _scores(state, x)  # whose residuals have no bound of their own
@@ -116,9 +117,7 @@ def _with_sums(plan: Plan, state: State, block: Block) -> tuple[State, Tensor]:
         # Large targets that keep coming are part of the mean, so each makes more room for the next.
         is_large = (target_offsets.abs() > WILD_TARGET * targets.unit) & (targets.unit > 0)
         is_beyond = (is_large & is_usual[:, None]).any(0)
-        targets = scales.updated(
-            targets, block.y, _mean(y, is_counted), _mean(y.square(), is_counted), is_counted, scales_rate
-        )
+        targets = scales.updated(targets, block.y, averaging @ y, averaging @ y.square(), is_counted, scales_rate)
         targets = scales.widened(targets, is_wild | is_beyond)
     else:
         state = replaced(state, has_come=state.has_come | ((y * shares).sum(0) > 0))
@@ -236,10 +235,6 @@ def _derivatives(plan: Plan, scores: Tensor, y: Tensor) -> tuple[Tensor, Tensor]
     curvatures = torch.maximum(plan.loss.curvature(expected), CURVATURE_FLOOR * residuals.abs()).clamp_(min=1e-12)
     n_outputs = scores.shape[1]  # under a softmax each moves as if the others stood still, so two would go twice as far
     return residuals, curvatures * (n_outputs / max(1, n_outputs - 1) if plan.loss.is_coupled else 1)
-
-
-def _mean(values: Tensor, is_counted: Tensor) -> Tensor:
-    return (is_counted / is_counted.sum().clamp(min=1)) @ values
 
 
 def _with_moments(
